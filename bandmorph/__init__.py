@@ -1,0 +1,1 @@
+"""Exact, fast mathematical morphology on multi-band rasters of any size."""

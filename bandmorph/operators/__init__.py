@@ -1,0 +1,1 @@
+"""One block in memory: orders, footprints and kernels."""

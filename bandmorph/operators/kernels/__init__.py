@@ -1,0 +1,1 @@
+"""Compiled kernels. Importing any of them imports numba."""

@@ -1,0 +1,1 @@
+"""Many blocks: tiles, convergence, clusters, jobs and the command line."""
