@@ -5,10 +5,14 @@ from typing import Any
 
 import numba
 
+from bandmorph.operators.kernels.cache import KernelCache
+
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls."""
-    return numba.njit(nogil=True, cache=True, error_model="numpy")(function)
+    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    KernelCache.attach(dispatcher)
+    return dispatcher
 
 
 def helper(function: Callable[..., Any]) -> Any:

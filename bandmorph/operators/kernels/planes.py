@@ -1,0 +1,114 @@
+"""`Planes`: an image of codes as kernels see it, a cursor into (plane, row, column) memory.
+
+One compiled kernel serves every stride. It is specialised only on the word, on the plane
+count when that is small, and on how the planes compare: first plane first, or `mixed`, as if
+their bits were interleaved.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+from numba.core import cgutils, types
+from numba.extending import (
+    NativeValue,
+    make_attribute_wrapper,
+    models,
+    register_model,
+    typeof_impl,
+    unbox,
+)
+
+VECTOR_BYTES = 64
+_MOST_UNROLLED_PLANES = 4
+_FIELDS = ("plane_stride", "row_stride", "count", "height", "width")
+
+
+class PlanesType(types.Type):
+    """The numba type of `Planes`. `unrolled` is the plane count, or 0 if known only at run time."""
+
+    def __init__(self, bits: int, unrolled: int, mixed: bool, lanes: int) -> None:
+        self.bits, self.unrolled, self.mixed, self.lanes = bits, unrolled, mixed, lanes
+        self.word = types.Integer.from_bitwidth(bits, signed=False)
+        super().__init__(f"Planes({bits}, {unrolled}, {mixed}, {lanes})")
+
+
+_planes_type = functools.cache(PlanesType)
+
+
+class Planes:
+    """Wraps a (plane, row, column) array of unsigned words for a kernel.
+
+    `lanes` is the number of pixels in a vector. `unroll=False` shares one compiled kernel
+    between all plane counts.
+    """
+
+    __slots__ = ("_numba_type_", "array", "raw")
+
+    def __init__(
+        self, array: np.ndarray, mixed: bool = False, *, lanes: int = 0, unroll: bool = True
+    ) -> None:
+        size = array.itemsize
+        if array.strides[2] != size and array.shape[2] > 1:
+            array = np.ascontiguousarray(array)
+        count = len(array)
+        self.array = array
+        self.raw = (array.ctypes.data, array.strides[0] // size, array.strides[1] // size)
+        self.raw += array.shape
+        self._numba_type_ = _planes_type(
+            8 * size,
+            count if unroll and count <= _MOST_UNROLLED_PLANES else 0,
+            mixed and count > 1,
+            lanes or VECTOR_BYTES // size,
+        )
+
+
+def aligned_planes(count: int, height: int, width: int, word: np.dtype) -> np.ndarray:
+    """Uninitialised working planes, with a spare vector after each row.
+
+    The planes of a row lie together, an odd number of cache lines apart, so that they do not
+    evict each other.
+    """
+    lanes = VECTOR_BYTES // word.itemsize
+    stride = ((-(-width // lanes) + 1) | 1) * lanes
+    memory = np.empty(count * height * stride + lanes, word)
+    start = -memory.ctypes.data % VECTOR_BYTES // word.itemsize
+    rows = memory[start : start + count * height * stride].reshape(height, count, stride)
+    return rows.transpose(1, 0, 2)[:, :, :width]
+
+
+_NO_MASK = Planes(np.empty((1, 0, 0), np.uint8))
+
+
+def mask_planes(mask: np.ndarray | None) -> Planes:
+    """A boolean (row, column) array as one plane; None gives a plane of height 0."""
+    return _NO_MASK if mask is None else Planes(mask.view(np.uint8)[None])
+
+
+@typeof_impl.register(Planes)
+def _typeof(value: Planes, context: Any) -> PlanesType:
+    return value._numba_type_
+
+
+@register_model(PlanesType)
+class _Model(models.StructModel):
+    def __init__(self, manager: Any, kind: PlanesType) -> None:
+        members = [("data", types.CPointer(kind.word)), *((name, types.intp) for name in _FIELDS)]
+        super().__init__(manager, kind, members)
+
+
+for _name in _FIELDS:
+    make_attribute_wrapper(PlanesType, _name, _name)
+
+
+@unbox(PlanesType)
+def _unbox(kind: PlanesType, value: Any, c: Any) -> NativeValue:
+    boxed = c.pyapi.object_getattr_string(value, "raw")
+    raw = c.unbox(types.UniTuple(types.intp, 1 + len(_FIELDS)), boxed)
+    c.pyapi.decref(boxed)
+    address, *numbers = cgutils.unpack_tuple(c.builder, raw.value)
+    planes = cgutils.create_struct_proxy(kind)(c.context, c.builder)
+    planes.data = c.builder.inttoptr(address, planes.data.type)
+    for name, number in zip(_FIELDS, numbers, strict=True):
+        setattr(planes, name, number)
+    return NativeValue(planes._getvalue(), is_error=raw.is_error)
