@@ -1,0 +1,87 @@
+"""Filters that order the samples of each window among themselves, on one block.
+
+Each takes `pixels` (bands, h, w), `valid` (h, w) or None, and a boolean `window` whose origin
+is at `shape // 2`, and returns bit-exact copies of window samples. Invalid pixels and the outside
+take no part; an invalid pixel, or one whose window is empty, keeps its input. `codes` are
+(words, h, w) unsigned, most significant first.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from bandmorph.errors import InputError
+from bandmorph.operators.kernels import graph
+from bandmorph.operators.windows import contests
+from bandmorph.operators.windows.least_sum import LeastSum
+from bandmorph.operators.windows.patches import Patch, select
+
+_MEDIANS = {
+    "vmf": contests.distances,
+    "bvdf": contests.angles,
+    "ddf": contests.distances_times_angles,
+}
+_GRAPH_SAMPLES = {"least": graph.LEAST, "median": graph.MEDIAN, "greatest": graph.GREATEST}
+_USES_DISTANCE_AND_ANGLE = {
+    "euclidean": (True, False),
+    "angle": (False, True),
+    "mixed": (True, True),
+}
+
+
+def vector_median(
+    pixels: np.ndarray, valid: np.ndarray | None, window: np.ndarray, method: str
+) -> np.ndarray:
+    """Take the sample with the least sum of distances, of angles, or product of those sums."""
+    return select(pixels, valid, window, LeastSum(_MEDIANS[method]))
+
+
+def d_alpha(
+    pixels: np.ndarray,
+    valid: np.ndarray | None,
+    window: np.ndarray,
+    alpha: float,
+    codes: np.ndarray,
+) -> np.ndarray:
+    """Take the sample with the least Σ|code difference|^α (Chanussot & Lambert 1997)."""
+    contest = partial(contests.code_differences, float(alpha), codes)
+    return select(pixels, valid, window, LeastSum(contest))
+
+
+def d_alpha_beta(
+    pixels: np.ndarray,
+    valid: np.ndarray | None,
+    window: np.ndarray,
+    alpha: float,
+    beta: float,
+    codes: np.ndarray,
+) -> np.ndarray:
+    """Take the sample with the least Σ‖difference‖_β^α; the lowest code wins a tie."""
+    contest = partial(contests.norms, float(alpha), float(beta), codes)
+    return select(pixels, valid, window, LeastSum(contest))
+
+
+def graph_filter(
+    pixels: np.ndarray,
+    valid: np.ndarray | None,
+    window: np.ndarray,
+    which: str,
+    weight: str,
+    reference: Sequence[float] | None,
+) -> np.ndarray:
+    """Take the least, median or greatest sample of each window's graph ordering."""
+    colour = np.zeros(len(pixels)) if reference is None else np.array(reference, np.float64)
+    if colour.shape != (len(pixels),):
+        raise InputError(
+            f"The graph order's reference has {colour.size} values, but the image has "
+            f"{len(pixels)} bands. Give one value for each band."
+        )
+    distances, angles = _USES_DISTANCE_AND_ANGLE[weight]
+    sample = _GRAPH_SAMPLES[which]
+
+    def choose(patch: Patch, windows: np.ndarray) -> np.ndarray:
+        metric = (patch.directions if angles else contests.NO_DIRECTIONS, distances, angles)
+        return graph.choose_on_graph(patch.samples, metric, colour, sample, windows)
+
+    return select(pixels, valid, window, choose)

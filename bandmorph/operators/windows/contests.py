@@ -1,0 +1,137 @@
+"""The costs that the vector medians and the d_α filters add up, and their rounding errors."""
+
+from functools import partial
+
+import numpy as np
+
+from bandmorph.operators.kernels.duels import judge_codes, judge_medians, judge_norms
+from bandmorph.operators.kernels.pair_costs import fill_code_distances, fill_distances
+from bandmorph.operators.windows.least_sum import Contest
+from bandmorph.operators.windows.patches import Patch
+
+NO_DIRECTIONS = np.empty((0, 0))
+
+_UNDERFLOW = 1e-150  # the square of a shorter distance is lost in float64
+_ANYTHING = 1e301  # as a floor, leaves every window to the duels
+
+
+def distances(patch: Patch) -> Contest:
+    """The sum of Euclidean distances."""
+    judge = partial(judge_medians, patch.samples, NO_DIRECTIONS, True, False)
+    count = len(patch.layout.offsets)
+    if not _fits_float32(patch):
+        fill = partial(fill_distances, _planes(patch.values, patch.present, np.float64))
+        floor = _ANYTHING if _is_rounded(patch) else count * _UNDERFLOW
+        return Contest((fill,), judge, patch.keys, floor=floor)
+    fill = partial(fill_distances, _planes(patch.pixels, patch.present, np.float32))
+    margin = (count + len(patch.pixels) + 8) * 2.0**-22
+    return Contest((fill,), judge, patch.keys, np.float32, margin, count * 1e-18, 1e18)
+
+
+def angles(patch: Patch) -> Contest:
+    """The sum of angles."""
+    fill = partial(_fill_angles, _planes(patch.directions, patch.present, np.float64))
+    judge = partial(judge_medians, patch.samples, patch.directions, False, True)
+    return Contest((fill,), judge, patch.keys, margin=1e-6)
+
+
+def distances_times_angles(patch: Patch) -> Contest:
+    """The product of the two sums."""
+    fills = (
+        partial(fill_distances, _planes(patch.values, patch.present, np.float64)),
+        partial(_fill_angles, _planes(patch.directions, patch.present, np.float64)),
+    )
+    judge = partial(judge_medians, patch.samples, patch.directions, True, True)
+    floor = _ANYTHING if _is_rounded(patch) else 4 * len(patch.layout.offsets) ** 2 * _UNDERFLOW
+    return Contest(fills, judge, patch.keys, margin=1e-6, floor=floor)
+
+
+def norms(alpha: float, beta: float, codes: np.ndarray, patch: Patch) -> Contest:
+    """The sum of β-norms, each to the power α."""
+    bands = [_planes(band[None], patch.present, np.float64) for band in patch.values]
+
+    def fill(segments: np.ndarray, start: int, table: np.ndarray) -> None:
+        part = np.zeros_like(table)
+        table[:] = 0
+        for band in bands:
+            fill_distances(band, segments, start, part)
+            table += _raise(part, beta)
+        _raise(table, alpha / beta)
+
+    judge = partial(judge_norms, patch.samples, alpha, beta, _words(patch, codes))
+    floor = 0.0
+    if patch.pixels.dtype.kind == "f":
+        lost = np.float64(len(bands) * max(_UNDERFLOW**beta, 1e-300)) ** (alpha / beta)
+        floor = min(len(patch.layout.offsets) * max(lost, 1e-300), _ANYTHING)
+    ceiling = 1e300 ** min(alpha / beta, 1)
+    floor = _ANYTHING if _is_rounded(patch) else floor
+    return Contest((fill,), judge, patch.keys, floor=floor, ceiling=ceiling)
+
+
+def code_differences(alpha: float, codes: np.ndarray, patch: Patch) -> Contest:
+    """The sum of differences between codes, each to the power α."""
+    words = _words(patch, codes)
+    used = words[:, patch.present]
+    spans = used.max(axis=1) - used.min(axis=1)
+    lead = int(np.argmax(spans > 0))
+    bits = 64 * (len(words) - 1 - lead) + int(spans[lead]).bit_length()
+    exponent = min(int(900 / max(alpha, 1)) - bits, 0)  # keeps the largest cost finite
+
+    def fill(segments: np.ndarray, start: int, table: np.ndarray) -> None:
+        fill_code_distances(words[lead:], patch.present, exponent, segments, start, table)
+        _raise(table, alpha)
+
+    judge = partial(judge_codes, words, patch.present, patch.layout.offsets, alpha)
+    floor = len(patch.layout.offsets) * 2.0 ** (-950 * min(alpha, 1)) if exponent else 0.0
+    return Contest((fill,), judge, words, floor=floor)
+
+
+def _fill_angles(
+    directions: np.ndarray, segments: np.ndarray, start: int, table: np.ndarray
+) -> None:
+    """Half angles, from the chords between unit vectors."""
+    fill_distances(directions, segments, start, table)
+    table *= 0.5
+    np.arcsin(np.minimum(table, 1.0, out=table), out=table)
+
+
+def _raise(table: np.ndarray, power: float) -> np.ndarray:
+    """NumPy's power is vectorised, unlike numba's, but leaves its fast path for a zero."""
+    zeros = table == 0
+    table += zeros
+    np.power(table, power, out=table)
+    table -= zeros
+    return table
+
+
+def _planes(values: np.ndarray, present: np.ndarray, dtype: type) -> np.ndarray:
+    """Bands as `fill_distances` takes them: padded to 3k, with NaN at absent samples."""
+    planes = np.zeros((-(-len(values) // 3) * 3, len(present)), dtype)
+    with np.errstate(invalid="ignore"):
+        planes[: len(values)] = values
+    planes[0, ~present] = np.nan
+    return planes
+
+
+def _words(patch: Patch, codes: np.ndarray) -> np.ndarray:
+    """The patch's codes, repacked into 64-bit words."""
+    flat = patch.flatten(codes).astype(np.uint64)
+    per_word, bits = 8 // codes.itemsize, 8 * codes.itemsize
+    words = np.zeros((-(-len(flat) // per_word), flat.shape[1]), np.uint64)
+    for place, plane in enumerate(flat[::-1]):
+        words[-1 - place // per_word] |= plane << np.uint64(place % per_word * bits)
+    return words
+
+
+def _fits_float32(patch: Patch) -> bool:
+    dtype = patch.pixels.dtype
+    if dtype.kind != "f":
+        return dtype.itemsize <= 2
+    return dtype.itemsize <= 4 and bool((np.isfinite(patch.pixels) | ~patch.present).all())
+
+
+def _is_rounded(patch: Patch) -> bool:
+    """Whether float64 is too short for the patch's integers."""
+    if patch.pixels.dtype.kind == "f" or patch.pixels.itemsize < 8:
+        return False
+    return bool(np.abs(patch.values[:, patch.present]).max() >= 2.0**53)

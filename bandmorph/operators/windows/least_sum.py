@@ -1,0 +1,85 @@
+"""Find the sample of each window whose costs to all the others have the least sum.
+
+Fast, rounded sums rule out only the samples that lose by more than rounding can explain. Duels,
+which see nothing but the window, settle the rest. So no result depends on the patch it fell in.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bandmorph.operators.kernels.samples import label_repeats
+from bandmorph.operators.kernels.shortlist import contested, shortlist_strip
+from bandmorph.operators.windows.patches import Patch
+from bandmorph.operators.windows.sum_plan import SumPlan, plan_sums
+
+Fill = Callable[[np.ndarray, int, np.ndarray], None]
+
+_MOST_DUELS = 1 << 20
+_ALIGNMENT = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Contest:
+    """How one filter scores the samples of one patch."""
+
+    fills: tuple[Fill, ...]  # each writes the costs of one sum; the score is the sums' product
+    judge: Callable[[np.ndarray, np.ndarray], None]  # updates the leaders from contested pairs
+    keys: np.ndarray  # samples with equal keys are interchangeable
+    dtype: type = np.float64
+    margin: float = 1e-9  # scores within this fraction of each other are too close to call,
+    floor: float = 0.0  # as are scores within this amount,
+    ceiling: float = 1e300  # and any two above this
+
+
+class LeastSum:
+    """A chooser for `patches.select`, which keeps its plan and tables from patch to patch."""
+
+    def __init__(self, contest_of: Callable[[Patch], Contest]) -> None:
+        self._contest_of = contest_of
+        self._plan: SumPlan | None = None
+        self._tables = np.empty((0, 0))
+
+    def __call__(self, patch: Patch, windows: np.ndarray) -> np.ndarray:
+        offsets = patch.layout.offsets
+        with np.errstate(over="ignore", under="ignore"):
+            contest = self._contest_of(patch)
+            leaders, rivals = self._shortlist(patch, contest)
+        at_once = max(_MOST_DUELS // len(offsets), 1)
+        for first in range(0, len(windows), at_once):
+            contest.judge(contested(windows[first : first + at_once], leaders, rivals), leaders)
+        chosen = leaders[windows]
+        return np.where(chosen < 0, -1, windows + offsets[chosen])
+
+    def _shortlist(self, patch: Patch, contest: Contest) -> tuple[np.ndarray, np.ndarray]:
+        layout = patch.layout
+        plan = self._plan = self._plan or plan_sums(layout)
+        if self._tables.dtype != contest.dtype or not self._tables.size:
+            self._tables = _aligned((len(contest.fills), plan.size), contest.dtype)
+        leaders = np.full(layout.size, -1, np.int32)
+        rivals = np.zeros((-(-len(layout.offsets) // 32), layout.size), np.uint32)
+        state = (np.full(layout.size, np.inf, contest.dtype), leaders, leaders.copy(), rivals)
+        doubt = np.array([1 + contest.margin, contest.floor, contest.ceiling], contest.dtype)
+        labels = label_repeats(contest.keys, patch.present)
+        end = layout.margin + layout.area
+        for start in range(layout.margin, end, plan.length):
+            length = min(plan.length, end - start)
+            if not patch.present[start : start + length].any():
+                continue
+            segments = plan.segments - np.array([0, 0, 0, plan.length - length])
+            for fill, table in zip(contest.fills, self._tables, strict=True):
+                if length < plan.length:
+                    table[:] = 0  # a fill transforms the gaps between short segments too
+                fill(segments, start, table[: plan.costs])
+            sums = (plan.nodes, plan.steps, plan.roots, length, plan.batch)
+            shortlist_strip(self._tables, sums, labels, layout.offsets, start, doubt, state)
+        return leaders, rivals
+
+
+def _aligned(shape: tuple[int, int], dtype: type) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector of partial sums straddles two."""
+    size = shape[0] * shape[1] * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _ALIGNMENT, np.uint8)
+    skip = -raw.ctypes.data % _ALIGNMENT
+    return raw[skip : skip + size].view(dtype).reshape(shape)

@@ -1,0 +1,165 @@
+"""Cut a block into small padded patches, laid out flat so that a window is a list of offsets.
+
+Kernels see one working type and return positions; the pixels themselves are only ever copied.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+# Infinities, NaN and anything larger count as this far away, so that squares stay finite.
+FARTHEST = 2.0**470
+
+_SIGN = np.uint64(1 << 63)
+_SAMPLES_PER_PATCH = 1 << 18
+_LONGEST_SIDE = 176
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The geometry shared by the patches of a block. A window is named by its top left corner."""
+
+    window: np.ndarray
+    height: int
+    width: int
+
+    @property
+    def pitch(self) -> int:
+        return self.width + self.window.shape[1] - 1
+
+    @property
+    def area(self) -> int:
+        return (self.height + self.window.shape[0] - 1) * self.pitch
+
+    @property
+    def margin(self) -> int:
+        """Blank positions before and after a patch, so that no shift needs a bounds check."""
+        return self.window.shape[0] * self.pitch + self.window.shape[1]
+
+    @property
+    def size(self) -> int:
+        return self.area + 2 * self.margin
+
+    @property
+    def origin(self) -> int:
+        return self.window.shape[0] // 2 * self.pitch + self.window.shape[1] // 2
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        rows, columns = np.nonzero(self.window)
+        return rows * self.pitch + columns
+
+    @cached_property
+    def windows(self) -> np.ndarray:
+        return self.margin + np.arange(self.height)[:, None] * self.pitch + np.arange(self.width)
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """One part of a block, with the halo that its windows reach."""
+
+    layout: Layout
+    block: np.ndarray
+    valid: np.ndarray | None
+    top: int
+    left: int
+
+    def flatten(self, planes: np.ndarray) -> np.ndarray:
+        """Lay out this patch's part of (planes, h, w) as (planes, positions), zero outside."""
+        layout = self.layout
+        flat = np.zeros((len(planes), layout.size), planes.dtype)
+        grid = flat[:, layout.margin : -layout.margin].reshape(len(planes), -1, layout.pitch)
+        top = self.top - layout.window.shape[0] // 2
+        left = self.left - layout.window.shape[1] // 2
+        part = planes[:, max(top, 0) : top + grid.shape[1], max(left, 0) : left + layout.pitch]
+        grid[:, max(-top, 0) :, max(-left, 0) :][:, : part.shape[1], : part.shape[2]] = part
+        return flat
+
+    @cached_property
+    def pixels(self) -> np.ndarray:
+        return self.flatten(self.block)
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        valid = np.broadcast_to(True, self.block.shape[1:]) if self.valid is None else self.valid
+        return self.flatten(valid[None])[0]
+
+    @cached_property
+    def keys(self) -> np.ndarray:
+        """Words that sort as the values do; those of integers also subtract as they do."""
+        kind, width = self.pixels.dtype.kind, self.pixels.itemsize
+        if kind == "i":
+            return self.pixels.astype(np.int64).view(np.uint64) ^ _SIGN
+        if kind == "f":
+            bits = self.pixels.view(self.pixels.dtype.str.replace("f", "u")).astype(np.uint64)
+            bits <<= np.uint64(64 - 8 * width)
+            return np.where(bits >= _SIGN, ~bits, bits | _SIGN)
+        return self.pixels.astype(np.uint64)
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            values = self.pixels.astype(np.float64)
+        if self.pixels.dtype.kind == "f":
+            beyond = ~(np.abs(values) <= FARTHEST)
+            values[beyond] = np.where(self.keys[beyond] >= _SIGN, FARTHEST, -FARTHEST)
+        return values
+
+    @cached_property
+    def directions(self) -> np.ndarray:
+        """Unit vectors, identical for parallel samples; NaN for zero and absent ones."""
+        with np.errstate(invalid="ignore"):
+            scaled = self.values / np.where(self.present, np.abs(self.values).max(axis=0), np.nan)
+        squares = np.zeros(self.layout.size)
+        for band in scaled:
+            squares += band * band
+        return scaled / np.sqrt(squares)
+
+    @property
+    def samples(self) -> tuple[np.ndarray, np.ndarray, bool, np.ndarray, np.ndarray]:
+        integers = self.pixels.dtype.kind != "f"
+        return self.keys, self.values, integers, self.present, self.layout.offsets
+
+
+def select(
+    pixels: np.ndarray,
+    valid: np.ndarray | None,
+    window: np.ndarray,
+    choose: Callable[[Patch, np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """Replace each valid pixel by the sample that `choose(patch, windows)` gives, unless -1."""
+    bands, height, width = pixels.shape
+    window = _within_reach(np.asarray(window, bool), height, width)
+    if pixels.size == 0 or not window.any():
+        return pixels.copy()
+    side = min(math.isqrt(_SAMPLES_PER_PATCH // bands), _LONGEST_SIDE)
+    side = max(side, 2 * min(window.shape), 16)
+    layout = Layout(window, _even_share(height, side), _even_share(width, side))
+    result = np.empty(pixels.shape, pixels.dtype)
+    for top in range(0, height, layout.height):
+        for left in range(0, width, layout.width):
+            patch = Patch(layout, pixels, valid, top, left)
+            windows = layout.windows[: height - top, : width - left]
+            positions = windows + layout.origin
+            wanted = patch.present[positions]
+            if wanted.any():
+                chosen = choose(patch, windows[wanted])
+                positions[wanted] = np.where(chosen < 0, positions[wanted], chosen)
+            part = patch.pixels.take(positions, axis=1)
+            result[:, top : top + layout.height, left : left + layout.width] = part
+    return result
+
+
+def _even_share(length: int, most: int) -> int:
+    return math.ceil(length / math.ceil(length / most))
+
+
+def _within_reach(window: np.ndarray, height: int, width: int) -> np.ndarray:
+    """Drop the rows and columns that never fall on the block; the origin stays at shape // 2."""
+    row, column = window.shape[0] // 2, window.shape[1] // 2
+    return window[
+        max(row - height + 1, 0) : row + height, max(column - width + 1, 0) : column + width
+    ]

@@ -1,0 +1,136 @@
+"""Plan the additions that turn pair costs into each sample's sum in each window that holds it.
+
+Seen from a sample, those windows are shifted copies of one shape, and share most partial sums:
+a 5×5 window takes 40 costs and 182 additions a pixel, not 300 and 600. Nothing is ever
+subtracted, so a large cost outside a window cannot spoil the sum inside it.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from bandmorph.operators.windows.patches import Layout
+
+Box = tuple[int, int, int, int]  # top, bottom, left, right; the ends are excluded
+
+_MOST_ENTRIES = 1 << 22
+_LONGEST_STRIP = 4096
+_LONGEST_BATCH = 256
+
+
+@dataclass(frozen=True, eq=False)
+class SumPlan:
+    """Where the costs and partial sums of one strip of samples lie in a table."""
+
+    segments: np.ndarray  # the costs to fill in; see `kernels.pair_costs`
+    nodes: np.ndarray  # address, and 1 for a cost or 0 for a partial sum
+    steps: np.ndarray  # the nodes of a sum and of its two terms
+    roots: np.ndarray  # for each place in the window, the node of the whole sum
+    length: int  # samples in a strip
+    batch: int  # samples summed at a time
+    costs: int  # entries that the costs take, at the head of the table
+    size: int
+
+
+class _Additions:
+    """Sums of costs over boxes of shifts, built outwards from the sample so that they repeat."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.boxes: dict[Box, int] = {}
+        self.costs: list[tuple[int, int, int]] = []
+        self.steps: list[tuple[int, int, int]] = []
+
+    def add(self, left: int, right: int) -> int:
+        self.steps.append((self.count, left, right))
+        self.count += 1
+        return self.count - 1
+
+    def over(self, whole: Box) -> int:
+        pending = [whole]
+        while pending:
+            box = pending.pop()
+            if box in self.boxes:
+                continue
+            parts = _split(box)
+            missing = [part for part in parts if part not in self.boxes]
+            if missing:
+                pending += [box, *missing]
+            elif parts:
+                self.boxes[box] = self.add(self.boxes[parts[0]], self.boxes[parts[1]])
+            else:
+                self.boxes[box] = self.count
+                self.costs.append((self.count, box[0], box[2]))
+                self.count += 1
+        return self.boxes[whole]
+
+
+def _split(box: Box) -> list[Box]:
+    top, bottom, left, right = box
+    if bottom - top > 1:
+        cut = _cut(top, bottom)
+        return [(top, cut, left, right), (cut, bottom, left, right)]
+    if right - left > 1:
+        cut = _cut(left, right)
+        return [(top, bottom, left, cut), (top, bottom, cut, right)]
+    return []
+
+
+def _cut(start: int, stop: int) -> int:
+    """Cut at the sample if it is inside; otherwise peel off the outermost shift."""
+    if start < 0 < stop:
+        return 0
+    return stop - 1 if start >= 0 else start + 1
+
+
+def _boxes(window: np.ndarray) -> list[Box]:
+    """Cover the window with its runs, stacking those that repeat from row to row."""
+    open_ends: dict[tuple[int, int, int], int] = {}
+    for row, line in enumerate(window):
+        runs = np.flatnonzero(np.diff(line, prepend=False, append=False)).reshape(-1, 2)
+        for left, right in runs.tolist():
+            open_ends[row + 1, left, right] = open_ends.pop((row, left, right), row)
+    return [(top, *rest) for rest, top in open_ends.items()]
+
+
+@lru_cache(maxsize=8)
+def _additions(cells: bytes, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    window = np.frombuffer(cells, bool).reshape(-1, width)
+    boxes, additions, roots = _boxes(window), _Additions(), []
+    for row, column in np.argwhere(window).tolist():
+        parts = [
+            additions.over((top - row, bottom - row, left - column, right - column))
+            for top, bottom, left, right in boxes
+        ]
+        total = parts[0]
+        for part in parts[1:]:
+            total = additions.add(total, part)
+        roots.append(total)
+    steps = np.array(additions.steps, np.int64).reshape(-1, 3)
+    return np.array(additions.costs), steps, np.array(roots)
+
+
+def plan_sums(layout: Layout) -> SumPlan:
+    """Plan strips as long as a fixed amount of memory allows."""
+    costs, steps, roots = _additions(layout.window.tobytes(), layout.window.shape[1])
+    longest = min(max(_MOST_ENTRIES // len(costs), 16), _LONGEST_STRIP)
+    length = -(-layout.area // -(-layout.area // longest))
+    batch = min(max(_MOST_ENTRIES // (len(steps) + 1) // 16, 1) * 16, _LONGEST_BATCH)
+
+    # The cost at shift -d is that at +d, d positions earlier: one segment serves both.
+    shifts = costs[:, 1] * layout.pitch + costs[:, 2]
+    shared = np.abs(shifts) < length
+    distinct, segment_of = np.unique(np.where(shared, np.abs(shifts), shifts), return_inverse=True)
+    lead = np.where(np.abs(distinct) < length, distinct, 0)
+    ends = np.cumsum(length + lead)
+    starts = ends - length - lead
+    segments = np.stack([starts, -lead, distinct - lead, length + lead], axis=1)
+
+    nodes = np.zeros((len(costs) + len(steps), 2), np.int64)
+    nodes[costs[:, 0], 0] = starts[segment_of] + np.where(shifts > 0, lead[segment_of], 0)
+    nodes[costs[:, 0], 1] = 1
+    first_sum = -(-int(ends[-1]) // 16) * 16
+    nodes[steps[:, 0], 0] = first_sum + batch * np.arange(len(steps))
+    size = first_sum + batch * len(steps)
+    return SumPlan(segments, nodes, steps, roots, length, batch, int(ends[-1]), size)
