@@ -15,7 +15,7 @@ from bandmorph.errors import InputError
 from bandmorph.operators.kernels import graph
 from bandmorph.operators.windows import contests
 from bandmorph.operators.windows.least_sum import LeastSum
-from bandmorph.operators.windows.patches import Patch, select
+from bandmorph.operators.windows.patches import UNUSED, Patch, select
 
 _MEDIANS = {
     "vmf": contests.distances,
@@ -80,8 +80,10 @@ def graph_filter(
     distances, angles = _USES_DISTANCE_AND_ANGLE[weight]
     sample = _GRAPH_SAMPLES[which]
 
-    def choose(patch: Patch, windows: np.ndarray) -> np.ndarray:
-        metric = (patch.directions if angles else contests.NO_DIRECTIONS, distances, angles)
-        return graph.choose_on_graph(patch.samples, metric, colour, sample, windows)
+    def choose(patch: Patch) -> np.ndarray:
+        samples = (patch.keys, patch.values, *patch.samples[2:])
+        metric = (patch.directions if angles else UNUSED, distances, angles)
+        targets = (patch.layout.windows, patch.layout.origin, patch.wanted)
+        return graph.choose_on_graph(samples, metric, colour, sample, targets)
 
     return select(pixels, valid, window, choose)

@@ -1,3 +1,4 @@
+import random
 import tracemalloc
 from functools import partial
 
@@ -106,12 +107,14 @@ def test_d_alpha_beta_matches_the_definition(seed, alpha, beta):
     ("words", "dtype"), [(1, "uint8"), (3, "uint32"), (1, "uint64"), (4, "uint64"), (20, "uint64")]
 )
 def test_d_alpha_matches_the_definition_at_any_code_width(alpha, words, dtype):
-    rng = np.random.default_rng(words)
-    top = np.iinfo(dtype).max
-    # Carries across words, near neighbours and far outliers, all in one window.
-    codes = rng.choice(np.array([0, 0, 1, 2, 5, top // 3, top - 1, top], dtype), (words, 4, 5))
-    codes[: words // 2, :3] = codes[: words // 2, :1, :1]
-    valid = rng.random((4, 5)) > 0.1
+    rng, bits = random.Random(words), 8 * np.dtype(dtype).itemsize
+    # Either side of a power of two: long borrows, near neighbours and far outliers together.
+    middle = 1 << (words * bits - 1)
+    steps = [rng.getrandbits(rng.choice([3, 6, rng.randrange(words * bits)])) for _ in range(30)]
+    numbers = [middle + rng.choice([-1, 1]) * step for step in steps]
+    planes = [[n >> (bits * word) & (2**bits - 1) for n in numbers] for word in range(words)]
+    codes = np.array(planes[::-1], dtype).reshape(words, 5, 6)
+    valid = np.arange(30).reshape(5, 6) % 7 > 0
     choose = partial(oracle.d_alpha, alpha, joined(8 * codes.itemsize))
     actual = filters.d_alpha(codes, valid, SQUARE, alpha, codes)
     assert_same(actual, oracle.filtered(codes, valid, SQUARE, choose))

@@ -148,16 +148,19 @@ def _walk(
 
 
 @kernel
-def choose_on_graph(samples: Any, metric: Any, reference: Any, which: int, windows: Any) -> Any:
-    """Return the position of the least, median or greatest sample of each window, or -1."""
+def choose_on_graph(samples: Any, metric: Any, reference: Any, which: int, targets: Any) -> Any:
+    """Return the position of the least, median or greatest sample of each window."""
+    windows, origin, wanted = targets
     size = len(samples[4])
     lists = np.empty((7, size), np.int64)
     vertices, copies, saliency, members, degrees = lists[0], lists[1], lists[2], lists[3], lists[4]
     scratch = (lists[5], lists[6], np.empty(size))
     weights = np.zeros((size, size))
     tie = 1.0 - _ANGLE_TIE if metric[2] else 1.0
-    chosen = np.full(len(windows), -1, np.int64)
+    chosen = windows + origin
     for index in range(len(windows)):
+        if not wanted[windows[index]]:
+            continue
         count, total = _gather(samples, windows[index], vertices, copies)
         if count == 0:
             continue

@@ -84,3 +84,14 @@ def contested(windows: Any, leaders: Any, rivals: Any) -> Any:
                     bits >>= 1
                     index += 1
     return pairs
+
+
+@kernel
+def winners(windows: Any, offsets: Any, origin: int, wanted: Any, leaders: Any) -> Any:
+    """Return the position of each window's leader, or of its own pixel if it has none."""
+    chosen = np.empty_like(windows)
+    for index in range(len(windows)):
+        window = np.uint64(windows[index])
+        found = wanted[window] and leaders[window] >= 0
+        chosen[index] = windows[index] + (offsets[np.uint64(leaders[window])] if found else origin)
+    return chosen

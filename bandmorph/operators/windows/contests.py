@@ -6,10 +6,9 @@ import numpy as np
 
 from bandmorph.operators.kernels.duels import judge_codes, judge_medians, judge_norms
 from bandmorph.operators.kernels.pair_costs import fill_code_distances, fill_distances
+from bandmorph.operators.kernels.samples import label_repeats
 from bandmorph.operators.windows.least_sum import Contest
-from bandmorph.operators.windows.patches import Patch
-
-NO_DIRECTIONS = np.empty((0, 0))
+from bandmorph.operators.windows.patches import UNUSED, Patch
 
 _UNDERFLOW = 1e-150  # the square of a shorter distance is lost in float64
 _ANYTHING = 1e301  # as a floor, leaves every window to the duels
@@ -17,22 +16,22 @@ _ANYTHING = 1e301  # as a floor, leaves every window to the duels
 
 def distances(patch: Patch) -> Contest:
     """The sum of Euclidean distances."""
-    judge = partial(judge_medians, patch.samples, NO_DIRECTIONS, True, False)
+    judge = partial(judge_medians, patch.samples, UNUSED, True, False)
     count = len(patch.layout.offsets)
     if not _fits_float32(patch):
         fill = partial(fill_distances, _planes(patch.values, patch.present, np.float64))
         floor = _ANYTHING if _is_rounded(patch) else count * _UNDERFLOW
-        return Contest((fill,), judge, patch.keys, floor=floor)
+        return Contest((fill,), judge, patch.labels, floor=floor)
     fill = partial(fill_distances, _planes(patch.pixels, patch.present, np.float32))
     margin = (count + len(patch.pixels) + 8) * 2.0**-22
-    return Contest((fill,), judge, patch.keys, np.float32, margin, count * 1e-18, 1e18)
+    return Contest((fill,), judge, patch.labels, np.float32, margin, count * 1e-18, 1e18)
 
 
 def angles(patch: Patch) -> Contest:
     """The sum of angles."""
     fill = partial(_fill_angles, _planes(patch.directions, patch.present, np.float64))
     judge = partial(judge_medians, patch.samples, patch.directions, False, True)
-    return Contest((fill,), judge, patch.keys, margin=1e-6)
+    return Contest((fill,), judge, patch.labels, margin=1e-6)
 
 
 def distances_times_angles(patch: Patch) -> Contest:
@@ -43,7 +42,7 @@ def distances_times_angles(patch: Patch) -> Contest:
     )
     judge = partial(judge_medians, patch.samples, patch.directions, True, True)
     floor = _ANYTHING if _is_rounded(patch) else 4 * len(patch.layout.offsets) ** 2 * _UNDERFLOW
-    return Contest(fills, judge, patch.keys, margin=1e-6, floor=floor)
+    return Contest(fills, judge, patch.labels, margin=1e-6, floor=floor)
 
 
 def norms(alpha: float, beta: float, codes: np.ndarray, patch: Patch) -> Contest:
@@ -65,7 +64,7 @@ def norms(alpha: float, beta: float, codes: np.ndarray, patch: Patch) -> Contest
         floor = min(len(patch.layout.offsets) * max(lost, 1e-300), _ANYTHING)
     ceiling = 1e300 ** min(alpha / beta, 1)
     floor = _ANYTHING if _is_rounded(patch) else floor
-    return Contest((fill,), judge, patch.keys, floor=floor, ceiling=ceiling)
+    return Contest((fill,), judge, patch.labels, floor=floor, ceiling=ceiling)
 
 
 def code_differences(alpha: float, codes: np.ndarray, patch: Patch) -> Contest:
@@ -83,7 +82,7 @@ def code_differences(alpha: float, codes: np.ndarray, patch: Patch) -> Contest:
 
     judge = partial(judge_codes, words, patch.present, patch.layout.offsets, alpha)
     floor = len(patch.layout.offsets) * 2.0 ** (-950 * min(alpha, 1)) if exponent else 0.0
-    return Contest((fill,), judge, words, floor=floor)
+    return Contest((fill,), judge, label_repeats(words, patch.present), floor=floor)
 
 
 def _fill_angles(
@@ -106,10 +105,11 @@ def _raise(table: np.ndarray, power: float) -> np.ndarray:
 
 def _planes(values: np.ndarray, present: np.ndarray, dtype: type) -> np.ndarray:
     """Bands as `fill_distances` takes them: padded to 3k, with NaN at absent samples."""
-    planes = np.zeros((-(-len(values) // 3) * 3, len(present)), dtype)
+    planes = np.empty((-(-len(values) // 3) * 3, len(present)), dtype)
+    planes[len(values) :] = 0
     with np.errstate(invalid="ignore"):
         planes[: len(values)] = values
-    planes[0, ~present] = np.nan
+    np.copyto(planes[0], np.nan, where=~present)
     return planes
 
 

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bandmorph.operators.kernels.samples import label_repeats
-from bandmorph.operators.kernels.shortlist import contested, shortlist_strip
+from bandmorph.operators.kernels.shortlist import contested, shortlist_strip, winners
 from bandmorph.operators.windows.patches import Patch
 from bandmorph.operators.windows.sum_plan import SumPlan, plan_sums
 
@@ -26,7 +25,7 @@ class Contest:
 
     fills: tuple[Fill, ...]  # each writes the costs of one sum; the score is the sums' product
     judge: Callable[[np.ndarray, np.ndarray], None]  # updates the leaders from contested pairs
-    keys: np.ndarray  # samples with equal keys are interchangeable
+    labels: np.ndarray  # samples with equal labels are interchangeable
     dtype: type = np.float64
     margin: float = 1e-9  # scores within this fraction of each other are too close to call,
     floor: float = 0.0  # as are scores within this amount,
@@ -41,16 +40,16 @@ class LeastSum:
         self._plan: SumPlan | None = None
         self._tables = np.empty((0, 0))
 
-    def __call__(self, patch: Patch, windows: np.ndarray) -> np.ndarray:
-        offsets = patch.layout.offsets
+    def __call__(self, patch: Patch) -> np.ndarray:
+        layout = patch.layout
         with np.errstate(over="ignore", under="ignore"):
             contest = self._contest_of(patch)
             leaders, rivals = self._shortlist(patch, contest)
-        at_once = max(_MOST_DUELS // len(offsets), 1)
-        for first in range(0, len(windows), at_once):
-            contest.judge(contested(windows[first : first + at_once], leaders, rivals), leaders)
-        chosen = leaders[windows]
-        return np.where(chosen < 0, -1, windows + offsets[chosen])
+        doubtful = np.flatnonzero(rivals.any(axis=0) & patch.wanted)
+        at_once = max(_MOST_DUELS // len(layout.offsets), 1)
+        for first in range(0, len(doubtful), at_once):
+            contest.judge(contested(doubtful[first : first + at_once], leaders, rivals), leaders)
+        return winners(layout.windows, layout.offsets, layout.origin, patch.wanted, leaders)
 
     def _shortlist(self, patch: Patch, contest: Contest) -> tuple[np.ndarray, np.ndarray]:
         layout = patch.layout
@@ -61,19 +60,13 @@ class LeastSum:
         rivals = np.zeros((-(-len(layout.offsets) // 32), layout.size), np.uint32)
         state = (np.full(layout.size, np.inf, contest.dtype), leaders, leaders.copy(), rivals)
         doubt = np.array([1 + contest.margin, contest.floor, contest.ceiling], contest.dtype)
-        labels = label_repeats(contest.keys, patch.present)
-        end = layout.margin + layout.area
-        for start in range(layout.margin, end, plan.length):
-            length = min(plan.length, end - start)
-            if not patch.present[start : start + length].any():
+        for start in plan.starts:
+            if not patch.present[start : start + plan.length].any():
                 continue
-            segments = plan.segments - np.array([0, 0, 0, plan.length - length])
             for fill, table in zip(contest.fills, self._tables, strict=True):
-                if length < plan.length:
-                    table[:] = 0  # a fill transforms the gaps between short segments too
-                fill(segments, start, table[: plan.costs])
-            sums = (plan.nodes, plan.steps, plan.roots, length, plan.batch)
-            shortlist_strip(self._tables, sums, labels, layout.offsets, start, doubt, state)
+                fill(plan.segments, start, table[: plan.costs])
+            sums = (plan.nodes, plan.steps, plan.roots, plan.length, plan.batch)
+            shortlist_strip(self._tables, sums, contest.labels, layout.offsets, start, doubt, state)
         return leaders, rivals
 
 

@@ -6,16 +6,38 @@ Kernels see one working type and return positions; the pixels themselves are onl
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any, Generic, TypeVar
 
 import numpy as np
+
+from bandmorph.operators.kernels.samples import label_repeats
+
+# Stands in for a float64 array that a kernel will not read.
+UNUSED = np.empty((0, 0))
 
 # Infinities, NaN and anything larger count as this far away, so that squares stay finite.
 FARTHEST = 2.0**470
 
+# Loops whose length is a multiple of this have no scalar tail.
+LANES = 64
+LONGEST_STRIP = 4096
+
 _SIGN = np.uint64(1 << 63)
 _SAMPLES_PER_PATCH = 1 << 18
-_LONGEST_SIDE = 176
+_LONGEST_SIDE = 192
+
+T = TypeVar("T")
+
+
+class _kept(Generic[T]):
+    """`functools.cached_property`, whose one lock would serialise all threads on Python 3.11."""
+
+    def __init__(self, method: Callable[[Any], T]) -> None:
+        self._method = method
+
+    def __get__(self, instance: Any, owner: type) -> T:
+        value = instance.__dict__[self._method.__name__] = self._method(instance)
+        return value
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +48,7 @@ class Layout:
     height: int
     width: int
 
-    @property
+    @_kept
     def pitch(self) -> int:
         return self.width + self.window.shape[1] - 1
 
@@ -40,21 +62,27 @@ class Layout:
         return self.window.shape[0] * self.pitch + self.window.shape[1]
 
     @property
+    def spare(self) -> int:
+        """More blank positions at the end, for the last strip of samples to overrun."""
+        return min(self.area, LONGEST_STRIP) + 2 * LANES
+
+    @_kept
     def size(self) -> int:
-        return self.area + 2 * self.margin
+        return self.area + 2 * self.margin + self.spare
 
     @property
     def origin(self) -> int:
         return self.window.shape[0] // 2 * self.pitch + self.window.shape[1] // 2
 
-    @cached_property
+    @_kept
     def offsets(self) -> np.ndarray:
         rows, columns = np.nonzero(self.window)
         return rows * self.pitch + columns
 
-    @cached_property
+    @_kept
     def windows(self) -> np.ndarray:
-        return self.margin + np.arange(self.height)[:, None] * self.pitch + np.arange(self.width)
+        rows = self.margin + np.arange(self.height) * self.pitch
+        return (rows[:, None] + np.arange(self.width)).ravel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,23 +99,33 @@ class Patch:
         """Lay out this patch's part of (planes, h, w) as (planes, positions), zero outside."""
         layout = self.layout
         flat = np.zeros((len(planes), layout.size), planes.dtype)
-        grid = flat[:, layout.margin : -layout.margin].reshape(len(planes), -1, layout.pitch)
+        grid = flat[:, layout.margin :][:, : layout.area].reshape(len(planes), -1, layout.pitch)
         top = self.top - layout.window.shape[0] // 2
         left = self.left - layout.window.shape[1] // 2
         part = planes[:, max(top, 0) : top + grid.shape[1], max(left, 0) : left + layout.pitch]
         grid[:, max(-top, 0) :, max(-left, 0) :][:, : part.shape[1], : part.shape[2]] = part
         return flat
 
-    @cached_property
+    @_kept
     def pixels(self) -> np.ndarray:
         return self.flatten(self.block)
 
-    @cached_property
+    @_kept
     def present(self) -> np.ndarray:
         valid = np.broadcast_to(True, self.block.shape[1:]) if self.valid is None else self.valid
         return self.flatten(valid[None])[0]
 
-    @cached_property
+    @_kept
+    def wanted(self) -> np.ndarray:
+        """True at the windows of this patch's own valid pixels."""
+        layout = self.layout
+        wanted = np.zeros(layout.size, bool)
+        start, area = layout.margin, layout.height * layout.pitch
+        wanted[start : start + area] = self.present[start + layout.origin :][:area]
+        wanted[start : start + area].reshape(-1, layout.pitch)[:, layout.width :] = False
+        return wanted
+
+    @_kept
     def keys(self) -> np.ndarray:
         """Words that sort as the values do; those of integers also subtract as they do."""
         kind, width = self.pixels.dtype.kind, self.pixels.itemsize
@@ -99,7 +137,7 @@ class Patch:
             return np.where(bits >= _SIGN, ~bits, bits | _SIGN)
         return self.pixels.astype(np.uint64)
 
-    @cached_property
+    @_kept
     def values(self) -> np.ndarray:
         with np.errstate(invalid="ignore"):
             values = self.pixels.astype(np.float64)
@@ -108,7 +146,7 @@ class Patch:
             values[beyond] = np.where(self.keys[beyond] >= _SIGN, FARTHEST, -FARTHEST)
         return values
 
-    @cached_property
+    @_kept
     def directions(self) -> np.ndarray:
         """Unit vectors, identical for parallel samples; NaN for zero and absent ones."""
         with np.errstate(invalid="ignore"):
@@ -118,19 +156,34 @@ class Patch:
             squares += band * band
         return scaled / np.sqrt(squares)
 
+    @_kept
+    def labels(self) -> np.ndarray:
+        """Equal for most nearby equal samples, never for unequal ones; -1 if absent."""
+        bits = 8 * self.pixels.itemsize
+        if bits * len(self.pixels) > 24:
+            return label_repeats(self.keys, self.present)
+        labels = np.zeros(self.layout.size, np.int32)
+        for band in self.pixels.view(f"u{self.pixels.itemsize}"):
+            labels <<= bits
+            labels |= band
+        labels[~self.present] = -1
+        return labels
+
     @property
     def samples(self) -> tuple[np.ndarray, np.ndarray, bool, np.ndarray, np.ndarray]:
+        """What the helpers of `kernels.samples` need; they read only the keys of integers."""
         integers = self.pixels.dtype.kind != "f"
-        return self.keys, self.values, integers, self.present, self.layout.offsets
+        values = UNUSED if integers else self.values
+        return self.keys, values, integers, self.present, self.layout.offsets
 
 
 def select(
     pixels: np.ndarray,
     valid: np.ndarray | None,
     window: np.ndarray,
-    choose: Callable[[Patch, np.ndarray], np.ndarray],
+    choose: Callable[[Patch], np.ndarray],
 ) -> np.ndarray:
-    """Replace each valid pixel by the sample that `choose(patch, windows)` gives, unless -1."""
+    """Copy to each pixel the sample at the position that `choose` gives for its window."""
     bands, height, width = pixels.shape
     window = _within_reach(np.asarray(window, bool), height, width)
     if pixels.size == 0 or not window.any():
@@ -142,14 +195,10 @@ def select(
     for top in range(0, height, layout.height):
         for left in range(0, width, layout.width):
             patch = Patch(layout, pixels, valid, top, left)
-            windows = layout.windows[: height - top, : width - left]
-            positions = windows + layout.origin
-            wanted = patch.present[positions]
-            if wanted.any():
-                chosen = choose(patch, windows[wanted])
-                positions[wanted] = np.where(chosen < 0, positions[wanted], chosen)
-            part = patch.pixels.take(positions, axis=1)
-            result[:, top : top + layout.height, left : left + layout.width] = part
+            chosen = choose(patch) if patch.present.any() else layout.windows + layout.origin
+            part = patch.pixels.take(chosen, axis=1).reshape(bands, layout.height, layout.width)
+            target = result[:, top : top + layout.height, left : left + layout.width]
+            target[...] = part[:, : height - top, : width - left]
     return result
 
 

@@ -10,13 +10,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from bandmorph.operators.windows.patches import Layout
+from bandmorph.operators.windows.patches import LANES, LONGEST_STRIP, Layout
 
 Box = tuple[int, int, int, int]  # top, bottom, left, right; the ends are excluded
 
 _MOST_ENTRIES = 1 << 22
-_LONGEST_STRIP = 4096
-_LONGEST_BATCH = 256
+_LONGEST_BATCH = 768
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +26,7 @@ class SumPlan:
     nodes: np.ndarray  # address, and 1 for a cost or 0 for a partial sum
     steps: np.ndarray  # the nodes of a sum and of its two terms
     roots: np.ndarray  # for each place in the window, the node of the whole sum
+    starts: range  # the first position of each strip
     length: int  # samples in a strip
     batch: int  # samples summed at a time
     costs: int  # entries that the costs take, at the head of the table
@@ -114,8 +114,9 @@ def _additions(cells: bytes, width: int) -> tuple[np.ndarray, np.ndarray, np.nda
 def plan_sums(layout: Layout) -> SumPlan:
     """Plan strips as long as a fixed amount of memory allows."""
     costs, steps, roots = _additions(layout.window.tobytes(), layout.window.shape[1])
-    longest = min(max(_MOST_ENTRIES // len(costs), 16), _LONGEST_STRIP)
-    length = -(-layout.area // -(-layout.area // longest))
+    longest = min(max(_MOST_ENTRIES // len(costs), LANES), LONGEST_STRIP)
+    strips = -(-layout.area // longest)
+    length = _whole_lanes(-(-layout.area // strips))
     batch = min(max(_MOST_ENTRIES // (len(steps) + 1) // 16, 1) * 16, _LONGEST_BATCH)
 
     # The cost at shift -d is that at +d, d positions earlier: one segment serves both.
@@ -123,14 +124,20 @@ def plan_sums(layout: Layout) -> SumPlan:
     shared = np.abs(shifts) < length
     distinct, segment_of = np.unique(np.where(shared, np.abs(shifts), shifts), return_inverse=True)
     lead = np.where(np.abs(distinct) < length, distinct, 0)
-    ends = np.cumsum(length + lead)
-    starts = ends - length - lead
-    segments = np.stack([starts, -lead, distinct - lead, length + lead], axis=1)
+    spans = -(-(length + lead) // 16) * 16  # whole cache lines
+    ends = np.cumsum(spans)
+    starts = ends - spans
+    segments = np.stack([starts, -lead, distinct - lead, spans], axis=1)
 
     nodes = np.zeros((len(costs) + len(steps), 2), np.int64)
     nodes[costs[:, 0], 0] = starts[segment_of] + np.where(shifts > 0, lead[segment_of], 0)
     nodes[costs[:, 0], 1] = 1
-    first_sum = -(-int(ends[-1]) // 16) * 16
+    first_sum = _whole_lanes(int(ends[-1]))
     nodes[steps[:, 0], 0] = first_sum + batch * np.arange(len(steps))
     size = first_sum + batch * len(steps)
-    return SumPlan(segments, nodes, steps, roots, length, batch, int(ends[-1]), size)
+    firsts = range(layout.margin, layout.margin + layout.area, length)
+    return SumPlan(segments, nodes, steps, roots, firsts, length, batch, int(ends[-1]), size)
+
+
+def _whole_lanes(count: int) -> int:
+    return -(-count // LANES) * LANES
