@@ -1,0 +1,166 @@
+"""What a raster becomes as a COG. GDAL writes the metadata, into a model of one pixel."""
+
+import json
+import math
+import tempfile
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+import xarray as xr
+from rasterio.enums import ColorInterp
+from rasterio.errors import NotGeoreferencedWarning
+
+from bandmorph.errors import InputError
+from bandmorph.io import metadata
+from bandmorph.io.output.cog_blocks import BlockCodec
+from bandmorph.io.output.cog_sink import LARGEST_BLOCK, MODEL, CogSink
+from bandmorph.io.output.sink import EXTRAS, Tiling
+from bandmorph.io.output.storage import Folder, explained
+
+MOST_SAMPLES = 65535
+
+
+@dataclass(frozen=True)
+class CogLayout:
+    template: xr.DataArray  # standardised
+    output: str
+    compress: str
+
+    def __post_init__(self) -> None:
+        template = self.template
+        obstacle = None
+        if stacked := [dim for dim in template.dims[:-3] if template.sizes[dim] > 1]:
+            obstacle = f"the dimension {stacked[0]!r}, of length {template.sizes[stacked[0]]}"
+        elif template.shape[-3] + ("alpha" in template.coords) > MOST_SAMPLES:
+            obstacle = f"more than {MOST_SAMPLES} bands"
+        elif "x" in template.coords and not _placement(template).keys() - {"crs"}:
+            obstacle = "coordinates that are not evenly spaced"
+        if obstacle:
+            raise InputError(
+                f"{self.output} would be a GeoTIFF, which cannot hold {obstacle}. "
+                "Give an output that ends in .zarr."
+            )
+
+    def sink(self, folder: Folder, tiling: Tiling, *, resumed: bool) -> CogSink:
+        extras = tuple(name for name in EXTRAS if name in self.template.coords)
+        codec = self._codec(tiling.block(LARGEST_BLOCK))
+        return CogSink(
+            folder, self.output, tiling, extras, resumed, codec, _nodata(self.template)[0]
+        )
+
+    def prepare(self, sink: CogSink) -> dict[str, bytes]:
+        """Leave the model for the assembly. Returns the sidecars, if any, by suffix."""
+        with (
+            explained(f"prepare {self.output} in", tempfile.gettempdir()),
+            tempfile.TemporaryDirectory() as folder,
+        ):
+            model = Path(folder, MODEL)
+            self._write_model(model, sink.codec)
+            files = {
+                path.name.removeprefix(MODEL): path.read_bytes() for path in model.parent.iterdir()
+            }
+        sink.folder.put(MODEL, files.pop(""))
+        return files
+
+    def _codec(self, side: int) -> BlockCodec:
+        template = self.template
+        alpha = [template["alpha"].dtype] if "alpha" in template.coords else []
+        dtype = np.result_type(template.dtype, *alpha, np.uint8 if template.dtype == bool else bool)
+        if dtype == np.float16:
+            dtype = np.dtype(np.float32)
+        nbits = metadata.nbits_of(template)
+        if not nbits or template.dtype.kind not in "ub" or not _packs(nbits, dtype):
+            nbits = None
+        samples = template.shape[-3] + len(alpha)
+        return BlockCodec(
+            side, samples, dtype.name, self.compress, nbits, "valid" in template.coords
+        )
+
+    def _write_model(self, path: Path, codec: BlockCodec) -> None:
+        template = self.template
+        colors = self._colors()
+        palette = metadata.colormap_of(template) if colors[0] == "palette" else None
+        rgb = colors[:3] == ["red", "green", "blue"]
+        _, nodata_tags = _nodata(template)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", NotGeoreferencedWarning)
+            # Left to itself, GDAL takes any four uint8 bands for RGBA.
+            file = rasterio.open(
+                path,
+                "w",
+                width=1,
+                height=1,
+                photometric="rgb" if rgb else "minisblack",
+                **codec.profile,
+                **_placement(template),
+            )
+        with file:
+            if palette:
+                file.write_colormap(1, palette)
+            file.colorinterp = [ColorInterp[name] for name in colors]
+            _describe_bands(file, template)
+            file.update_tags(**{**self._tags(codec), **nodata_tags})
+
+    def _colors(self) -> list[str]:
+        template = self.template
+        bands = template.shape[-3]
+        known = metadata.color_interpretation_of(template) or ("gray", *["undefined"] * (bands - 1))
+        # A data band is never alpha, and only a lone band of small indices can have a palette.
+        colors = ["undefined" if name in ("alpha", "palette") else name for name in known]
+        if bands == 1 and template.dtype in ("uint8", "uint16") and metadata.colormap_of(template):
+            colors = ["palette"]
+        return colors + ["alpha"] * ("alpha" in template.coords)
+
+    def _tags(self, codec: BlockCodec) -> dict[str, str]:
+        template = self.template
+        tags = {str(name): str(value) for name, value in metadata.tags_of(template).items()}
+        for dim in template.dims[:-3]:
+            if dim in template.coords:
+                tags[str(dim)] = str(template[dim].values[0])
+        if codec.dtype != template.dtype.name:
+            tags["dtype"] = template.dtype.name
+        # rasterio reads these two as its own arguments.
+        return {name: value for name, value in tags.items() if name not in ("ns", "bidx")}
+
+
+def _packs(nbits: int, dtype: np.dtype) -> bool:
+    """Whether GDAL reads samples of that many bits as this very type."""
+    bits = 8 * dtype.itemsize
+    return dtype.kind == "u" and bits <= 32 and (0 if bits == 8 else bits // 2) < nbits < bits
+
+
+def _placement(template: xr.DataArray) -> dict[str, Any]:
+    found = {
+        "crs": metadata.crs_of(template),
+        "transform": metadata.transform_of(template),
+        "gcps": metadata.gcps_of(template),
+        "rpcs": metadata.rpcs_of(template),
+    }
+    if found["gcps"] and found["crs"] is None:
+        found["crs"] = rasterio.CRS()
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def _nodata(template: xr.DataArray) -> tuple[str | None, dict[str, str]]:
+    """A GeoTIFF has one nodata value. Values that differ by band go into a tag."""
+    values = metadata.nodata_of(template)
+    if len(set(map(repr, values))) > 1:
+        return None, {"band_nodata": json.dumps(values)}
+    if values[0] is None or template.dtype == bool:
+        return None, {}
+    whole = template.dtype.kind in "iu" and math.isfinite(values[0]) and values[0] == int(values[0])
+    return repr(int(values[0]) if whole else float(values[0])), {}
+
+
+def _describe_bands(file: Any, template: xr.DataArray) -> None:
+    alphas = file.count - template.shape[-3]
+    file.scales = (*metadata.scales_of(template), *[1.0] * alphas)
+    file.offsets = (*metadata.offsets_of(template), *[0.0] * alphas)
+    for band, name in enumerate(metadata.band_names(template) or (), 1):
+        file.set_band_description(band, name)
+    for band, unit in enumerate(metadata.units_of(template), 1):
+        file.set_band_unit(band, unit)

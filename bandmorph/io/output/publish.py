@@ -1,0 +1,121 @@
+"""What is at an output's path now, and how a finished result takes its place."""
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from bandmorph.errors import InputError
+from bandmorph.io.output.paths import workspace_of
+from bandmorph.io.output.sink import TILES, WHOLE
+from bandmorph.io.output.storage import Folder, RemoteFolder, explained, open_folder
+
+PREVIOUS = "previous"
+UNFINISHED = ".bandmorph-unfinished"
+STORE_MARKS = (".zmetadata", ".zgroup", ".zarray", "zarr.json")
+
+_TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+# Files that GDAL would read as part of whichever raster has the name.
+SIDECARS = (".aux.xml", ".ovr", ".msk", ".msk.ovr", ".ovr.aux.xml", ".msk.aux.xml")
+
+
+def check_replaceable(path: str, kind: str, *, overwrite: bool) -> None:
+    """Raise unless the path is free, or holds an output of this kind and may be overwritten."""
+    place = open_folder(path)
+    entries = place.sizes()
+    is_folder = bool(entries) if isinstance(place, RemoteFolder) else Path(path).is_dir()
+    start = None if is_folder else _first_bytes(place)
+    if kind == "zarr" and is_folder and (not entries or _half_published(entries)):
+        return
+    if not is_folder and start is None:
+        return
+    if kind == "zarr":
+        own_kind = any(mark in entries for mark in STORE_MARKS)
+    else:
+        own_kind = start in (*_TIFF_MAGIC, b"")
+    if not own_kind:
+        raise InputError(
+            f"{path} exists and is not a {'Zarr store' if kind == 'zarr' else 'GeoTIFF'}, so it "
+            "is never replaced. Remove it yourself, or choose another output."
+        )
+    if not overwrite:
+        raise InputError(
+            f"{path} exists. Pass --overwrite (overwrite=True in Python) to replace it, or "
+            "choose another output."
+        )
+
+
+def _first_bytes(place: Folder) -> bytes | None:
+    path = Path(place.root)
+    if not isinstance(place, RemoteFolder) and path.exists() and not path.is_file():
+        return b"none"  # a device or a pipe, which reading might block on
+    return place.get("", 0, 4)
+
+
+def _half_published(entries: Mapping[str, int]) -> bool:
+    return UNFINISHED in entries and ".zgroup" not in entries
+
+
+def publish_file(staged: Folder, path: str, sidecars: Mapping[str, bytes]) -> None:
+    parent, name = open_folder(path.removesuffix(Path(path).name)[:-1] or "/"), Path(path).name
+    if isinstance(staged, RemoteFolder):
+        staged.copy(WHOLE, path)
+    else:
+        with explained("write", path):
+            Path(staged.path(WHOLE)).replace(path)
+    for suffix in SIDECARS:
+        if suffix in sidecars:
+            parent.put(name + suffix, sidecars[suffix])
+        elif len((name + suffix).encode()) < 256:
+            parent.remove_file(name + suffix)
+
+
+def publish_store(
+    staged: Folder, path: str, files: Mapping[str, bytes], confirm_lock: Callable[[], None]
+) -> None:
+    if isinstance(staged, RemoteFolder):
+        _copy_store(staged, RemoteFolder(path), files, confirm_lock)
+        return
+    for name, content in files.items():
+        staged.make(f"{TILES}/{name.rpartition('/')[0]}")
+        staged.put(f"{TILES}/{name}", content)
+    with explained("write", path):
+        try:
+            if os.path.lexists(path):
+                Path(path).rename(Path(workspace_of(path), PREVIOUS))
+            Path(staged.path(TILES)).rename(path)
+        finally:
+            restore_previous(path)
+
+
+def restore_previous(path: str) -> None:
+    """Undo a replacement of a store that stopped between its two renames."""
+    previous = Path(workspace_of(path), PREVIOUS)
+    if previous.is_dir() and not os.path.lexists(path):
+        previous.rename(path)
+
+
+def _copy_store(
+    staged: RemoteFolder,
+    target: RemoteFolder,
+    files: Mapping[str, bytes],
+    confirm_lock: Callable[[], None],
+) -> None:
+    """With no rename to hand, the old metadata goes first and the new comes last."""
+    target.put(UNFINISHED, b"bandmorph stopped while it published this store. Run it again.\n")
+    for mark in STORE_MARKS:
+        target.remove_file(mark)
+    for entry in target.sizes().keys() - {UNFINISHED}:
+        target.remove(entry)
+    chunks = [
+        f"{array}/{chunk}"
+        for array in staged.sizes(TILES)
+        for chunk in staged.sizes(f"{TILES}/{array}")
+    ]
+    list(staged.each(lambda chunk: staged.copy(f"{TILES}/{chunk}", target.path(chunk)), chunks))
+    confirm_lock()
+    of_arrays = [name for name in files if "/" in name]
+    list(target.each(lambda name: target.put(name, files[name]), of_arrays))
+    for name in files:
+        if "/" not in name:
+            target.put(name, files[name])
+    target.remove_file(UNFINISHED)

@@ -1,0 +1,154 @@
+"""What a raster becomes as Zarr: format 2 with CF metadata, which GDAL and xarray both open."""
+
+import json
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from zarr.storage import MemoryStore
+
+from bandmorph.io import metadata
+from bandmorph.io.output.sink import EXTRAS, TILES, Tiling
+from bandmorph.io.output.storage import Folder
+from bandmorph.io.output.zarr_sink import COMPRESSORS, PIXELS, StoredArray, ZarrSink
+
+FORMAT_VERSION = 1
+LARGEST_BLOCK = 512
+CHUNK_BYTES = 8 * 2**20
+
+_DOCUMENTS = (".zarray", ".zattrs", ".zgroup")
+
+
+@dataclass(frozen=True)
+class ZarrLayout:
+    template: xr.DataArray  # standardised
+    output: str
+    compress: str
+
+    def sink(self, folder: Folder, tiling: Tiling, *, resumed: bool) -> ZarrSink:
+        bands, height, width = tiling.shape[-3:]
+        side = tiling.block(LARGEST_BLOCK)
+        block = min(side, height), min(side, width)
+        groups = math.ceil(bands * math.prod(block) * self.template.dtype.itemsize / CHUNK_BYTES)
+        extras = tuple(name for name in EXTRAS if name in self.template.coords)
+        arrays = (
+            self._stored(PIXELS, (math.ceil(bands / groups), *block)),
+            *(self._stored(name, block) for name in extras),
+        )
+        return ZarrSink(folder, self.output, tiling, extras, resumed, arrays, self.compress)
+
+    def prepare(self, sink: ZarrSink) -> dict[str, bytes]:
+        """Make room for the chunks. Returns all the other files, in the order to publish them."""
+        files = self._coordinate_files()
+        for array in sink.arrays:
+            sink.folder.make(f"{TILES}/{array.name}")
+            files[f"{array.name}/.zarray"] = _json(self._description(array))
+            files[f"{array.name}/.zattrs"] = _json(self._attributes(array))
+        root = {"Conventions": "CF-1.8", "bandmorph_format": FORMAT_VERSION}
+        if "bandmorph" in self.template.attrs:
+            root["bandmorph"] = self.template.attrs["bandmorph"]
+        files[".zattrs"] = _json(root)
+        files[".zgroup"] = _json({"zarr_format": 2})
+        documents = {key: json.loads(files[key]) for key in files if key.endswith(_DOCUMENTS)}
+        files[".zmetadata"] = _json({"zarr_consolidated_format": 1, "metadata": documents})
+        return files
+
+    def _variable(self, name: str) -> xr.DataArray:
+        return self.template if name == PIXELS else self.template[name]
+
+    def _stored(self, name: str, chunk: tuple[int, ...]) -> StoredArray:
+        variable = self._variable(name)
+        # GDAL opens no boolean array by its own type; xarray's stand-in for one is int8.
+        dtype = np.dtype(np.int8) if variable.dtype == bool else variable.dtype.newbyteorder("<")
+        extra = self.template.dims[:-3]
+        axes = tuple(axis for axis, dim in enumerate(extra) if dim in variable.dims)
+        return StoredArray(name, dtype.str, axes, chunk)
+
+    def _dims(self, array: StoredArray) -> list[Any]:
+        dims = self.template.dims
+        return [*(dims[axis] for axis in array.axes), *dims[-len(array.chunk) :]]
+
+    def _description(self, array: StoredArray) -> dict[str, Any]:
+        return {
+            "zarr_format": 2,
+            "shape": [self.template.sizes[dim] for dim in self._dims(array)],
+            "chunks": [*[1] * len(array.axes), *array.chunk],
+            "dtype": array.dtype,
+            "fill_value": self._fill_value() if array.name == PIXELS else None,
+            "compressor": COMPRESSORS[self.compress],
+            "filters": None,
+            "order": "C",
+            "dimension_separator": ".",
+        }
+
+    def _fill_value(self) -> Any:
+        """GDAL and xarray take it for nodata, so there is none unless all bands share one."""
+        nodata = self.template.attrs.get("nodata")
+        dtype = self.template.dtype
+        if nodata is None or dtype.kind == "b":
+            return None
+        if dtype.kind == "f":
+            return _plain(float(nodata))
+        limits = np.iinfo(dtype)
+        return int(nodata) if limits.min <= nodata <= limits.max and nodata % 1 == 0 else None
+
+    def _attributes(self, array: StoredArray) -> dict[str, Any]:
+        variable = self._variable(array.name)
+        attributes = {name: value for name, value in variable.attrs.items() if name != "_FillValue"}
+        if variable.dtype == bool:
+            attributes["dtype"] = "bool"
+        if "spatial_ref" in self.template.coords:
+            attributes["grid_mapping"] = "spatial_ref"
+        if array.name == PIXELS:
+            named = [*self._coordinates().coords, *(n for n in EXTRAS if n in variable.coords)]
+            if others := [str(name) for name in named if name not in variable.dims]:
+                attributes["coordinates"] = " ".join(others)
+        return {**attributes, "_ARRAY_DIMENSIONS": self._dims(array)}
+
+    def _coordinates(self) -> xr.Dataset:
+        template = self.template
+        left_out = list(EXTRAS)
+        transform = metadata.transform_of(template)
+        if (
+            "spatial_ref" in template.coords
+            and transform is not None
+            and not transform.is_rectilinear
+        ):
+            left_out += ["x", "y"]  # pixel numbers, which GDAL would take for map coordinates
+        return template.coords.to_dataset().drop_vars(left_out, errors="ignore")
+
+    def _coordinate_files(self) -> dict[str, bytes]:
+        """xarray encodes the coordinates, since it knows CF's rules for times and calendars."""
+        coordinates = self._coordinates().drop_encoding().reset_coords().compute()
+        for name, variable in list(coordinates.variables.items()):
+            if variable.dtype == object and all(isinstance(v, str) for v in variable.values.flat):
+                # Strings of one width are the only ones that GDAL reads.
+                coordinates[name] = variable.dims, variable.values.astype(str), variable.attrs
+        buffers: dict[str, Any] = {}
+        coordinates.to_zarr(
+            MemoryStore(buffers),
+            zarr_format=2,
+            consolidated=False,
+            write_empty_chunks=True,
+            encoding={name: {"compressors": None} for name in coordinates.variables},
+        )
+        return {key: buffer.to_bytes() for key, buffer in buffers.items() if "/" in key}
+
+
+def _json(document: dict[str, Any]) -> bytes:
+    return json.dumps(_plain(document), indent=2, allow_nan=False).encode()
+
+
+def _plain(value: Any) -> Any:
+    """The nearest value that strict JSON has, with Zarr's spelling of NaN and infinities."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.astype(str).tolist() if value.dtype.kind in "Mm" else value.tolist()
+    if isinstance(value, dict):
+        return {str(name): _plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return json.dumps(value)
+    return value if value is None or isinstance(value, str | int | float) else str(value)
