@@ -10,8 +10,16 @@ from numpy.typing import DTypeLike, NDArray
 
 from bandmorph.errors import InputError
 from bandmorph.operators.orders.base import Order
-from bandmorph.operators.orders.model import Model, rounded
-from bandmorph.operators.orders.options import Band, band, integer, number, option, several
+from bandmorph.operators.orders.model import Layout, Model, rounded
+from bandmorph.operators.orders.options import (
+    Band,
+    band,
+    integer,
+    number,
+    option,
+    positive,
+    several,
+)
 from bandmorph.operators.orders.sample import Sample
 
 if TYPE_CHECKING:
@@ -28,12 +36,12 @@ class BandedOrder(Order):
 
     bands: tuple[Band, ...] | None = option(None, several(band))
     offset: Scaling = option(None, several(number(), "fit"), bare="fit")
-    stretch: Scaling = option(None, several(number(1e-300, 1e300), "fit", "shared"), bare="fit")
+    stretch: Scaling = option(None, several(positive, "fit", "shared"), bare="fit")
     percentiles: tuple[float, ...] = option(PERCENTILES, several(number(0, 100)))
     model: Model | None = None
 
     #: The arrays that fitting gives, with names for their axes; empty if it gives none.
-    model_layout: ClassVar[dict[str, tuple[str, ...]]] = {}
+    model_layout: ClassVar[Layout] = {}
 
     def __post_init__(self) -> None:
         if len(self.percentiles) != 2 or self.percentiles[0] >= self.percentiles[1]:
@@ -44,6 +52,11 @@ class BandedOrder(Order):
     @property
     def needs_fit(self) -> bool:
         return self._fits_scaling or (bool(self.model_layout) and self.model is None)
+
+    @property
+    def learnt(self) -> Model:
+        assert self.model is not None, "only a fitted order builds a codec"
+        return self.model
 
     @property
     def is_scaled(self) -> bool:
@@ -70,7 +83,7 @@ class BandedOrder(Order):
 
     def _position(self, wanted: Band, names: tuple[str, ...]) -> int:
         if isinstance(wanted, int):
-            found = [wanted] if wanted < len(names) else []
+            found = [wanted] if 0 <= wanted < len(names) else []
         else:
             found = [i for i, name in enumerate(names) if name == wanted] or [
                 i for i, name in enumerate(names) if str(name).lower() == wanted.lower()

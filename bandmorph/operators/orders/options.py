@@ -60,6 +60,13 @@ def number(low: float = -math.inf, high: float = math.inf) -> Reader:
     return read
 
 
+def positive(text: str) -> float:
+    try:
+        return number(math.ulp(0))(text)
+    except ValueError:
+        raise ValueError("a positive number") from None
+
+
 def band(text: str) -> Band:
     if not text:
         raise ValueError("a band's name or 0-based position")

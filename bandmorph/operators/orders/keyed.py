@@ -1,0 +1,89 @@
+"""The codec of every derived order: a key in front of the pixel's own bits."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bandmorph.operators.codec import Codec, bit_depth, from_unsigned, to_unsigned, unsigned_type
+from bandmorph.operators.kernels.bits import BitMover
+from bandmorph.operators.kernels.keys import sortable
+
+_BATCH_VALUES = 2**18  # Keys are made in batches, so that their intermediates stay in cache.
+
+
+class Key(NamedTuple):
+    """Fields of whole numbers, compared in turn."""
+
+    #: The bits that each field needs, at most 64.
+    widths: tuple[int, ...]
+    #: From contiguous (band, n) pixels, one array of n for each field.
+    compute: Callable[[NDArray], Iterable[NDArray]]
+
+
+def float_key(compute: Callable[[NDArray], NDArray[np.float64]]) -> Key:
+    return Key((64,), lambda pixels: [sortable(compute(pixels))])
+
+
+def codec_key(codec: Codec, prepare: Callable[[NDArray], NDArray]) -> Key:
+    """The codes that a bijective `codec` gives to the prepared pixels."""
+    codec, total = codec.packed(), codec.bands * bit_depth(codec.dtype)
+    widths = (total - 64 * (codec.planes - 1),) + (64,) * (codec.planes - 1)
+    return Key(widths, lambda pixels: codec.encode(prepare(pixels)[:, None])[:, 0])
+
+
+class KeyedCodec(Codec):
+    """Equal keys are told apart by the bands in `ranked` order, and decoding drops the key."""
+
+    def __init__(self, bands: int, dtype: np.dtype, key: Key, ranked: tuple[int, ...]) -> None:
+        self.bands, self.dtype, self._key = bands, dtype, key
+        depth = bit_depth(dtype)
+        self._total = sum(key.widths) + bands * depth
+        self.word = np.dtype(np.uint64)
+        self.planes = -(-self._total // 64)
+        own_planes = -(-bands * depth // 64)
+        self._first_own = self.planes - own_planes
+        moves = [
+            (band, bit, own_planes - 1 - (place * depth + bit) // 64, (place * depth + bit) % 64)
+            for place, band in enumerate(reversed(ranked))
+            for bit in range(depth)
+        ]
+        self._pack = BitMover(unsigned_type(dtype), self.word, moves)
+        self._unpack = BitMover(self.word, unsigned_type(dtype), [m[2:] + m[:2] for m in moves])
+
+    def encode(self, pixels: NDArray) -> NDArray:
+        height, width = pixels.shape[1:]
+        planes = np.empty((self.planes, height * width), self.word)
+        with np.errstate(all="ignore"):
+            for start, batch in self._batches(pixels):
+                self._encode_batch(batch, planes[:, start : start + batch.shape[1]])
+        return planes.reshape(self.planes, height, width)
+
+    def _batches(self, pixels: NDArray) -> Iterator[tuple[int, NDArray]]:
+        height, width = pixels.shape[1:]
+        rows = max(1, max(_BATCH_VALUES // max(self.bands, 4), 2048) // max(width, 1))
+        for top in range(0, height if width else 0, rows):
+            batch = np.require(pixels[:, top : top + rows], requirements="CW")
+            yield top * width, batch.reshape(self.bands, -1)
+
+    def _encode_batch(self, pixels: NDArray, planes: NDArray) -> None:
+        planes[: self._first_own] = 0
+        self._pack(to_unsigned(pixels)[:, None], planes[self._first_own :, None])
+        position = self._total
+        for width, field in zip(self._key.widths, self._key.compute(pixels), strict=True):
+            position -= width
+            plane, shift = self.planes - 1 - position // 64, position % 64
+            field = field.astype(np.uint64, copy=False)
+            planes[plane] |= field << np.uint64(shift)
+            if shift + width > 64:
+                planes[plane - 1] |= field >> np.uint64(64 - shift)
+
+    def decode(self, planes: NDArray) -> NDArray:
+        return from_unsigned(self._unpack(planes[self._first_own :]), self.dtype)
+
+    def decode_into(self, planes: NDArray, out: NDArray) -> None:
+        if self.dtype.kind == "u":
+            self._unpack(planes[self._first_own :], out)
+        else:
+            super().decode_into(planes, out)
