@@ -1,0 +1,211 @@
+"""Opening whatever GDAL opens: GeoTIFF, JPEG 2000, ENVI, VRT and the rest."""
+
+import json
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import rasterio.shutil
+from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.io import DatasetReader, MemoryFile
+from rasterio.transform import Affine
+
+from bandmorph.errors import InputError
+from bandmorph.io import files, limits, remote, views
+from bandmorph.io.formats.gdal_files import location_behind, stamps_of
+from bandmorph.io.formats.gdal_source import GdalSource, open_dataset
+from bandmorph.io.metadata.arrays import plain_tags
+from bandmorph.io.metadata.bands import Band, as_nodata
+from bandmorph.io.metadata.grid import Grid
+from bandmorph.io.raster import Raster, Selection, choose_bands, stack
+from bandmorph.io.source import Source
+
+_TYPE_NAME = re.compile(r"bool|u?int(8|16|32|64)|float(16|32|64)")
+
+
+def open_gdal(
+    location: str, bands: Selection = None, variables: Sequence[str] | None = None
+) -> Raster:
+    """Open a path, an address, or a name in GDAL's own syntax."""
+    name = remote.gdal_path(location)
+    with files.opening(location, "a raster"):
+        if behind := location_behind(name):
+            # A clearer and quicker failure than GDAL's, if the file or server is not there.
+            with files.opening(behind):
+                files.stamp(behind)
+        with open_dataset(name) as dataset:
+            if dataset.count and variables is None:
+                return _raster(dataset, location, bands)
+            subdatasets = _subdatasets(dataset)
+    return _stack_subdatasets(location, subdatasets, bands, variables)
+
+
+def _raster(dataset: DatasetReader, location: str, wanted: Selection) -> Raster:
+    title = files.shown(location)
+    _check_header(dataset, title)
+    stamps = stamps_of(dataset)
+    bands = _bands(dataset)
+    alphas = [band.label for band in bands if band.color == "alpha"][-1:] if bands[1:] else []
+    if wanted is None:
+        wanted = [band.label for band in bands if band.label not in alphas]
+    numbers = [at + 1 for at in choose_bands(title, bands, wanted)]
+    _check_one_type(dataset, title, numbers)
+
+    planes: dict[str, Source] = {}
+    if masked := _masked_bands(dataset, numbers):
+        planes["valid"] = views.AllNonZero(
+            [GdalSource(dataset, location, stamps, masked, masks=True)]
+        )
+    if alphas and alphas[0] not in numbers:
+        planes["alpha"] = GdalSource(dataset, location, stamps, alphas)
+    dtype = None if set(alphas) & set(numbers) else _original_dtype(dataset)
+    source = GdalSource(dataset, location, stamps, numbers, dtype=dtype)
+    # An alpha band that was asked for is data, and must not turn transparent in an output.
+    chosen = [bands[number - 1] for number in numbers]
+    chosen = [replace(b, color="undefined") if b.color == "alpha" else b for b in chosen]
+    attrs = _attrs(dataset, numbers, source.dtype)
+    return Raster(title, source, tuple(chosen), _grid(dataset), attrs, planes=planes)
+
+
+def _original_dtype(dataset: DatasetReader) -> str | None:
+    """The type of pixels that bandmorph had to store wider, such as booleans."""
+    name = dataset.tags().get("dtype", "")
+    return name if _TYPE_NAME.fullmatch(name) and np.can_cast(name, dataset.dtypes[0]) else None
+
+
+def _check_header(dataset: DatasetReader, title: str) -> None:
+    shape = (dataset.count, dataset.height, dataset.width)
+    limits.check_sizes(title, shape)
+    if any(name.startswith("complex") for name in dataset.dtypes):
+        raise InputError(
+            f"{title} holds complex numbers, which have no order. Convert it to amplitude first."
+        )
+    together = (
+        dataset.count if dataset.tags(ns="IMAGE_STRUCTURE").get("INTERLEAVE") == "PIXEL" else 1
+    )
+    block = math.prod(dataset.block_shapes[0]) * together * np.dtype(dataset.dtypes[0]).itemsize
+    limits.check_sizes(title, shape, block)
+
+
+def _check_one_type(dataset: DatasetReader, title: str, numbers: Sequence[int]) -> None:
+    types = {number: dataset.dtypes[number - 1] for number in numbers}
+    if len(set(types.values())) > 1:
+        listed = ", ".join(f"{number}: {name}" for number, name in types.items())
+        raise InputError(
+            f"{title} has bands of different types ({listed}). Select one type with --bands."
+        )
+
+
+def _bands(dataset: DatasetReader) -> list[Band]:
+    columns = zip(
+        dataset.descriptions,
+        map(as_nodata, _nodata(dataset), dataset.dtypes),
+        dataset.scales,
+        dataset.offsets,
+        dataset.colorinterp,
+        dataset.units,
+        strict=True,
+    )
+    return [
+        Band(number, name or "", nodata, scale, offset, color.name, units or "")
+        for number, (name, nodata, scale, offset, color, units) in enumerate(columns, 1)
+    ]
+
+
+def _nodata(dataset: DatasetReader) -> Sequence[Any]:
+    if listed := dataset.tags().get("band_nodata"):  # GeoTIFF itself holds one for all bands.
+        values = json.loads(listed)
+        if len(values) <= dataset.count:
+            return values + [None] * (dataset.count - len(values))
+    if not {"int64", "uint64"} & set(dataset.dtypes):
+        return dataset.nodatavals
+    # rasterio passes nodata through a double. A VRT of the dataset spells out every digit.
+    with MemoryFile(ext=".vrt") as memory:
+        rasterio.shutil.copy(dataset, memory.name, driver="VRT")
+        root = ElementTree.fromstring(memory.read())
+    return [band.findtext("NoDataValue") for band in root.findall("VRTRasterBand")]
+
+
+def _masked_bands(dataset: DatasetReader, numbers: Sequence[int]) -> list[int]:
+    """The bands whose masks say more than nodata and alpha do."""
+    all_flags = dataset.mask_flag_enums
+    flags = {number: all_flags[number - 1] for number in numbers}
+    shared = [
+        n for n, f in flags.items() if MaskFlags.per_dataset in f and MaskFlags.alpha not in f
+    ]
+    return shared[:1] + [number for number in flags if not flags[number]]
+
+
+def _grid(dataset: DatasetReader) -> Grid:
+    transform = dataset.transform
+    usable = all(map(math.isfinite, transform[:6])) and not transform.is_degenerate
+    if not usable or transform == Affine.identity():
+        transform = None
+    gcps, gcp_crs = dataset.gcps
+    if transform is None and gcps:
+        return Grid(dataset.shape, None, gcp_crs or None, gcps, dataset.rpcs)
+    return Grid(dataset.shape, transform, dataset.crs or None, None, dataset.rpcs)
+
+
+def _attrs(dataset: DatasetReader, numbers: Sequence[int], dtype: np.dtype) -> dict[str, Any]:
+    attrs = {
+        key: files.shown(value)
+        for key, value in plain_tags(dataset.tags()).items()
+        if key not in ("NODATA_VALUES", "OVR_RESAMPLING_ALG")
+        and not key.startswith("Band_")  # ENVI's names, which the bands have already.
+    }
+    if "bandmorph" in attrs:
+        attrs["bandmorph"] = dataset.tags()["bandmorph"]
+    if len(numbers) == 1 and dataset.colorinterp[numbers[0] - 1] == ColorInterp.palette:
+        try:
+            attrs["colormap"] = json.dumps(dataset.colormap(numbers[0]), separators=(",", ":"))
+        except ValueError:  # Tagged as a palette, but without a table.
+            attrs.pop("colormap", None)
+    depths = {dataset.tags(number, "IMAGE_STRUCTURE").get("NBITS") for number in numbers}
+    if len(depths) == 1 and (nbits := depths.pop()) and dtype.kind == "u":
+        attrs["nbits"] = int(nbits)
+    return attrs
+
+
+def _subdatasets(dataset: DatasetReader) -> dict[str, str]:
+    """GDAL's name for each variable of a container, by its short name."""
+    tags = dataset.tags(ns="SUBDATASETS")
+    names = [name for key, name in tags.items() if key.endswith("_NAME")]
+    short = [name.rpartition(":")[2].strip('/"') for name in names]
+    if len(set(short)) < len(short):
+        short = [str(number) for number in range(1, len(names) + 1)]
+    return dict(zip(short, names, strict=True))
+
+
+def _stack_subdatasets(
+    location: str, subdatasets: dict[str, str], bands: Selection, variables: Sequence[str] | None
+) -> Raster:
+    title, listed = files.shown(location), ", ".join(subdatasets)
+    if not subdatasets:
+        advice = "variables, so leave out --variable" if variables else "raster bands"
+        raise InputError(f"{title} has no {advice}.")
+    for variable in variables or ():
+        if variable not in subdatasets:
+            raise InputError(f"{title} has no variable {variable!r}. Choose from {listed}.")
+    names = list(variables or subdatasets)
+    if len(names) == 1:
+        return open_gdal(subdatasets[names[0]], bands)
+    chosen = choose_bands(title, [Band(0, name) for name in names], bands)
+    try:
+        rasters = [open_gdal(subdatasets[names[at]]) for at in chosen]
+        if any(len(raster.bands) > 1 for raster in rasters):
+            raise InputError("Some have several bands.")
+        named = [
+            replace(raster, bands=(replace(raster.bands[0], name=names[at]),))
+            for at, raster in zip(chosen, rasters, strict=True)
+        ]
+        return stack(title, named)
+    except InputError as error:
+        raise InputError(
+            f"The variables of {title} do not make one raster. Choose from {listed} with "
+            f"--variable. {error}"
+        ) from None

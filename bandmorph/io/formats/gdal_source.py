@@ -1,0 +1,113 @@
+"""Reading pixels through GDAL."""
+
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import rasterio
+from rasterio.errors import NotGeoreferencedWarning
+from rasterio.io import DatasetReader
+from rasterio.session import DummySession
+from rasterio.windows import Window
+
+from bandmorph.io import files, remote
+from bandmorph.io.source import Index, length
+from bandmorph.io.stored import Decoder, StoredSource, require_unchanged
+
+_OPTIONS = {
+    "GDAL_NUM_THREADS": "1",  # Dask supplies the threads. OpenJPEG would start one per CPU.
+    "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",  # A cut JPEG would read as grey.
+    "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",  # That path reads a cut PNG without a word.
+}
+_IS_REMOTE = re.compile(r"/vsi(s3|curl)|https?://")
+
+
+@contextmanager
+def open_dataset(name: str, *, sidecars: bool = True) -> Iterator[DatasetReader]:
+    """Open what GDAL knows as `name`. The handle is for one thread."""
+    options: dict[str, Any] = dict(_OPTIONS)
+    if _IS_REMOTE.search(name) or name.lower().endswith(".vrt"):
+        options |= remote.gdal_options(name)
+        if not _IS_REMOTE.search(name):
+            options.pop("GDAL_DISABLE_READDIR_ON_OPEN", None)
+        elif not sidecars:
+            options["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
+    _ignore_missing_georeferencing()
+    # GDAL finds AWS credentials by itself. rasterio's session would import boto3 to do so.
+    with rasterio.Env(session=DummySession(), **options), DatasetReader(name) as dataset:
+        yield dataset
+
+
+def _ignore_missing_georeferencing() -> None:
+    # catch_warnings is not thread-safe, so the filter stays, for this module alone.
+    module = re.escape(__name__)
+    if not any(getattr(item[3], "pattern", None) == module for item in warnings.filters):
+        warnings.filterwarnings("ignore", category=NotGeoreferencedWarning, module=module)
+
+
+class GdalSource(StoredSource):
+    """Some bands of a dataset, or their masks. Each read opens the dataset for itself."""
+
+    def __init__(
+        self,
+        dataset: DatasetReader,
+        location: str,
+        stamps: Mapping[str, files.Stamp],
+        numbers: Sequence[int],
+        *,
+        dtype: Any = None,
+        masks: bool = False,
+    ) -> None:
+        self.name, self.location, self.stamps = dataset.name, location, dict(stamps)
+        self.numbers, self.masks = list(numbers), masks
+        self.stored_dtype = np.dtype(np.uint8 if masks else dataset.dtypes[numbers[0] - 1])
+        self.dtype = np.dtype(dtype or self.stored_dtype)
+        self.shape = (len(numbers), dataset.height, dataset.width)
+        height, width = dataset.block_shapes[numbers[0] - 1]
+        self.block_shape = (min(height, dataset.height), min(width, dataset.width))
+        self.is_mosaic = dataset.driver == "VRT"
+        self.sidecars = len(dataset.files) > 1 or self.is_mosaic
+
+    def settings(self) -> tuple[Any, ...]:
+        return files.shown(self.name), self.numbers, self.masks, list(self.stamps.values())
+
+    @property
+    def locations(self) -> tuple[str, ...]:
+        return tuple(self.stamps) or (self.location,)
+
+    @property
+    def watched(self) -> tuple[str, ...]:
+        return tuple(self.stamps)
+
+    @property
+    def file_count(self) -> int:
+        return len(self.stamps)
+
+    @property
+    def cacheable(self) -> bool:
+        # A VRT's blocks are not those of its members, which are too many to watch at each read.
+        known = self.stamps and all(stamp.version for stamp in self.stamps.values())
+        return bool(super().cacheable and known and not self.is_mosaic)
+
+    def check_unchanged(self) -> None:
+        for location, stamp in list(self.stamps.items())[: 1 if self.is_mosaic else None]:
+            require_unchanged(location, stamp)
+
+    @contextmanager
+    def decoder(self) -> Iterator[Decoder]:
+        with open_dataset(self.name, sidecars=self.sidecars) as dataset:
+            yield partial(self._decode, dataset)
+
+    def _decode(
+        self, dataset: DatasetReader, out: np.ndarray, index: Index, rows: slice, cols: slice
+    ) -> None:
+        window = Window(cols.start, rows.start, length(cols), length(rows))
+        read = dataset.read_masks if self.masks else dataset.read
+        if self.dtype == self.stored_dtype:
+            read(self.numbers, window=window, out=out)
+        else:
+            out[...] = read(self.numbers, window=window)

@@ -1,0 +1,142 @@
+"""Opening NetCDF files."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+from bandmorph._extras import require
+from bandmorph.errors import InputError
+from bandmorph.io import files, limits, remote
+from bandmorph.io.formats.gdal_files import truncated
+from bandmorph.io.formats.variables import Layout, header_dataset, header_variable, open_variables
+from bandmorph.io.raster import Raster, Selection
+from bandmorph.io.source import Index
+from bandmorph.io.stored import Decoder, StoredSource, require_unchanged
+
+
+@contextmanager
+def _open_group(location: str, path: str) -> Iterator[Any]:
+    netcdf = require("netCDF4", "netcdf", "Reading NetCDF")
+    # The C library is not thread-safe, and xarray may be using it too.
+    with NETCDF4_PYTHON_LOCK, netcdf.Dataset(location) as dataset:
+        dataset.set_auto_maskandscale(False)
+        dataset.set_auto_chartostring(False)
+        if path and path not in {group.path.strip("/") for group in _groups(dataset)}:
+            raise InputError(f"{location} has no group {path!r}. {_choices(dataset)}")
+        yield dataset[path] if path else dataset
+
+
+def _groups(group: Any) -> Iterator[Any]:
+    yield group
+    for child in group.groups.values():
+        yield from _groups(child)
+
+
+def _choices(root: Any) -> str:
+    names = [
+        f"{group.path}/{name}".strip("/")
+        for group in _groups(root)
+        for name, variable in group.variables.items()
+        if variable.ndim >= 2
+    ]
+    return f"Choose from {', '.join(names)} with --variable." if names else "It holds no raster."
+
+
+class NetcdfSource(StoredSource):
+    def __init__(self, location: str, path: str, variable: Any, layout: Layout) -> None:
+        self.location, self.path, self.name, self.layout = location, path, variable.name, layout
+        self.shape, self.dtype = layout.shape(variable.shape), layout.dtype
+        self.stamp = files.stamp(location)
+        chunks = variable.chunking()
+        height, width = self.shape[-2:]
+        if isinstance(chunks, list):
+            self.block_shape = (min(chunks[layout.y], height), min(chunks[layout.x], width))
+            limits.check_sizes(location, self.shape, math.prod(chunks) * self.dtype.itemsize)
+        else:
+            self.block_shape = (1, width) if layout.y < layout.x else (height, 1)
+
+    def settings(self) -> tuple[Any, ...]:
+        return self.location, self.path, self.name, self.layout, self.stamp
+
+    @property
+    def locations(self) -> tuple[str, ...]:
+        return (self.location,)
+
+    @property
+    def watched(self) -> tuple[str, ...]:
+        return (self.location,)
+
+    def check_unchanged(self) -> None:
+        require_unchanged(self.location, self.stamp)
+
+    @contextmanager
+    def decoder(self) -> Iterator[Decoder]:
+        with _open_group(self.location, self.path) as group:
+            yield partial(self._decode, group.variables[self.name])
+
+    def _decode(
+        self, variable: Any, out: np.ndarray, index: Index, rows: slice, cols: slice
+    ) -> None:
+        selection = self.layout.selection(index, self.layout.band_indexer, rows, cols)
+        out[...] = self.layout.arranged(variable[selection])
+
+
+def open_netcdf(
+    location: str, bands: Selection = None, variables: Sequence[str] | None = None
+) -> Raster:
+    """Open variables of the root group, or of another when named as in "group/name"."""
+    if remote.is_remote(location):
+        raise InputError(f"NetCDF is read from local files only. Download {files.shown(location)}.")
+    places = [name.strip("/").rpartition("/") for name in variables or ()]
+    if len({place[0] for place in places}) > 1:
+        raise InputError("Variables stack as bands only within one group. Choose them from one.")
+    path = places[0][0] if places else ""
+    with files.opening(location, "NetCDF"), _open_group(location, path) as group:
+        _check_whole(location, group)
+        if not any(variable.ndim >= 2 for variable in group.variables.values()):
+            raise InputError(f"{location} has no raster at its top level. {_choices(group)}")
+        stored = _inherited_coordinates(group) | group.variables
+        header = {
+            name: header_variable(
+                location,
+                variable.dimensions,
+                variable.shape,
+                object if variable.dtype is str else variable.dtype,
+                {key: variable.getncattr(key) for key in variable.ncattrs()},
+                partial(variable.__getitem__, ...),
+            )
+            for name, variable in stored.items()
+            if len(set(variable.dimensions)) == variable.ndim
+        }
+        return open_variables(
+            location,
+            header_dataset(header, {key: group.getncattr(key) for key in group.ncattrs()}),
+            lambda name, layout: NetcdfSource(location, path, stored[name], layout),
+            bands,
+            [place[2] for place in places] or None,
+        )
+
+
+def _inherited_coordinates(group: Any) -> dict[str, Any]:
+    if group.parent is None:
+        return {}
+    own = {
+        name: variable
+        for name, variable in group.parent.variables.items()
+        if variable.dimensions in ((), (name,)) and name not in group.dimensions
+    }
+    return _inherited_coordinates(group.parent) | own
+
+
+def _check_whole(location: str, group: Any) -> None:
+    """The library reads the missing end of a NetCDF 3 file as zeros."""
+    if group.data_model.startswith("NETCDF3"):
+        needed = sum(math.prod(v.shape) * v.dtype.itemsize for v in group.variables.values())
+        size = files.stamp(location).size
+        if needed > size:
+            raise truncated(location, f"it has {size:,} bytes, and its variables need {needed:,}")

@@ -1,0 +1,178 @@
+"""Named arrays with CF metadata, as Zarr and NetCDF hold them."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bandmorph.errors import InputError
+from bandmorph.io import limits
+from bandmorph.io.metadata import arrays
+from bandmorph.io.metadata.dimensions import raster_dims
+from bandmorph.io.metadata.georeferencing import grid_of
+from bandmorph.io.raster import Raster, Selection, choose_bands, stack
+from bandmorph.io.source import Index, Source
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where the dimensions (*extra, band, y, x) lie in a stored array, and which bands to read."""
+
+    extra: tuple[int, ...]
+    band: int | None
+    y: int
+    x: int
+    bands: tuple[int, ...]
+    dtype: np.dtype
+
+    def shape(self, stored: Sequence[int]) -> tuple[int, ...]:
+        return (*(stored[a] for a in self.extra), len(self.bands), stored[self.y], stored[self.x])
+
+    def selection(self, index: Index, bands: Any, rows: Any, cols: Any) -> tuple[Any, ...]:
+        """The indexer of the stored array."""
+        by_axis = dict(zip(self.extra, index, strict=True)) | {self.y: rows, self.x: cols}
+        if self.band is not None:
+            by_axis[self.band] = bands
+        return tuple(by_axis[axis] for axis in sorted(by_axis))
+
+    @property
+    def band_indexer(self) -> slice | list[int]:
+        return as_slice(self.bands)
+
+    def arranged(self, selected: np.ndarray) -> np.ndarray:
+        """A view as (band, y, x) of what `selection` gave."""
+        axes = [axis for axis in (self.band, self.y, self.x) if axis is not None]
+        view = selected.transpose([sorted(axes).index(axis) for axis in axes])
+        return view[None] if self.band is None else view
+
+
+def as_slice(positions: Sequence[int]) -> slice | list[int]:
+    """Consecutive positions as a slice, which indexes without a copy."""
+    first, count = positions[0], len(positions)
+    consecutive = list(positions) == list(range(first, first + count))
+    return slice(first, first + count) if consecutive else list(positions)
+
+
+def header_variable(
+    title: str,
+    dims: Sequence[str],
+    shape: tuple[int, ...],
+    dtype: Any,
+    attrs: dict[str, Any],
+    load: Callable[[], Any],
+) -> xr.Variable:
+    """A variable with its values if it is a coordinate, and otherwise a stand-in of no size."""
+    limits.check_sizes(title, (1, 1, max((*shape, 1))))
+    if math.prod(shape) > limits.PIXELS * limits.BANDS:
+        limits.check_sizes(title, (1, 1, math.prod(shape)))
+    dtype = np.dtype(dtype)
+    if attrs.get("dtype") == "bool":  # xarray's convention.
+        dtype = np.dtype(bool)
+    elif str(attrs.get("_Unsigned")).lower() == "true" and dtype.kind == "i":
+        fill = attrs.get("_FillValue")
+        attrs = attrs if fill is None else attrs | {"_FillValue": int(fill) % 256**dtype.itemsize}
+        dtype = np.dtype(f"u{dtype.itemsize}")
+    if dtype.kind in "biuf":
+        dtype = dtype.newbyteorder("=")
+    if len(shape) > 1 and dtype != "S1":
+        return xr.Variable(dims, np.broadcast_to(np.zeros((), dtype), shape), attrs)
+    values = np.asarray(load())
+    if dtype == "S1" and shape:  # NetCDF 3 spells strings out along a last dimension.
+        dims, values = dims[:-1], np.char.decode(values.view(f"S{shape[-1]}")[..., 0])
+    values = values.astype(object if values.dtype.kind in "OUT" else dtype, copy=False)
+    return _decoded(xr.Variable(dims, values, attrs))
+
+
+def _decoded(variable: xr.Variable) -> xr.Variable:
+    """A coordinate with its times and packing decoded, or as stored if xarray cannot."""
+    if " since " not in str(variable.attrs.get("units")) and "scale_factor" not in variable.attrs:
+        variable.attrs.pop("_FillValue", None)
+        return variable
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            decoded = xr.decode_cf(xr.Dataset({"values": variable}))["values"].variable.load()
+    except (ValueError, OverflowError, ImportError):
+        return variable
+    return xr.Variable(decoded.dims, decoded.values, decoded.attrs)
+
+
+def header_dataset(variables: Mapping[str, xr.Variable], attrs: dict[str, Any]) -> xr.Dataset:
+    listed = " ".join(
+        str(each.get("coordinates", "")) for each in (attrs, *(v.attrs for v in variables.values()))
+    )
+    coords = [name for name in listed.split() if name in variables]
+    return xr.Dataset(variables, attrs=attrs).set_coords(coords)
+
+
+def open_variables(
+    title: str,
+    header: xr.Dataset,
+    make_source: Callable[[Any, Layout], Source],
+    bands: Selection,
+    variables: Sequence[str] | None,
+) -> Raster:
+    """The variables of `header` as the bands of one raster."""
+    try:
+        available = arrays.raster_variables(header)
+        if variables is None and bands and all(name in available for name in bands):
+            variables, bands = [str(name) for name in bands], None
+        names = arrays.choose_variables(header, variables, "--variable")
+    except InputError as error:
+        raise InputError(f"{title}: {error}") from None
+    catalogue = []
+    for name in names:
+        array = arrays.variable_of(header, name)
+        extra, band_dim, y, x = raster_dims(array)
+        sizes = [array.sizes.get(dim, 1) for dim in (*extra, band_dim, y, x)]
+        limits.check_sizes(title, tuple(sizes))
+        if array.dtype.kind not in "biuf":
+            raise InputError(f"{title}: {name} holds {array.dtype}, which cannot be filtered.")
+        own = arrays.variable_bands(name, array, alone=len(names) == 1)
+        catalogue += [(name, at, band) for at, band in enumerate(own)]
+    chosen = [catalogue[at] for at in choose_bands(title, [c[2] for c in catalogue], bands)]
+    # One source reads all bands of a variable together.
+    groups = [chosen] if len(names) == 1 else [[entry] for entry in chosen]
+    extra = raster_dims(header[names[0]]).extra
+    rasters = [
+        replace(
+            _variable_raster(title, header, group[0][0], extra, [g[1] for g in group], make_source),
+            bands=tuple(entry[2] for entry in group),
+        )
+        for group in groups
+    ]
+    return stack(title, rasters)
+
+
+def _variable_raster(
+    title: str,
+    header: xr.Dataset,
+    name: Any,
+    extra: tuple[Any, ...],
+    positions: list[int],
+    make_source: Callable[[Any, Layout], Source],
+) -> Raster:
+    array = arrays.variable_of(header, name)
+    _, band, y, x = raster_dims(array)
+
+    def source(key: Any, variable: xr.Variable, bands: Sequence[int]) -> Source:
+        axis = {dim: at for at, dim in enumerate(variable.dims)}
+        own_extra = tuple(axis[dim] for dim in extra if dim in axis)
+        layout = Layout(own_extra, axis.get(band), axis[y], axis[x], tuple(bands), variable.dtype)
+        return make_source(key, layout)
+
+    coords, planes = {}, {}
+    for key, value in arrays.other_coords(array).items():
+        if set(value.dims) in ({y, x}, {*extra, y, x}):
+            planes[key] = source(key, value, [0])
+        elif value.dims == (band,):
+            coords[key] = arrays.renamed(value[positions], {band: "band"})
+        elif value.ndim <= 1 and not {y, x} & set(value.dims):
+            coords[key] = value
+    attrs = arrays.plain_tags(header.attrs) | arrays.portable_attrs(array)
+    attrs.pop("Conventions", None)  # Those of the file, not of what is made from it.
+    data = source(name, array.variable, positions)
+    return Raster(f"{title} ({name})", data, (), grid_of(array), attrs, extra, coords, planes)

@@ -1,0 +1,161 @@
+"""Reading pixels from a Zarr array."""
+
+import functools
+import itertools
+import math
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.storage import FsspecStore, LocalStore, ZipStore
+
+from bandmorph.io import files, limits, remote
+from bandmorph.io.formats.variables import Layout, as_slice
+from bandmorph.io.source import Index, digest, shifted
+from bandmorph.io.stored import Decoder, StoredSource, blocks_over, require_unchanged
+
+
+def is_zipped(location: str) -> bool:
+    return not remote.is_remote(location) and Path(location).is_file()
+
+
+def open_store(location: str) -> Any:
+    if remote.is_remote(location):
+        filesystem, path = remote.filesystem(location)
+        return FsspecStore.from_mapper(filesystem.get_mapper(path), read_only=True)
+    if is_zipped(location):
+        return ZipStore(location, mode="r")
+    return LocalStore(location, read_only=True)
+
+
+@functools.lru_cache(maxsize=64)
+def _open_array(location: str, path: str, zarr_format: Any, version: str) -> Any:
+    return zarr.open_array(open_store(location), path=path, mode="r", zarr_format=zarr_format)
+
+
+class ZarrSource(StoredSource):
+    def __init__(self, location: str, array: Any, layout: Layout) -> None:
+        self.location, self.path, self.layout = location, array.path, layout
+        self.shape, self.dtype = layout.shape(array.shape), layout.dtype
+        self.zarr_format = array.metadata.zarr_format
+        self.block_shape = (
+            min(array.chunks[layout.y], self.shape[-2]),
+            min(array.chunks[layout.x], self.shape[-1]),
+        )
+        self.file_shape = array.shards or array.chunks
+        self.files = math.prod(
+            -(-n // m) for n, m in zip(array.shape, self.file_shape, strict=True)
+        )
+        self.in_folder = not remote.is_remote(location) and not is_zipped(location)
+        self.folder = location if is_zipped(location) else files.join(location, self.path)
+        header = ".zarray" if self.zarr_format == 2 else "zarr.json"
+        self.header = location if is_zipped(location) else files.join(self.folder, header)
+        self.stamp = files.stamp(self.header)
+        self.metadata = digest(array.metadata.to_dict())
+        chunk_bytes = math.prod(array.chunks) * self.dtype.itemsize
+        limits.check_sizes(files.shown(location), self.shape, chunk_bytes)
+
+    def settings(self) -> tuple[Any, ...]:
+        return files.shown(self.location), self.path, self.layout, self.metadata
+
+    @property
+    def locations(self) -> tuple[str, ...]:
+        return (self.location,)
+
+    @property
+    def watched(self) -> tuple[str, ...]:
+        listable = remote.is_s3(self.location) or not remote.is_remote(self.location)
+        return (self.folder if listable else self.header,)
+
+    @property
+    def file_count(self) -> int:
+        return self.files
+
+    @property
+    def cacheable(self) -> bool:
+        # Asking a server whether a chunk has changed costs about as much as fetching it.
+        return super().cacheable and not remote.is_remote(self.location)
+
+    @property
+    def _array(self) -> Any:
+        version = f"{self.metadata}{self.stamp}"
+        return _open_array(self.location, self.path, self.zarr_format, version)
+
+    def check_unchanged(self) -> None:
+        # Without this, a store that is gone would read as its fill value.
+        require_unchanged(self.header, self.stamp)
+
+    def _chunk_files(
+        self, index: Index, rows: slice, cols: slice
+    ) -> Iterator[tuple[Path, int, slice, slice]]:
+        """Each file under a window, with its place along the bands and its rows and columns."""
+        layout, size = self.layout, self.file_shape
+        depth = 1 if layout.band is None else size[layout.band]
+        outer = tuple(at // size[axis] for at, axis in zip(index, layout.extra, strict=True))
+        key_of = self._array.metadata.encode_chunk_key
+        for group, down, across in itertools.product(
+            sorted({band // depth for band in layout.bands}),
+            blocks_over(rows, size[layout.y], self.shape[-2]),
+            blocks_over(cols, size[layout.x], self.shape[-1]),
+        ):
+            row, col = down.start // size[layout.y], across.start // size[layout.x]
+            key = key_of(layout.selection(outer, group, row, col))
+            yield Path(self.folder, key), group, down, across
+
+    def block_version(self, index: Index, rows: slice, cols: slice) -> Hashable:
+        if not self.in_folder:
+            return self.stamp
+        paths = (entry[0] for entry in self._chunk_files(index, rows, cols))
+        return tuple(stamp for path in paths for stamp in files.stamps_under(str(path)))
+
+    @contextmanager
+    def decoder(self) -> Iterator[Decoder]:
+        direct = self.in_folder and self.zarr_format == 2
+        yield self._decode_files if direct else self._decode_with_zarr
+
+    def _decode_with_zarr(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
+        selection = self.layout.selection(index, self.layout.band_indexer, rows, cols)
+        out[...] = self.layout.arranged(self._array.oindex[selection])
+
+    def _decode_files(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
+        """Decode on this thread. zarr would send every thread's chunks through one event loop."""
+        layout, size, array = self.layout, self.file_shape, self._array
+        depth = 1 if layout.band is None else size[layout.band]
+        inner = tuple(at % size[axis] for at, axis in zip(index, layout.extra, strict=True))
+        for path, group, down, across in self._chunk_files(index, rows, cols):
+            wanted = [at for at, band in enumerate(layout.bands) if band // depth == group]
+            r = slice(max(rows.start, down.start), min(rows.stop, down.stop))
+            c = slice(max(cols.start, across.start), min(cols.stop, across.stop))
+            target = (as_slice(wanted), shifted(r, -rows.start), shifted(c, -cols.start))
+            chunk = _decode_chunk(array, path)
+            if chunk is None:
+                out[target] = np.array(array.fill_value or 0).astype(self.dtype)
+                continue
+            selection = layout.selection(
+                inner, slice(None), shifted(r, -down.start), shifted(c, -across.start)
+            )
+            bands = as_slice([layout.bands[at] % depth for at in wanted])
+            out[target] = layout.arranged(chunk[selection])[bands]
+
+
+def _decode_chunk(array: Any, path: Path) -> np.ndarray | None:
+    """A chunk of format 2, or None if it was never written."""
+    try:
+        data: Any = path.read_bytes()
+    except FileNotFoundError:
+        return None
+    metadata = array.metadata
+    try:
+        # Blosc trusts the length in its header, and would read past the end of a cut chunk.
+        is_blosc = getattr(metadata.compressor, "codec_id", None) == "blosc"
+        if is_blosc and (len(data) < 16 or int.from_bytes(data[12:16], "little") > len(data)):
+            raise ValueError("it is cut short")
+        for codec in (metadata.compressor, *reversed(metadata.filters or ())):
+            data = data if codec is None else codec.decode(data)
+        flat = data.ravel(order="K") if isinstance(data, np.ndarray) else data
+        return np.frombuffer(flat, array.dtype).reshape(array.chunks, order=metadata.order)
+    except Exception as error:
+        raise ValueError(f"chunk {path} does not decode ({error})") from None

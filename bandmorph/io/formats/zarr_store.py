@@ -1,0 +1,164 @@
+"""Opening Zarr stores of formats 2 and 3."""
+
+import base64
+import struct
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+import zarr
+
+from bandmorph.errors import InputError
+from bandmorph.io import files, remote
+from bandmorph.io.formats.variables import header_dataset, header_variable, open_variables
+from bandmorph.io.formats.zarr_source import ZarrSource, is_zipped, open_store
+from bandmorph.io.metadata.bands import NODATA_ATTRS
+from bandmorph.io.raster import Raster, Selection
+
+NEWEST_FORMAT = 1  # Of the stores that bandmorph writes.
+_MOST_GROUPS_LISTED = 40
+
+
+def open_node(location: str, path: str = "") -> Any:
+    """The group or array at `path` in a store."""
+
+    def attempt() -> Any:
+        # Consolidated metadata may be out of date, so it serves only where listing is slow.
+        consolidated = None if remote.is_remote(location) else False
+        store = open_store(location)
+        try:
+            return zarr.open_group(store, path=path, mode="r", use_consolidated=consolidated)
+        except (FileNotFoundError, ValueError):
+            return zarr.open_array(store, path=path, mode="r")
+
+    with files.opening(files.join(location, path) if path else location, "Zarr"):
+        return remote.with_retries(attempt) if remote.is_remote(location) else attempt()
+
+
+def members(group: Any) -> dict[str, Any]:
+    with warnings.catch_warnings(action="ignore"):  # About stray files, such as .aux.xml.
+        found = dict(group.members())
+    return {name: found[name] for name in sorted(found)}
+
+
+def open_zarr(
+    location: str, bands: Selection = None, variables: Sequence[str] | None = None, path: str = ""
+) -> Raster:
+    """Open the group or array at `path`. A variable may lie deeper, as in "group/name"."""
+    groups = {name.strip("/").rpartition("/")[0] for name in variables or ()}
+    if len(groups) > 1:
+        raise InputError("Variables stack as bands only within one group. Choose them from one.")
+    if variables and (group := groups.pop()):
+        names = [name.strip("/").rpartition("/")[2] for name in variables]
+        return open_zarr(location, bands, names, f"{path}/{group}".strip("/"))
+
+    node = open_node(location, path)
+    if isinstance(node, zarr.Array) and _is_variable_of_parent(location, path, node):
+        return open_zarr(files.parent_of(location), bands, [files.name_of(location)])
+    title = files.shown(location) + (f"/{path}" if path else "")
+    with files.opening(location, "Zarr"):
+        _check_format(title, node)
+        if isinstance(node, zarr.Array):
+            stored, attrs = {"": node}, {}
+        else:
+            found, attrs = members(node), dict(node.attrs)
+            stored = {name: item for name, item in found.items() if isinstance(item, zarr.Array)}
+            if variables and len(variables) == 1 and variables[0] in found.keys() - stored.keys():
+                return open_zarr(location, bands, None, found[variables[0]].path)
+            if not any(array.ndim >= 2 for array in stored.values()):
+                raise _no_arrays(title, node)
+        header = header_dataset(_header_variables(title, stored, attrs), attrs)
+        raster = open_variables(
+            title,
+            header,
+            lambda name, layout: ZarrSource(location, stored[name], layout),
+            bands,
+            variables,
+        )
+    return replace(raster, documents=_coordinate_folders(location, stored))
+
+
+def _is_variable_of_parent(location: str, path: str, array: Any) -> bool:
+    """Whether an array was named directly, though its coordinates lie in the group above."""
+    if path or is_zipped(location) or not _dimension_names(array):
+        return False
+    parent = files.parent_of(location)
+    return any(files.exists(files.join(parent, name)) for name in (".zgroup", "zarr.json"))
+
+
+def _coordinate_folders(location: str, stored: dict[str, Any]) -> tuple[str, ...]:
+    if remote.is_remote(location) or is_zipped(location):
+        return ()
+    return tuple(files.join(location, array.path) for array in stored.values() if array.ndim < 2)
+
+
+def _check_format(title: str, node: Any) -> None:
+    version = node.attrs.get("bandmorph_format", NEWEST_FORMAT)
+    if not isinstance(version, int) or version > NEWEST_FORMAT:
+        raise InputError(
+            f"{title} is in bandmorph's format {version}, and this version reads up to "
+            f"{NEWEST_FORMAT}. Upgrade bandmorph."
+        )
+
+
+def _no_arrays(title: str, group: Any) -> InputError:
+    rasters: list[str] = []
+    pending = [group]
+    while pending and len(rasters) < _MOST_GROUPS_LISTED:
+        for item in members(pending.pop(0)).values():
+            if isinstance(item, zarr.Group):
+                pending.append(item)
+            elif item.ndim >= 2:
+                rasters.append(item.path.removeprefix(group.path).strip("/"))
+    if rasters:
+        listed = ", ".join(rasters[:_MOST_GROUPS_LISTED])
+        return InputError(
+            f"{title} keeps its arrays in groups. Choose from {listed} with --variable."
+        )
+    return InputError(
+        f"{title} holds no array of two or more dimensions. Over HTTP, a store needs consolidated "
+        "metadata."
+    )
+
+
+def _dimension_names(array: Any) -> Sequence[str] | None:
+    names = array.attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
+    return names if names and all(names) and len(set(names)) == array.ndim else None
+
+
+def _header_variables(
+    title: str, stored: dict[str, Any], group_attrs: dict[str, Any]
+) -> dict[str, xr.Variable]:
+    variables = {}
+    for name, array in stored.items():
+        # Unnamed dimensions are named for their place and size, so that like arrays share them.
+        dims = _dimension_names(array) or _default_dims(array.shape, alone=len(stored) == 1)
+        attrs = _attrs(array, "bandmorph_format" in group_attrs)
+        variables[name] = header_variable(
+            title, dims, array.shape, array.dtype, attrs, lambda array=array: array[...]
+        )
+    return variables
+
+
+def _default_dims(shape: tuple[int, ...], alone: bool) -> list[str]:
+    dims = [f"dim_{axis - len(shape)}_of_{size}" for axis, size in enumerate(shape)]
+    if len(shape) > 3 or (alone and len(shape) == 3):
+        dims[:-2] = [*(f"dim_{axis}" for axis in range(len(shape) - 3)), "band"]
+    return dims
+
+
+def _attrs(array: Any, ours: bool) -> dict[str, Any]:
+    attrs = dict(array.attrs)
+    attrs.pop("_ARRAY_DIMENSIONS", None)
+    attrs = attrs.pop("_eopf_attrs", {}) | attrs
+    fill = attrs.get("_FillValue")
+    if isinstance(fill, str) and len(fill) == 12 and fill.endswith("="):  # xarray, in format 3.
+        attrs["_FillValue"] = struct.unpack("<d", base64.b64decode(fill))[0]
+    declared = any(attrs.get(key) is not None for key in NODATA_ATTRS)
+    # Zero is Zarr's default fill value, so by itself it does not mean nodata.
+    meant = array.fill_value is not None and (ours or array.fill_value != 0)
+    if meant and not declared and array.ndim >= 2 and array.dtype.kind in "iuf":
+        attrs["_FillValue"] = array.fill_value
+    return attrs

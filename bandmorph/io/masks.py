@@ -1,0 +1,198 @@
+"""`read_mask`: cloud masks and other flags, as boolean rasters."""
+
+import operator
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bandmorph.errors import InputError
+from bandmorph.io import views
+from bandmorph.io.metadata import arrays
+from bandmorph.io.metadata.bands import Band
+from bandmorph.io.metadata.dimensions import raster_dims
+from bandmorph.io.metadata.georeferencing import grid_of
+from bandmorph.io.metadata.grid import Grid
+from bandmorph.io.opening import as_raster, identify
+from bandmorph.io.products.product import Product
+from bandmorph.io.raster import Raster, pixel_map
+from bandmorph.io.source import Index, Source
+
+Flags = int | str | Sequence[int | str] | None
+
+# Sentinel-2's scene classification (SCL).
+CLASSES = {
+    **{"nodata": (0,), "saturated": (1,), "dark": (2,), "shadow": (3,), "vegetation": (4,)},
+    **{"bare": (5,), "water": (6,), "unclassified": (7,), "cloud_medium": (8,)},
+    **{"cloud_high": (9,), "cloud": (8, 9), "cirrus": (10,), "snow": (11,)},
+}
+# QA_PIXEL of Landsat Collection 2.
+BITS = {
+    **{"fill": (0,), "dilated_cloud": (1,), "cirrus": (2,), "cloud": (3,), "shadow": (4,)},
+    **{"snow": (5,), "clear": (6,), "water": (7,)},
+}
+_MASK_BAND = (Band(1, "mask"),)
+
+
+@dataclass(frozen=True)
+class _Rule:
+    """Flags a pixel that is of any of the classes or has any of the bits, or else is non-zero."""
+
+    classes: tuple[int, ...]
+    bits: tuple[int, ...]
+
+    def __call__(self, pixels: np.ndarray) -> np.ndarray:
+        if self.bits:
+            return pixels.view(f"u{pixels.itemsize}") & sum(1 << bit for bit in self.bits) != 0
+        if not self.classes:
+            return pixels != 0
+        flagged = np.zeros(pixels.shape, bool)
+        for value in self.classes:  # Several times faster than np.isin for a few classes.
+            flagged |= pixels == value
+        return flagged
+
+    def check(self, title: str, band_count: int, dtype: np.dtype) -> None:
+        if band_count != 1:
+            raise InputError(
+                f"A mask has one band, and {title} has {band_count}. Select one, as in "
+                "read_mask(read(path, bands=1))."
+            )
+        if self.bits and (dtype.kind not in "iu" or max(self.bits) >= 8 * dtype.itemsize):
+            raise InputError(
+                f"{title} is {dtype}, which has no bit {max(self.bits)}. Bits count from 0, in "
+                "an integer band."
+            )
+
+
+class _Flagged(views.View):
+    def __init__(self, part: Source, rule: _Rule) -> None:
+        super().__init__(part)
+        self.rule, self.dtype = rule, np.dtype(bool)
+
+    def settings(self) -> tuple[Any, ...]:
+        return (self.rule,)
+
+    def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
+        out[...] = self.rule(self.parts[0].read(index, rows, cols))
+
+
+def read_mask(
+    source: Any, *, classes: Flags = None, bits: Flags = None, like: Any = None
+) -> xr.DataArray:
+    """Open a mask as a lazy boolean raster, True where a pixel is flagged.
+
+    Parameters
+    ----------
+    source : path, address, STAC item or xarray.DataArray
+        A raster of one band, or a product, whose SCL or QA_PIXEL band is then used. Without
+        `classes` or `bits`, every pixel that is not zero is flagged.
+    classes : int, str or sequence of them, optional
+        Flag these values. The names are those of Sentinel-2's scene classification: nodata,
+        saturated, dark, shadow, vegetation, bare, water, unclassified, cloud (both cloud_medium
+        and cloud_high), cirrus and snow.
+    bits : int, str or sequence of them, optional
+        Flag pixels with any of these bits set, counting from 0. The names are those of Landsat
+        Collection 2: fill, dilated_cloud, cirrus, cloud, shadow, snow, clear and water.
+    like : xarray.DataArray, xarray.Dataset or path, optional
+        Put the mask on this raster's grid, by nearest neighbour. Pixels that the mask does not
+        cover are not flagged.
+
+    Returns
+    -------
+    xarray.DataArray
+        Booleans with dimensions (band, y, x), after any others such as time.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> scl = xr.DataArray(np.array([[4, 8], [3, 9]], "uint8"), dims=("y", "x"))
+    >>> bm.read_mask(scl, classes="cloud").values[0].tolist()
+    [[False, True], [False, True]]
+    """
+    if classes is not None and bits is not None:
+        raise InputError("A mask comes from classes or from bits. Give only one of them.")
+    grid = None if like is None else _grid_like(like)
+    if isinstance(source, xr.DataArray):
+        return _flag_array(source, _rule(classes, bits), grid)
+    found = identify(source)
+    if isinstance(found, Product):
+        raster = _quality_band(found, classes, bits)
+    else:
+        raster = as_raster(found, None, None)
+    rule = _rule(classes, bits)
+    rule.check(raster.title, len(raster.bands), raster.source.dtype)
+    flagged: Source = _Flagged(raster.source, rule)
+    if grid is not None and not raster.grid.matches(grid):
+        to_old = pixel_map(raster.title, raster.grid, grid)
+        flagged = views.Resampled(flagged, to_old, grid.shape, [False])
+    return replace(
+        raster, source=flagged, bands=_MASK_BAND, grid=grid or raster.grid, attrs={}, planes={}
+    ).to_array()
+
+
+def _quality_band(product: Product, classes: Flags, bits: Flags) -> Raster:
+    name = product.quality_band()
+    if name is None:
+        raise InputError(f"{product.title} has no SCL or QA_PIXEL band. Name a mask file instead.")
+    given, option, names = (
+        (classes, "classes", CLASSES) if "scl" in name.lower() else (bits, "bits", BITS)
+    )
+    if given is None:
+        raise InputError(
+            f"Say which {option} of the {name} band of {product.title} to flag. Choose from "
+            f"{', '.join(names)}, or give numbers."
+        )
+    return product.open([name], None)
+
+
+def _rule(classes: Flags, bits: Flags) -> _Rule:
+    rule = _Rule(_numbers(classes, CLASSES, "class"), _numbers(bits, BITS, "bit"))
+    if any(bit < 0 for bit in rule.bits):
+        raise InputError(f"Bits count from 0, so there is no bit {min(rule.bits)}.")
+    return rule
+
+
+def _numbers(flags: Any, names: Mapping[str, tuple[int, ...]], kind: str) -> tuple[int, ...]:
+    if flags is None:
+        return ()
+    if isinstance(flags, str):
+        flags = flags.split(",")
+    numbers: set[int] = set()
+    for flag in (list(flags) or [""]) if isinstance(flags, Iterable) else [flags]:
+        try:
+            if isinstance(flag, str):
+                word = flag.strip().lower().replace("-", "_").replace("cloud_shadow", "shadow")
+                numbers.update(names.get(word) or [int(flag)])
+            else:
+                numbers.add(operator.index(flag))
+        except (TypeError, ValueError):
+            raise InputError(
+                f"There is no {kind} {flag!r}. Give whole numbers, or any of {', '.join(names)}."
+            ) from None
+    return tuple(sorted(numbers))
+
+
+def _grid_like(like: Any) -> Grid:
+    if isinstance(like, xr.Dataset):
+        like = arrays.stack_dataset(like, arrays.raster_variables(like)[:1])
+    if isinstance(like, xr.DataArray):
+        return grid_of(like)
+    return as_raster(identify(like), None, None).grid
+
+
+def _flag_array(array: xr.DataArray, rule: _Rule, grid: Grid | None) -> xr.DataArray:
+    array = arrays.standardise(array)
+    rule.check("the array", array.sizes["band"], array.dtype)
+    old, extra = grid_of(array), raster_dims(array).extra
+    data = (array if array.chunks else array.chunk()).data.map_blocks(rule, dtype=bool)
+    if grid is not None and not old.matches(grid):
+        to_old = pixel_map("The mask", old, grid)
+        rows = views.nearest(slice(0, grid.shape[0]), to_old.f, to_old.e)
+        cols = views.nearest(slice(0, grid.shape[1]), to_old.c, to_old.a)
+        inner_rows, inner_cols = rows.clip(0, old.shape[0] - 1), cols.clip(0, old.shape[1] - 1)
+        data = data[..., inner_rows, :][..., inner_cols]
+        data = data & (rows == inner_rows)[:, None] & (cols == inner_cols)
+    coords = {k: v for k, v in arrays.other_coords(array).items() if set(v.dims) <= set(extra)}
+    return arrays.assemble(data, extra, _MASK_BAND, grid or old, coords, {})

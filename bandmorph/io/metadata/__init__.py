@@ -1,0 +1,51 @@
+"""What a DataArray says about its bands and its place on Earth, whichever library made it."""
+
+from bandmorph.io.metadata.arrays import (
+    derive,
+    raster_variables,
+    stack_dataset,
+    standardise,
+    tags_of,
+    with_nodata,
+)
+from bandmorph.io.metadata.bands import (
+    band_names,
+    color_interpretation_of,
+    colormap_of,
+    nbits_of,
+    nodata_of,
+    offsets_of,
+    scales_of,
+    units_of,
+)
+from bandmorph.io.metadata.dimensions import raster_dims
+from bandmorph.io.metadata.georeferencing import (
+    crs_of,
+    gcps_of,
+    pixel_size_metres,
+    rpcs_of,
+    transform_of,
+)
+
+__all__ = [
+    "band_names",
+    "color_interpretation_of",
+    "colormap_of",
+    "crs_of",
+    "derive",
+    "gcps_of",
+    "nbits_of",
+    "nodata_of",
+    "offsets_of",
+    "pixel_size_metres",
+    "raster_dims",
+    "raster_variables",
+    "rpcs_of",
+    "scales_of",
+    "stack_dataset",
+    "standardise",
+    "tags_of",
+    "transform_of",
+    "units_of",
+    "with_nodata",
+]

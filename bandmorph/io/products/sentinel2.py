@@ -1,0 +1,147 @@
+"""Sentinel-2: SAFE folders and zips, EOPF Zarr stores, and folders of band files."""
+
+import re
+import zipfile
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+from xml.etree import ElementTree
+
+from bandmorph.errors import InputError
+from bandmorph.io import files, limits
+from bandmorph.io.formats.gdal import open_gdal
+from bandmorph.io.metadata.georeferencing import parse_crs
+from bandmorph.io.products.product import Asset, Product
+from bandmorph.io.raster import Raster
+
+# In spectral order, which is also the order of the metadata's band_id.
+COMMON_NAMES = {
+    **{"B01": "coastal", "B02": "blue", "B03": "green", "B04": "red", "B05": "rededge1"},
+    **{"B06": "rededge2", "B07": "rededge3", "B08": "nir", "B8A": "nir08", "B09": "nir09"},
+    **{"B10": "cirrus", "B11": "swir16", "B12": "swir22"},
+}
+SCALE, OFFSET, FIRST_OFFSET_BASELINE = 1e-4, -0.1, 4.0
+_LAYERS = (*COMMON_NAMES, "SCL", "AOT", "WVP")
+METADATA_NAME = re.compile(r"MTD_MSIL(1C|2A)\.xml", re.IGNORECASE)
+_IMAGE_NAME = re.compile(
+    rf"(?:.*_)?({'|'.join(_LAYERS)})(?:_(\d+)m)?(?:\.(?:jp2|tiff?))?", re.IGNORECASE
+)
+
+
+def aliases_of(name: str) -> tuple[str, ...]:
+    return (name.replace("B0", "B"), COMMON_NAMES[name]) if name in COMMON_NAMES else ()
+
+
+def _asset(name: str, opener: Callable[[], Raster], **radiometry: Any) -> Asset:
+    if name not in COMMON_NAMES:
+        return Asset(name, opener, nodata=0, default=False)
+    return Asset(name, opener, aliases_of(name), nodata=0, **radiometry)
+
+
+def _finest_images(paths: Sequence[str]) -> dict[str, str]:
+    """The finest file of each layer, in spectral order. Level 2A also holds coarser copies."""
+    found = [
+        (match, path) for path in paths if (match := _IMAGE_NAME.fullmatch(files.name_of(path)))
+    ]
+    found.sort(key=lambda item: -int(item[0][2] or 0))
+    images = {match[1].upper(): path for match, path in found}
+    return {name: images[name] for name in _LAYERS if name in images}
+
+
+def open_safe(metadata: str) -> Product:
+    """A SAFE folder, by its MTD_MSIL1C.xml or MTD_MSIL2A.xml."""
+    folder = files.parent_of(metadata)
+
+    def find(path: str) -> str | None:
+        location = files.join(folder, path)
+        return location if files.exists(location) else None
+
+    return _safe(files.shown(folder), metadata, files.read_document(metadata), find)
+
+
+def open_zipped_safe(location: str, archive: zipfile.ZipFile, member: str) -> Product:
+    limits.check_document(f"{member} in {location}", archive.getinfo(member).file_size)
+    folder, names = member.removesuffix(files.name_of(member)), set(archive.namelist())
+
+    def find(path: str) -> str | None:
+        return f"/vsizip/{{{location}}}/{folder}{path}" if folder + path in names else None
+
+    return _safe(location, location, archive.read(member), find)
+
+
+def _safe(title: str, document: str, xml: bytes, find: Callable[[str], str | None]) -> Product:
+    with files.opening(document, "Sentinel-2 metadata"):
+        root = ElementTree.fromstring(xml)
+        tags = ("BOA_QUANTIFICATION_VALUE", "L2A_BOA_QUANTIFICATION_VALUE", "QUANTIFICATION_VALUE")
+        texts = (root.findtext(f".//{tag}") for tag in tags)
+        steps = float(next(filter(None, texts), 10000))
+        added = {
+            list(COMMON_NAMES)[int(element.attrib["band_id"])]: float(element.text or 0)
+            for element in (*root.iter("BOA_ADD_OFFSET"), *root.iter("RADIO_ADD_OFFSET"))
+        }
+    listed = [
+        (e.text or "").strip() for e in (*root.iter("IMAGE_FILE"), *root.iter("IMAGE_FILE_2A"))
+    ]
+    present = [found for path in listed if (found := find(f"{path}.jp2") or find(f"{path}.tif"))]
+    assets = [
+        _asset(name, partial(open_gdal, path), scale=1 / steps, offset=added.get(name, 0) / steps)
+        for name, path in _finest_images(present).items()
+    ]
+    attrs = {
+        "product": root.findtext(".//PRODUCT_URI"),
+        "datetime": root.findtext(".//PRODUCT_START_TIME"),
+        "processing_baseline": root.findtext(".//PROCESSING_BASELINE"),
+    }
+    return Product(title, assets, attrs, (document,))
+
+
+def open_band_folder(folder: str, names: Sequence[str]) -> Product | None:
+    """Files named for Sentinel-2 bands, such as B02.tif, with no metadata. None if not so."""
+    rasters = [name for name in names if name.lower().endswith((".jp2", ".tif", ".tiff"))]
+    images = _finest_images(rasters)
+    # Landsat has a B10 and a B11 too.
+    if not images.keys() - {"B10", "B11"}:
+        return None
+    scenes = {name[: match.start(1)] for name in rasters if (match := _IMAGE_NAME.fullmatch(name))}
+    if len(scenes) > 1:
+        raise InputError(f"{files.shown(folder)} holds bands of several scenes. List those of one.")
+    assets = [
+        _asset(name, partial(open_gdal, files.join(folder, path))) for name, path in images.items()
+    ]
+    return Product(files.shown(folder), assets, offset_known=False)
+
+
+def open_eopf(location: str, root: Any) -> Product | None:
+    """A product in the EOPF's Zarr layout. None if the store is laid out otherwise."""
+    from bandmorph.io.formats.zarr_store import members
+
+    if not hasattr(root, "members") or "measurements/reflectance" not in root:
+        return None
+    paths = []
+    for parent in ("measurements/reflectance", "conditions/mask/l2a_classification"):
+        for size, group in (members(root[parent]) if parent in root else {}).items():
+            if match := re.fullmatch(r"r(\d+)m", size):
+                paths += [(-int(match[1]), name, group.path) for name in members(group)]
+    finest = {name.upper(): (name, group) for _, name, group in sorted(paths)}
+    properties = root.attrs.get("stac_discovery", {}).get("properties", {})
+    codes = (
+        root.attrs.get("other_metadata", {}).get("horizontal_CRS_code"),
+        *(properties.get(key) for key in ("proj:code", "proj:epsg")),
+    )
+    crs = next(filter(None, map(parse_crs, codes)), None)
+    assets = [
+        _asset(name, partial(_open_eopf_band, location, *finest[name], crs))
+        for name in _LAYERS
+        if name in finest
+    ]
+    attrs = {"datetime": properties.get("datetime") or properties.get("start_datetime")}
+    return Product(files.shown(location), assets, attrs) if assets else None
+
+
+def _open_eopf_band(location: str, name: str, group: str, crs: Any) -> Raster:
+    from bandmorph.io.formats.zarr_store import open_zarr
+
+    raster = open_zarr(location, None, [name], group)
+    # The arrays' other attributes describe their own resolution, which may not last.
+    return replace(raster, grid=replace(raster.grid, crs=raster.grid.crs or crs), attrs={})

@@ -1,0 +1,264 @@
+"""An opened raster, before it becomes a DataArray: selecting, cropping, resampling, stacking."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from rasterio.transform import Affine
+
+from bandmorph.errors import InputError
+from bandmorph.io import limits, views
+from bandmorph.io.metadata.arrays import assemble, shared_attrs
+from bandmorph.io.metadata.bands import Band
+from bandmorph.io.metadata.grid import Grid, apply, compose
+from bandmorph.io.source import Source, lazy
+
+Selection = Sequence[int | str] | None
+
+_CHUNK_SIDE = 2048
+_CHUNK_BYTES = 64 * 2**20
+_MOST_CHUNKS_PER_SIDE = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Raster:
+    title: str  # For messages.
+    source: Source
+    bands: tuple[Band, ...]
+    grid: Grid
+    attrs: dict[Any, Any] = field(default_factory=dict)
+    extra_dims: tuple[Any, ...] = ()
+    coords: dict[Any, xr.Variable] = field(default_factory=dict)  # Along extra or band dims.
+    planes: dict[Any, Source] = field(default_factory=dict)  # valid, alpha: one band each.
+    documents: tuple[str, ...] = ()  # The metadata files that it was read from.
+
+    def to_array(self, chunks: tuple[int, int] | None = None) -> xr.DataArray:
+        limits.check_sizes(self.title, self.source.shape)
+        chunks = chunks or default_chunks(self.source)
+        coords = dict(self.coords)
+        for name, plane in self.planes.items():
+            dims = (*self.extra_dims[: len(plane.extra_shape)], "y", "x")
+            coords[name] = xr.Variable(dims, lazy(views.Plane(plane), chunks))
+        meaning = [(band.nodata, band.scale, band.offset) for band in self.bands]
+        data = lazy(views.Described(self.source, self.documents, meaning), chunks)
+        return assemble(data, self.extra_dims, self.bands, self.grid, coords, self.attrs)
+
+
+def default_chunks(source: Source) -> tuple[int, int]:
+    """Whole storage blocks, up to about 2048 x 2048 pixels or 64 MiB."""
+    (height, width), (block_height, block_width) = source.shape[-2:], source.block_shape
+    pixels = min(_CHUNK_SIDE**2, _CHUNK_BYTES // (source.band_count * source.dtype.itemsize))
+    cols = min(width, _whole_blocks(math.isqrt(pixels), block_width, width))
+    return min(height, _whole_blocks(pixels // cols, block_height, height)), cols
+
+
+def _whole_blocks(wanted: int, block: int, size: int) -> int:
+    return max(1, max(wanted, size // _MOST_CHUNKS_PER_SIDE) // block) * block
+
+
+def choose_bands(title: str, bands: Sequence[Band], wanted: Selection) -> list[int]:
+    """The positions of bands that are given by name or by 1-based number."""
+    if wanted is None:
+        return list(range(len(bands)))
+    return [_find_band(title, bands, key) for key in wanted]
+
+
+def _find_band(title: str, bands: Sequence[Band], key: int | str) -> int:
+    text = str(key).strip()
+    exact = [at for at, band in enumerate(bands) if isinstance(key, str) and band.name == key]
+    matches = exact or [
+        at
+        for at, band in enumerate(bands)
+        if text.lower() in map(str.lower, band.aliases)
+        or (isinstance(key, str) and band.name and text.lower() == band.name.lower())
+    ]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise InputError(f"{title} has {len(matches)} bands named {key!r}. Select by number.")
+    has_own_numbers = any(alias.isdecimal() for band in bands for alias in band.aliases)
+    if text.isdecimal() and 1 <= int(text) <= len(bands) and not has_own_numbers:
+        return int(text) - 1
+    choices = [] if has_own_numbers else [f"the numbers 1 to {len(bands)}"]
+    if names := [band.name for band in bands if band.name]:
+        choices.append(", ".join(names[:30]) + (", ..." if len(names) > 30 else ""))
+    raise InputError(f"{title} has no band {key!r}. Choose from {' or '.join(choices)}.")
+
+
+def _require_transform(raster: Raster, option: str) -> Affine:
+    if raster.grid.transform is None:
+        raise InputError(
+            f"{raster.title} has no transform from pixels to the map, which {option} needs. "
+            "Leave the option out, or georeference the raster first."
+        )
+    return raster.grid.transform
+
+
+def crop(raster: Raster, bounds: Sequence[float]) -> Raster:
+    """The smallest window that covers (left, bottom, right, top)."""
+    to_pixel = ~_require_transform(raster, "--bounds")
+    left, bottom, right, top = bounds
+    corners = np.array([apply(to_pixel, x, y) for x in (left, right) for y in (bottom, top)])
+    size = raster.grid.shape[::-1]
+    # Rounding must not add a row or column when a bound lies on a pixel's edge.
+    starts = np.clip(np.floor(corners.min(axis=0) + 1e-6), 0, size).astype(int).tolist()
+    stops = np.clip(np.ceil(corners.max(axis=0) - 1e-6), 0, size).astype(int).tolist()
+    if starts[0] >= stops[0] or starts[1] >= stops[1]:
+        extent = ", ".join(f"{edge:.10g}" for edge in raster.grid.bounds or ())
+        raise InputError(
+            f"The bounds {tuple(bounds)} miss {raster.title}, which covers ({extent}). "
+            "Give left, bottom, right and top in the raster's own CRS."
+        )
+    cols, rows = map(slice, starts, stops)
+    return replace(
+        raster,
+        source=views.Crop(raster.source, rows, cols),
+        grid=raster.grid.window(rows, cols),
+        planes={name: views.Crop(plane, rows, cols) for name, plane in raster.planes.items()},
+    )
+
+
+def grid_at(raster: Raster, resolution: float) -> Grid:
+    """The raster's extent in square pixels of another size, from the same corner."""
+    _require_transform(raster, "--resolution")
+    down, across = (resolution / size for size in raster.grid.pixel_size or ())
+    if math.isclose(down, 1) and math.isclose(across, 1):
+        return raster.grid
+    height, width = raster.grid.shape
+    # Only pixels whose centre lies inside the raster.
+    shape = (math.ceil(height / down - 0.501), math.ceil(width / across - 0.501))
+    if min(shape) < 1 or max(shape) > limits.SIDE:
+        raise InputError(
+            f"A resolution of {resolution:g} gives {shape[1]:,} x {shape[0]:,} pixels for "
+            f"{raster.title} ({raster.grid}). Give it in the units of the raster's CRS."
+        )
+    return raster.grid.moved(Affine.scale(across, down), shape)
+
+
+def pixel_map(title: str, old: Grid, new: Grid) -> Affine:
+    """The transform from the pixels of `new` to those of `old`, whose axes must be parallel."""
+    if old.transform is None or new.transform is None:
+        if old.shape == new.shape:
+            return Affine.identity()
+    elif old.crs == new.crs or not (old.crs and new.crs):
+        to_old = compose(~old.transform, new.transform)
+        height, width = new.shape
+        parallel = abs(to_old.b) * height < 1e-3 and abs(to_old.d) * width < 1e-3
+        (left, top), (right, bottom) = apply(to_old, 0, 0), apply(to_old, width, height)
+        across = max(left, right) > 0 and min(left, right) < old.shape[1]
+        if parallel and across and max(top, bottom) > 0 and min(top, bottom) < old.shape[0]:
+            return to_old
+    raise InputError(
+        f"{title} ({old}) cannot be put on the grid of {new}. The two must overlap, in one CRS "
+        "and orientation. Reproject it first, as with `rio warp --like`."
+    )
+
+
+def resample(raster: Raster, grid: Grid) -> Raster:
+    """The raster on `grid`, by nearest neighbour. What it does not cover is invalid."""
+    if raster.grid.matches(grid):
+        return raster
+    to_old = pixel_map(raster.title, raster.grid, grid)
+    outside = [band.nodata or 0 for band in raster.bands]
+    planes: dict[Any, Source] = {
+        name: views.Resampled(plane, to_old, grid.shape, [0])
+        for name, plane in raster.planes.items()
+    }
+    unmarked = any(band.nodata is None for band in raster.bands) and "valid" not in planes
+    if unmarked and not _covers(raster.grid, to_old, grid):
+        planes["valid"] = views.Resampled(views.Everywhere(raster.source), to_old, grid.shape, [0])
+    source = views.Resampled(raster.source, to_old, grid.shape, outside)
+    return replace(raster, source=source, grid=grid, planes=planes)
+
+
+def _covers(old: Grid, to_old: Affine, new: Grid) -> bool:
+    rows = views.nearest(slice(0, new.shape[0]), to_old.f, to_old.e)
+    cols = views.nearest(slice(0, new.shape[1]), to_old.c, to_old.a)
+    return all(
+        at.min() >= 0 and at.max() < n for at, n in zip((rows, cols), old.shape, strict=True)
+    )
+
+
+def common_grid(rasters: Sequence[Raster], resolution: float | None) -> Grid:
+    """The grid of the finest raster, or its extent at `resolution`."""
+    finest = min(rasters, key=lambda raster: math.prod(raster.grid.pixel_size or (math.inf,)))
+    return finest.grid if resolution is None else grid_at(finest, resolution)
+
+
+def stack(title: str, rasters: Sequence[Raster]) -> Raster:
+    """The bands of rasters that share a type and a grid."""
+    first = rasters[0]
+    for other in rasters[1:]:
+        _check_stackable(first, other)
+    if len(rasters) == 1:
+        return replace(first, title=title)
+    planes = {name: plane for raster in rasters for name, plane in raster.planes.items()}
+    masks = [raster.planes["valid"] for raster in rasters if "valid" in raster.planes]
+    alphas = [raster.planes["alpha"] for raster in rasters if "alpha" in raster.planes]
+    if len({repr(alpha.recipe()) for alpha in alphas}) > 1:  # No one of them is the stack's.
+        masks += alphas
+        del planes["alpha"]
+    masks = list({repr(mask.recipe()): mask for mask in masks}.values())
+    if masks:
+        planes["valid"] = masks[0] if len(masks) == 1 else views.AllNonZero(masks)
+    attrs = shared_attrs([raster.attrs for raster in rasters])
+    attrs.pop("colormap", None)
+    bands = [band for raster in rasters for band in raster.bands]
+    return replace(
+        first,
+        title=title,
+        source=views.Stack([raster.source for raster in rasters]),
+        bands=tuple(
+            replace(band, label=number, color=band.color.replace("palette", "undefined"))
+            for number, band in enumerate(bands, 1)
+        ),
+        attrs=attrs,
+        coords={name: value for name, value in first.coords.items() if "band" not in value.dims},
+        planes=planes,
+        documents=tuple(name for raster in rasters for name in raster.documents),
+    )
+
+
+def _check_stackable(first: Raster, other: Raster) -> None:
+    if other.source.dtype != first.source.dtype:
+        raise InputError(
+            f"Bands of different types cannot be stacked: {first.title} is {first.source.dtype} "
+            f"and {other.title} is {other.source.dtype}. Select bands of one type with --bands."
+        )
+    if _extra_sizes(other) != _extra_sizes(first):
+        raise InputError(
+            f"{first.title} and {other.title} cannot be stacked: their other dimensions are "
+            f"{_extra_sizes(first)} and {_extra_sizes(other)}. Select bands that agree."
+        )
+    if not first.grid.matches(other.grid):
+        raise InputError(
+            f"The bands are on different grids: {first.title} has {first.grid}, and "
+            f"{other.title} has {other.grid}. If they share a CRS, --resolution puts them on one."
+        )
+
+
+def _extra_sizes(raster: Raster) -> Mapping[Any, int]:
+    return dict(zip(raster.extra_dims, raster.source.extra_shape, strict=True))
+
+
+def harmonized(raster: Raster) -> Raster:
+    """The raster with each band's offset moved into its pixels, where it is whole steps."""
+    amounts = [-band.offset / band.scale if band.scale else math.nan for band in raster.bands]
+    if not any(amounts):
+        return raster
+    dtype = raster.source.dtype
+    most = np.iinfo(dtype).max if dtype.kind in "iu" else -1
+    if not all(0 <= amount <= most and abs(amount - round(amount)) < 1e-3 for amount in amounts):
+        raise InputError(
+            f"{raster.title} cannot be harmonized: that removes a whole number added to integer "
+            "pixels, such as Sentinel-2's 1000, and this offset is not one. Leave the option out."
+        )
+    nodata = [band.nodata for band in raster.bands]
+    return replace(
+        raster,
+        source=views.Lowered(raster.source, [round(amount) for amount in amounts], nodata),
+        bands=tuple(replace(band, offset=0.0) for band in raster.bands),
+    )

@@ -1,0 +1,145 @@
+"""`read`: any input as a lazy DataArray."""
+
+import enum
+import math
+import operator
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+
+from bandmorph.errors import InputError
+from bandmorph.io.metadata.bands import replace_nodata
+from bandmorph.io.opening import as_raster, identify
+from bandmorph.io.raster import crop, harmonized
+
+
+class _Default(enum.Enum):
+    FROM_METADATA = enum.auto()
+
+    def __repr__(self) -> str:
+        return "<from metadata>"
+
+
+FROM_METADATA = _Default.FROM_METADATA
+
+
+def read(
+    source: Any,
+    *,
+    bands: int | str | Sequence[int | str] | None = None,
+    variable: str | Sequence[str] | None = None,
+    resolution: float | None = None,
+    bounds: Sequence[float] | None = None,
+    nodata: float | Sequence[float | None] | _Default | None = FROM_METADATA,
+    harmonize: bool = False,
+    chunks: int | tuple[int, int] | None = None,
+) -> xr.DataArray:
+    """Open a raster without reading its pixels.
+
+    Parameters
+    ----------
+    source : path, address, list of them, or STAC item
+        Anything that rasterio opens, a Zarr store, a NetCDF file, or a Sentinel-2 or Landsat
+        product. A list of one-band files is stacked as bands.
+    bands : int, str or sequence of them, optional
+        The bands to read, in order, by name or by 1-based number.
+    variable : str or sequence of str, optional
+        The variables of a Zarr store or NetCDF file to stack as bands. By default, all.
+    resolution : float, optional
+        A pixel size in the units of the CRS, reached by nearest neighbour. By default, the
+        bands of a product go onto the grid of the finest.
+    bounds : (left, bottom, right, top), optional
+        Crop to the pixels that touch this box, given in the raster's CRS.
+    nodata : number, sequence of numbers, or None, optional
+        Replaces the nodata value in the metadata. None means that there is none.
+    harmonize : bool, optional
+        Subtract the 1000 that newer Sentinel-2 products add to every value, so that old and
+        new scenes compare. A valid pixel stops at 1 rather than become nodata.
+    chunks : int or (rows, columns), optional
+        The size of the Dask chunks. By default it follows the storage.
+
+    Returns
+    -------
+    xarray.DataArray
+        Raw values with dimensions (band, y, x), after any others such as time. Scale and
+        offset are in the coordinates ``band_scale`` and ``band_offset``, a mask in ``valid``,
+        and an alpha band in ``alpha``.
+
+    Raises
+    ------
+    InputError
+        If the source is missing, damaged or ambiguous, or an option does not fit it.
+
+    Examples
+    --------
+    >>> import tempfile, zarr
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     zarr.save_array(folder, np.arange(24, dtype="uint8").reshape(4, 2, 3))
+    ...     scene = bm.read(folder, bands=[3, 1]).compute()
+    >>> scene.dims
+    ('band', 'y', 'x')
+    >>> scene.values[:, 0, 0].tolist()
+    [12, 0]
+    """
+    box, size, tile = _bounds(bounds), _resolution(resolution), _chunks(chunks)
+    found = identify(source, _listed(variable, "variable"))
+    raster = as_raster(found, _listed(bands, "bands"), size)
+    if box is not None:
+        raster = crop(raster, box)
+    if nodata is not FROM_METADATA:
+        raster = replace(raster, bands=replace_nodata(raster.bands, nodata, raster.source.dtype))
+    if harmonize:
+        if not getattr(found, "offset_known", True) and not any(b.offset for b in raster.bands):
+            raise InputError(
+                f"{raster.title} has no metadata that gives its offset, so it cannot be "
+                "harmonized. Open the SAFE product or its STAC item instead."
+            )
+        raster = harmonized(raster)
+    return raster.to_array(tile)
+
+
+def _listed(value: Any, option: str) -> list[Any] | None:
+    if value is None:
+        return None
+    items = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if not items:
+        raise InputError(f"The list of {option} is empty. Name at least one, or leave it out.")
+    return [str(item) if isinstance(item, str) or option == "variable" else item for item in items]
+
+
+def _bounds(bounds: Any) -> tuple[float, ...] | None:
+    if bounds is None:
+        return None
+    try:
+        left, bottom, right, top = box = tuple(map(float, bounds))
+        if all(map(math.isfinite, box)) and left < right and bottom < top:
+            return box
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        f"The bounds {bounds!r} are not a box. Give left, bottom, right and top, with left below "
+        "right and bottom below top."
+    )
+
+
+def _resolution(resolution: Any) -> float | None:
+    try:
+        if resolution is None or 0 < float(resolution) < math.inf:
+            return resolution and float(resolution)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"The resolution must be a positive pixel size, not {resolution!r}.")
+
+
+def _chunks(chunks: Any) -> tuple[int, int] | None:
+    if chunks is None:
+        return None
+    try:
+        rows, cols = map(operator.index, chunks if isinstance(chunks, Iterable) else (chunks,) * 2)
+        if min(rows, cols) > 0:
+            return rows, cols
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"Chunks must be a positive whole number, or two of them, not {chunks!r}.")

@@ -1,0 +1,162 @@
+"""S3 and HTTP: settings shared by fsspec and GDAL, bounded retries, and hiding credentials."""
+
+import logging
+import os
+import re
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+from urllib.parse import parse_qsl, urlsplit
+
+from bandmorph._extras import require
+from bandmorph.errors import BandmorphError, InputError
+
+T = TypeVar("T")
+
+ATTEMPTS = 3
+FIRST_DELAY_SECONDS = 0.25
+CONNECT_SECONDS = 5
+STALL_SECONDS = 30
+
+_USERINFO = re.compile(r"(?<=://)(?:[^/\s:]+:(?!\d+/)\S*|[^/\s]*)@")
+_QUERY = re.compile(r"\?[^\s'\"<>=]*=(?:[^\s'\"<>]*[^\s'\"<>:,.)])?")
+_AUTHORIZATION = re.compile(r"(?i)(authorization['\"]?: *|x-amz-security-token['\"]?: *)[^\r\n]+")
+_SECRET_VARIABLES = ("AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_ACCESS_KEY_ID")
+# Shorter values are placeholders such as "test", which also occur in ordinary paths.
+_SHORTEST_SECRET = 12
+_LOGGERS_THAT_SEE_URLS = (
+    *("rasterio", "rasterio._base", "rasterio._env", "rasterio._err", "rasterio._io"),
+    *("rasterio.env", "fsspec", "fsspec.http"),
+)
+
+
+def is_remote(path: object) -> bool:
+    """Whether `path` is an S3 or HTTP address."""
+    return isinstance(path, str) and path.lower().startswith(("s3://", "http://", "https://"))
+
+
+def is_s3(path: str) -> bool:
+    return path.lower().startswith("s3://")
+
+
+def redact(text: object) -> str:
+    """`text` without URL passwords, query strings (which hold signatures) or AWS keys."""
+    clean = _QUERY.sub("", _USERINFO.sub("", str(text)))
+    clean = _AUTHORIZATION.sub(r"\1***", clean)
+    for variable in _SECRET_VARIABLES:
+        secret = os.environ.get(variable, "")
+        if len(secret) >= _SHORTEST_SECRET:
+            clean = clean.replace(secret, "***")
+    return clean
+
+
+def _redact_record(record: logging.LogRecord) -> bool:
+    record.msg, record.args = redact(record.getMessage()), ()
+    return True
+
+
+def _redact_library_logs() -> None:
+    for name in _LOGGERS_THAT_SEE_URLS:
+        logging.getLogger(name).addFilter(_redact_record)
+
+
+def _endpoint() -> str | None:
+    """The S3 server, named the way of the AWS tools or the way of GDAL."""
+    if url := os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL"):
+        return url
+    host = os.environ.get("AWS_S3_ENDPOINT")
+    if not host or "://" in host:
+        return host or None
+    return f"{'https' if _switched_on('AWS_HTTPS', 'YES') else 'http'}://{host}"
+
+
+def _switched_on(variable: str, default: str = "NO") -> bool:
+    return os.environ.get(variable, default).upper() in ("YES", "TRUE", "ON", "1")
+
+
+def storage_options(url: str) -> dict[str, Any]:
+    """The fsspec options for `url`. They hold no keys: botocore finds those by itself."""
+    _redact_library_logs()
+    if not is_s3(url):
+        aiohttp = require("aiohttp", "s3", "Reading Zarr over HTTP")
+        timeout = aiohttp.ClientTimeout(sock_connect=CONNECT_SECONDS, sock_read=STALL_SECONDS)
+        return {"params": parse_qsl(urlsplit(url).query), "client_kwargs": {"timeout": timeout}}
+    require("s3fs", "s3", "Using S3")
+    if _USERINFO.search(url):
+        raise InputError(
+            f"{redact(url)} holds credentials. Give them in AWS_ACCESS_KEY_ID and "
+            "AWS_SECRET_ACCESS_KEY, or in an AWS profile."
+        )
+    return {
+        "endpoint_url": _endpoint(),
+        "anon": _switched_on("AWS_NO_SIGN_REQUEST"),
+        "requester_pays": os.environ.get("AWS_REQUEST_PAYER", "").lower() == "requester",
+        "use_listings_cache": False,
+        "config_kwargs": {
+            "connect_timeout": CONNECT_SECONDS,
+            "read_timeout": STALL_SECONDS,
+            # s3fs retries too, and the two counts multiply.
+            "retries": {"total_max_attempts": 1, "mode": "standard"},
+        },
+    }
+
+
+_filesystems: dict[tuple[Any, ...], Any] = {}
+
+
+def filesystem(url: str) -> tuple[Any, str]:
+    """The fsspec file system that serves `url`, and the path within it."""
+    import fsspec
+
+    options = storage_options(url)
+    if not is_s3(url):
+        return fsspec.filesystem("http", **options), url.partition("?")[0]
+    # fsspec's own cache of instances would keep the keys of an environment that has changed.
+    key = (os.getpid(), *sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
+    if key not in _filesystems:
+        s3 = fsspec.filesystem("s3", skip_instance_cache=True, **options)
+        s3.retries = ATTEMPTS + 1
+        _filesystems[key] = s3
+    return _filesystems[key], url[len("s3://") :].rstrip("/")
+
+
+def gdal_path(location: str) -> str:
+    """GDAL's name for a path or address."""
+    if not is_remote(location):
+        return location
+    return f"/vsis3/{location[len('s3://') :]}" if is_s3(location) else f"/vsicurl/{location}"
+
+
+def gdal_options(url: str) -> dict[str, Any]:
+    """The options for `rasterio.Env` under which GDAL reaches the same server as fsspec."""
+    _redact_library_logs()
+    options: dict[str, Any] = {
+        "GDAL_HTTP_MAX_RETRY": ATTEMPTS - 1,
+        "GDAL_HTTP_RETRY_DELAY": str(FIRST_DELAY_SECONDS),
+        "GDAL_HTTP_CONNECTTIMEOUT": CONNECT_SECONDS,
+        "GDAL_HTTP_LOW_SPEED_TIME": STALL_SECONDS,
+        "GDAL_HTTP_LOW_SPEED_LIMIT": 1,
+        "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE",
+        # GDAL would otherwise serve a replaced object from its cache.
+        "CPL_VSIL_CURL_NON_CACHED": "/vsis3/:/vsicurl/",
+    }
+    if not is_s3(url) and urlsplit(url).query:
+        options["CPL_VSIL_CURL_USE_HEAD"] = "NO"  # A signature covers GET only.
+    if endpoint := _endpoint():
+        scheme, _, host = endpoint.rstrip("/").rpartition("://")
+        options["AWS_S3_ENDPOINT"] = host
+        options["AWS_HTTPS"] = "NO" if scheme == "http" else "YES"
+        options["AWS_VIRTUAL_HOSTING"] = "FALSE"
+    return {name: value for name, value in options.items() if name not in os.environ}
+
+
+def with_retries(action: Callable[[], T]) -> T:
+    """Run a request, again after a pause if it fails for a reason that may pass."""
+    for attempt in range(ATTEMPTS - 1):
+        try:
+            return action()
+        except (BandmorphError, FileNotFoundError, PermissionError):
+            raise
+        except Exception:
+            time.sleep(FIRST_DELAY_SECONDS * 2**attempt)
+    return action()

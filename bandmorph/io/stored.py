@@ -1,0 +1,205 @@
+"""Sources that decode storage blocks, and a cache that spares halos from decoding them again.
+
+A tile's halo reaches a few pixels into each block around it. Such a block is kept until its own
+tile asks for it, and after that only its edges are, for the halos of the tiles still to come.
+"""
+
+import itertools
+import threading
+from abc import abstractmethod
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager, ExitStack
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bandmorph.errors import BandmorphError, RunError
+from bandmorph.io import files, remote
+from bandmorph.io.source import Index, Source, digest, length, shifted
+
+Decoder = Callable[[np.ndarray, Index, slice, slice], None]
+
+CACHE_BYTES = 64 * 2**20
+# Thinner blocks, such as strips, waste too little to repay the bookkeeping.
+_THINNEST_CACHED = 128
+
+
+class _Piece(NamedTuple):
+    rows: slice
+    cols: slice
+    pixels: np.ndarray
+
+    def holds(self, rows: slice, cols: slice) -> bool:
+        return _overlap(self.rows, rows) == rows and _overlap(self.cols, cols) == cols
+
+    def view(self, rows: slice, cols: slice) -> np.ndarray:
+        return self.pixels[:, shifted(rows, -self.rows.start), shifted(cols, -self.cols.start)]
+
+    def cut(self, rows: slice, cols: slice) -> "_Piece":
+        return _Piece(rows, cols, self.view(rows, cols).copy())
+
+
+class _Cache:
+    """The pieces of the most recently stored blocks, up to CACHE_BYTES."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._pieces: OrderedDict[Hashable, list[_Piece]] = OrderedDict()
+        self.nbytes = 0
+
+    def find(self, key: Hashable, rows: slice, cols: slice) -> _Piece | None:
+        with self._lock:
+            return next((p for p in self._pieces.get(key, ()) if p.holds(rows, cols)), None)
+
+    def put(self, key: Hashable, pieces: list[_Piece]) -> None:
+        with self._lock:
+            self.nbytes += _nbytes(pieces) - _nbytes(self._pieces.pop(key, []))
+            if pieces:
+                self._pieces[key] = pieces
+            while self.nbytes > CACHE_BYTES:
+                self.nbytes -= _nbytes(self._pieces.popitem(last=False)[1])
+
+
+def _nbytes(pieces: list[_Piece]) -> int:
+    return sum(piece.pixels.nbytes for piece in pieces)
+
+
+cache = _Cache()
+
+
+def _overlap(first: slice, second: slice) -> slice:
+    return slice(max(first.start, second.start), min(first.stop, second.stop))
+
+
+def blocks_over(span: slice, block: int, size: int) -> list[slice]:
+    """The blocks of an axis that `span` touches."""
+    starts = range(span.start - span.start % block, span.stop, block)
+    return [slice(start, min(start + block, size)) for start in starts]
+
+
+def _edges(whole: _Piece, rows: slice, cols: slice, depth: int) -> list[_Piece]:
+    if not depth or 8 * depth > min(length(rows), length(cols)):
+        return []
+    return [
+        whole.cut(slice(rows.start, rows.start + depth), cols),
+        whole.cut(slice(rows.stop - depth, rows.stop), cols),
+        whole.cut(rows, slice(cols.start, cols.start + depth)),
+        whole.cut(rows, slice(cols.stop - depth, cols.stop)),
+    ]
+
+
+def require_unchanged(location: str, stamp: files.Stamp) -> None:
+    try:
+        unchanged = files.stamp(location) == stamp
+    except FileNotFoundError:
+        unchanged = False
+    if not unchanged:
+        raise RunError(
+            f"{files.shown(location)} has changed or gone since it was opened, or this worker "
+            "does not see the same file. Open it again."
+        )
+
+
+class StoredSource(Source):
+    """A source that reads one file or store."""
+
+    location: str
+
+    @abstractmethod
+    def decoder(self) -> AbstractContextManager[Decoder]:
+        """Open the file, for a function that reads windows into arrays."""
+
+    def block_version(self, index: Index, rows: slice, cols: slice) -> Hashable:
+        """Changes when the block is rewritten, unless `check_unchanged` sees that."""
+        return None
+
+    @abstractmethod
+    def check_unchanged(self) -> None:
+        """Raise RunError if the file is no longer the one that was opened."""
+
+    @property
+    def cacheable(self) -> bool:
+        return min(self.block_shape) >= _THINNEST_CACHED
+
+    @cached_property
+    def _identity(self) -> str:
+        return digest((self.recipe(), self.locations))
+
+    def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
+        def attempt() -> None:
+            try:
+                self._fill(_Piece(rows, cols, out), index)
+            finally:
+                self.check_unchanged()  # Also the better explanation of a failure.
+
+        try:
+            remote.with_retries(attempt) if remote.is_remote(self.location) else attempt()
+        except (BandmorphError, MemoryError):
+            raise
+        except Exception as error:
+            place = f"rows {rows.start}-{rows.stop - 1}, columns {cols.start}-{cols.stop - 1}"
+            place += f" of slice {index}" if index else ""
+            raise RunError(
+                f"Cannot read {files.shown(self.location)} at {place}: {files.cause_of(error)}. "
+                "If it is damaged, fetch or make it again."
+            ) from None
+
+    def _fill(self, window: _Piece, index: Index) -> None:
+        block_rows = blocks_over(window.rows, self.block_shape[0], self.shape[-2])
+        block_cols = blocks_over(window.cols, self.block_shape[1], self.shape[-1])
+        parts = [
+            length(_overlap(blocks[end], span))
+            for blocks, span in ((block_rows, window.rows), (block_cols, window.cols))
+            for end in (0, -1)
+            if _overlap(blocks[end], span) != blocks[end]
+        ]
+        block_bytes = self.band_count * self.dtype.itemsize * int(np.prod(self.block_shape))
+        if not parts or not self.cacheable or block_bytes > CACHE_BYTES:
+            with self.decoder() as decode:
+                decode(window.pixels, index, window.rows, window.cols)
+            return
+        with ExitStack() as stack:
+            opened = None
+            for rows in block_rows:
+                for run in self._runs_to_decode(window, index, rows, block_cols, min(parts)):
+                    opened = opened or stack.enter_context(self.decoder())
+                    cols = slice(run[0][1].start, run[-1][1].stop)
+                    shape = (self.band_count, length(rows), length(cols))
+                    decoded = _Piece(rows, cols, np.empty(shape, self.dtype))
+                    opened(decoded.pixels, index, rows, cols)
+                    for key, block in run:
+                        _deliver(decoded, window, rows, block)
+                        cache.put(key, _worth_keeping(decoded, window, rows, block, min(parts)))
+
+    def _runs_to_decode(
+        self, window: _Piece, index: Index, rows: slice, block_cols: list[slice], halo: int
+    ) -> Iterator[list[tuple[Hashable, slice]]]:
+        """Deliver the cached blocks of one row, and yield the others in unbroken runs."""
+        missing: list[tuple[Hashable, slice] | None] = []
+        for cols in block_cols:
+            version = self.block_version(index, rows, cols)
+            key = (self._identity, index, rows.start, cols.start, version)
+            piece = cache.find(key, _overlap(rows, window.rows), _overlap(cols, window.cols))
+            missing.append((key, cols) if piece is None else None)
+            if piece is not None:
+                _deliver(piece, window, rows, cols)
+                if window.holds(rows, cols):
+                    cache.put(key, _edges(piece, rows, cols, halo))
+        for _, group in itertools.groupby(missing, key=bool):
+            if run := [block for block in group if block]:
+                yield run
+
+
+def _deliver(piece: _Piece, window: _Piece, rows: slice, cols: slice) -> None:
+    wanted = _overlap(rows, window.rows), _overlap(cols, window.cols)
+    window.view(*wanted)[...] = piece.view(*wanted)
+
+
+def _worth_keeping(
+    decoded: _Piece, window: _Piece, rows: slice, cols: slice, halo: int
+) -> list[_Piece]:
+    if window.holds(rows, cols) or decoded.view(rows, cols).nbytes > CACHE_BYTES // 4:
+        return _edges(decoded, rows, cols, halo)
+    return [decoded.cut(rows, cols)]
