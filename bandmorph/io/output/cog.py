@@ -37,7 +37,7 @@ class CogLayout:
             obstacle = f"the dimension {stacked[0]!r}, of length {template.sizes[stacked[0]]}"
         elif template.shape[-3] + ("alpha" in template.coords) > MOST_SAMPLES:
             obstacle = f"more than {MOST_SAMPLES} bands"
-        elif "x" in template.coords and not _placement(template).keys() - {"crs"}:
+        elif _unevenly_spaced(template):
             obstacle = "coordinates that are not evenly spaced"
         if obstacle:
             raise InputError(
@@ -131,6 +131,13 @@ def _packs(nbits: int, dtype: np.dtype) -> bool:
     """Whether GDAL reads samples of that many bits as this very type."""
     bits = 8 * dtype.itemsize
     return dtype.kind == "u" and bits <= 32 and (0 if bits == 8 else bits // 2) < nbits < bits
+
+
+def _unevenly_spaced(template: xr.DataArray) -> bool:
+    if _placement(template).keys() - {"crs"}:
+        return False
+    steps = [np.diff(template[axis].values) for axis in ("y", "x") if axis in template.coords]
+    return any(len(np.unique(step)) > 1 for step in steps)
 
 
 def _placement(template: xr.DataArray) -> dict[str, Any]:

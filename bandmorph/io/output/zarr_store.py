@@ -110,20 +110,15 @@ class ZarrLayout:
     def _coordinates(self) -> xr.Dataset:
         template = self.template
         left_out = list(EXTRAS)
-        transform = metadata.transform_of(template)
-        if (
-            "spatial_ref" in template.coords
-            and transform is not None
-            and not transform.is_rectilinear
-        ):
-            left_out += ["x", "y"]  # pixel numbers, which GDAL would take for map coordinates
+        if _placed_by_pixel_numbers(template):
+            left_out += ["x", "y"]  # which GDAL would take for map coordinates
         return template.coords.to_dataset().drop_vars(left_out, errors="ignore")
 
     def _coordinate_files(self) -> dict[str, bytes]:
         """xarray encodes the coordinates, since it knows CF's rules for times and calendars."""
         coordinates = self._coordinates().drop_encoding().reset_coords().compute()
         for name, variable in list(coordinates.variables.items()):
-            if variable.dtype == object and all(isinstance(v, str) for v in variable.values.flat):
+            if variable.dtype == object and not _holds_dates(variable):
                 # Strings of one width are the only ones that GDAL reads.
                 coordinates[name] = variable.dims, variable.values.astype(str), variable.attrs
         buffers: dict[str, Any] = {}
@@ -135,6 +130,17 @@ class ZarrLayout:
             encoding={name: {"compressors": None} for name in coordinates.variables},
         )
         return {key: buffer.to_bytes() for key, buffer in buffers.items() if "/" in key}
+
+
+def _placed_by_pixel_numbers(template: xr.DataArray) -> bool:
+    transform = metadata.transform_of(template)
+    if transform is None:
+        return bool(metadata.gcps_of(template) or metadata.rpcs_of(template))
+    return bool(transform.b or transform.d)
+
+
+def _holds_dates(variable: xr.Variable) -> bool:
+    return all(hasattr(value, "timetuple") for value in variable.values.flat)
 
 
 def _json(document: dict[str, Any]) -> bytes:
