@@ -52,7 +52,7 @@ class AutoOrder(BandedOrder):
         windows = np.column_stack([sample.drawn, sample.neighbours])
         windows = windows[(windows >= 0).all(axis=1)]
         if len(windows) < _FEWEST_WINDOWS or len(values) == 1:
-            return _model(**_describe(values, values - values.mean(axis=1, keepdims=True)))
+            return _model(_describe(values, values - values.mean(axis=1, keepdims=True)))
         return _fit(values[:, windows[:: -(-len(windows) // _WINDOWS)]])
 
     def _key(self, bands: int, dtype: np.dtype) -> Key:
@@ -72,8 +72,8 @@ class AutoOrder(BandedOrder):
         return Key((2, 30) if model["fence"] else (30,), compute)
 
 
-def _model(fence: float = 0, divide: float = 0, **arrays: Floats) -> Model:
-    every = {**arrays, "fence": fence, "divide": divide}
+def _model(shape: dict[str, Floats], fence: float = 0, divide: float = 0) -> Model:
+    every = {**shape, "fence": np.array(fence), "divide": np.array(divide)}
     return Model(**{name: rounded(value) for name, value in every.items()})
 
 
@@ -106,7 +106,9 @@ def _describe(values: Floats, differences: Floats) -> dict[str, Floats]:
     variances = np.maximum(variances, 1e-6 * variances[0] or 1)
     base = 1 / variances[_AXES:].mean() if len(variances) > _AXES else 0
     weights = np.append(0, 1 / variances[1:_AXES]) - base
-    direction = principal_axes(differences)[1][0]
+    # Shortened, so that a few great differences do not decide.
+    lengths = np.linalg.norm(differences, axis=0)
+    direction = principal_axes(differences / np.sqrt(np.where(lengths > 0, lengths, 1)))[1][0]
     direction *= 1 if direction.sum() >= 0 else -1  # So that brighter is greater.
     return {
         "mean": mean,
@@ -127,13 +129,13 @@ def _fit(windows: Floats) -> Model:
     medians = np.sort(windows, axis=2)[:, :, 4]
     shape = _describe(medians, medians - medians.mean(axis=1, keepdims=True))
     for again in (True, True, False):
-        model = _model(**shape)
+        model = _model(shape)
         place, oddness = _place(flat, model).reshape(-1, 9), _oddness(flat, model).reshape(-1, 9)
         fence, divide = _best_fence(place, oddness, errors)
         if again:
             inside = oddness <= (fence or np.inf)
             shape = _describe(windows[:, inside[:, 0], 0], steps[:, inside[:, 1:] & inside[:, :1]])
-    return _model(fence, divide, **shape)
+    return _model(shape, fence, divide)
 
 
 def _best_fence(place: Floats, oddness: Floats, errors: Floats) -> tuple[float, float]:

@@ -144,7 +144,7 @@ class BandedOrder(Order):
         return replace(order, model=order._learn(sample)) if order.needs_fit else order
 
     def _with_fitted_scaling(self, sample: Sample) -> Self:
-        values = sample.pixels[np.ix_(self.chosen(len(sample.pixels)), sample.drawn)]
+        values = sample.pixels[list(self.chosen(len(sample.pixels)))][:, sample.drawn]
         low, high = np.percentile(values.astype(np.float64), self.percentiles, 1, method="nearest")
         if isinstance(self.offset, tuple):
             low = self.scaling(len(values))[0]

@@ -41,7 +41,7 @@ class KeyOrder(BandedOrder):
         if keys.shape != padded.shape[1:] or keys.dtype.kind not in "biuf":
             raise InputError(
                 f"The key function {self._function_name} must return one real number for each "
-                f"pixel. Given shape {padded.shape}, it returned {keys.dtype} of shape {keys.shape}."
+                f"pixel. Given shape {padded.shape}, it returned {keys.dtype} {keys.shape}."
             )
         return keys[:count]
 

@@ -64,7 +64,7 @@ class KeyedCodec(Codec):
         height, width = pixels.shape[1:]
         rows = max(1, max(_BATCH_VALUES // max(self.bands, 4), 2048) // max(width, 1))
         for top in range(0, height if width else 0, rows):
-            batch = np.require(pixels[:, top : top + rows], requirements="CW")
+            batch = np.require(pixels[:, top : top + rows], requirements=("C", "W"))
             yield top * width, batch.reshape(self.bands, -1)
 
     def _encode_batch(self, pixels: NDArray, planes: NDArray) -> None:

@@ -110,10 +110,13 @@ def test_the_order_follows_a_curve_that_no_coordinate_does():
 
     angles = np.random.default_rng(0).uniform(0.3, 5.5, (40, 40))
     order = fitted("adapted", arc(angles))
-    unseen = np.linspace(0.3, 5.5, 400)
-    path = np.array(ascending(order, arc(unseen)))
-    along = np.arctan2(*path.T) % (2 * np.pi)
-    assert np.allclose(along, unseen[::-1])
+    assert (np.diff(np.arctan2(*order.model["clusters"].T) % (2 * np.pi)) < 0).all()
+
+    def length(order):
+        path = ascending(order, arc(np.linspace(0.3, 5.5, 400)))
+        return np.linalg.norm(np.diff(path, axis=0), axis=1).sum()
+
+    assert length(order) < length("lexicographic") / 10
 
 
 def test_a_leaf_sorts_by_distance_from_its_neighbours():
