@@ -101,7 +101,10 @@ class Sink(ABC):
             parts = self._store(tuple(map(int, index)), int(row), int(col), pixels, extras)
             self.folder.put(_receipt_key(index, row, col), json.dumps(parts).encode())
         except RunError as error:
-            raise RunError(f"{self._place(index, row, col)} was not written. {error}") from error
+            message = f"{self._place(index, row, col)} was not written. {error}"
+            if isinstance(error.__cause__, FileNotFoundError):
+                message += " Every worker must reach the output's folder under that same path."
+            raise RunError(message) from error
 
     def holds(self, index: Index, row: int, col: int) -> bool:
         """Whether this tile is finished, and every byte of it still as it was written."""

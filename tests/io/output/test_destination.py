@@ -112,7 +112,7 @@ def test_a_late_worker_of_an_older_job_changes_nothing(path):
     with Destination(path) as destination:
         sink = destination.begin(NEW, job="job", tile=TILE)
         fill(sink, NEW, TILE)
-        with pytest.raises(RunError):
+        with pytest.raises(RunError, match="Every worker must reach"):
             fill(late, OLD, TILE)
         sink.assemble()
         destination.commit()
