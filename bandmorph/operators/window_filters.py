@@ -13,9 +13,9 @@ import numpy as np
 
 from bandmorph.errors import InputError
 from bandmorph.operators.kernels import graph
-from bandmorph.operators.windows import contests
-from bandmorph.operators.windows.least_sum import LeastSum
-from bandmorph.operators.windows.patches import UNUSED, Patch, select
+from bandmorph.operators.selection import contests
+from bandmorph.operators.selection.least_sum import LeastSum
+from bandmorph.operators.selection.patches import UNUSED, Patch, select
 
 _MEDIANS = {
     "vmf": contests.distances,

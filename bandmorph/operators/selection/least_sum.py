@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bandmorph.operators.kernels.shortlist import contested, shortlist_strip, winners
-from bandmorph.operators.windows.patches import Patch
-from bandmorph.operators.windows.sum_plan import SumPlan, plan_sums
+from bandmorph.operators.selection.patches import Patch
+from bandmorph.operators.selection.sum_plan import SumPlan, plan_sums
 
 Fill = Callable[[np.ndarray, int, np.ndarray], None]
 

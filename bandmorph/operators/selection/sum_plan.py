@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from bandmorph.operators.windows.patches import LANES, LONGEST_STRIP, Layout
+from bandmorph.operators.selection.patches import LANES, LONGEST_STRIP, Layout
 
 Box = tuple[int, int, int, int]  # top, bottom, left, right; the ends are excluded
 

@@ -7,8 +7,8 @@ import numpy as np
 from bandmorph.operators.kernels.duels import judge_codes, judge_medians, judge_norms
 from bandmorph.operators.kernels.pair_costs import fill_code_distances, fill_distances
 from bandmorph.operators.kernels.samples import label_repeats
-from bandmorph.operators.windows.least_sum import Contest
-from bandmorph.operators.windows.patches import UNUSED, Patch
+from bandmorph.operators.selection.least_sum import Contest
+from bandmorph.operators.selection.patches import UNUSED, Patch
 
 _UNDERFLOW = 1e-150  # the square of a shorter distance is lost in float64
 _ANYTHING = 1e301  # as a floor, leaves every window to the duels
