@@ -20,7 +20,7 @@ from numba.extending import (
 )
 
 VECTOR_BYTES = 64
-_MOST_UNROLLED_PLANES = 4
+_MOST_UNROLLED_PLANES = 16
 _FIELDS = ("plane_stride", "row_stride", "count", "height", "width")
 
 
@@ -43,7 +43,7 @@ class Planes:
     between all plane counts.
     """
 
-    __slots__ = ("_numba_type_", "array", "raw")
+    __slots__ = ("_numba_type_", "array", "raw", "row_stride")
 
     def __init__(
         self, array: np.ndarray, mixed: bool = False, *, lanes: int = 0, unroll: bool = True
@@ -53,8 +53,8 @@ class Planes:
             array = np.ascontiguousarray(array)
         count = len(array)
         self.array = array
-        self.raw = (array.ctypes.data, array.strides[0] // size, array.strides[1] // size)
-        self.raw += array.shape
+        self.row_stride = array.strides[1] // size
+        self.raw = (array.ctypes.data, array.strides[0] // size, self.row_stride, *array.shape)
         self._numba_type_ = _planes_type(
             8 * size,
             count if unroll and count <= _MOST_UNROLLED_PLANES else 0,

@@ -166,6 +166,12 @@ def copy(builder: Any, target: Cursor, source: Cursor) -> None:
     target.each_plane(lambda plane: target.store(plane, source.load(plane)))
 
 
+@emitter()
+def complement(builder: Any, planes: Cursor) -> None:
+    """Flip every bit, which reverses the order."""
+    planes.each_plane(lambda plane: planes.store(plane, builder.not_(planes.load(plane))))
+
+
 @emitter(lambda kind: kind)
 def at(builder: Any, planes: Cursor, row: Any, column: Any) -> Any:
     """The cursor moved by so many rows and columns."""
@@ -245,3 +251,18 @@ def prefetch(builder: Any, planes: Cursor) -> None:
             fetch, [builder.bitcast(planes.pointer(plane), byte), number(0), number(2), number(1)]
         )
     )
+
+
+@emitter()
+def spread(builder: Any, left: Cursor, right: Cursor, source: Cursor) -> None:
+    """Each pixel's neighbours within the vector; the least code where it has none."""
+    count = source.kind.lanes
+    shifts = [count, *range(count - 1)], list(range(1, count + 1))
+
+    def shift(plane: Any) -> None:
+        value = source.load(plane)
+        for target, places in zip((left, right), shifts, strict=True):
+            pattern = ir.VectorType(ir.IntType(32), count)(places)
+            target.store(plane, builder.shuffle_vector(value, source.vector(None), pattern))
+
+    source.each_plane(shift)

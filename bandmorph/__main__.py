@@ -1,0 +1,8 @@
+"""`python -m bandmorph` is the `bandmorph` command."""
+
+import sys
+
+from bandmorph.pipeline.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

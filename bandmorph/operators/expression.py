@@ -1,0 +1,213 @@
+"""Operators as expressions: small frozen graphs of a few primitives, which hold no pixels."""
+
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bandmorph.operators.footprints import Footprint
+from bandmorph.operators.orders import Order
+
+_node = dataclasses.dataclass(frozen=True, eq=False, repr=False)
+
+
+def _identity(value: Any) -> Any:
+    if isinstance(value, Node | Order):
+        return value.token
+    if isinstance(value, Footprint):
+        return value._chords
+    if isinstance(value, tuple):
+        return tuple(map(_identity, value))
+    return (value.__module__, value.__qualname__) if callable(value) else value
+
+
+def digest(*values: Any) -> str:
+    """A name for these values that is the same in every process."""
+    return hashlib.sha256(repr(_identity(values)).encode()).hexdigest()[:32]
+
+
+class Marking(NamedTuple):
+    """What makes a pixel invalid, NaN aside."""
+
+    nodata: tuple[tuple[Any, ...], ...]  # the nodata values of each band
+    rule: str  # invalid if "any" band is missing, if "all" are, or for "each" band apart
+    masks: tuple["Node", ...] = ()  # zero marks a pixel, or a band of it, as missing
+
+
+@_node
+class Node:
+    """An image. Its bands, type and validity are those of its first source, unless it says so."""
+
+    @property
+    def sources(self) -> tuple["Node", ...]:
+        values = (getattr(self, field.name) for field in dataclasses.fields(self))
+        return tuple(value for value in values if isinstance(value, Node))
+
+    @property
+    def reach(self) -> tuple[int, int]:
+        """How many rows and columns of its sources each pixel looks at, to either side."""
+        return 0, 0
+
+    @functools.cached_property
+    def spectrum(self) -> tuple[int, np.dtype]:
+        """The band count and type."""
+        return self.sources[0].spectrum
+
+    @functools.cached_property
+    def marking(self) -> Marking | None:
+        """A marking that would give just the validity that this image has."""
+        return self.sources[0].marking
+
+    @functools.cached_property
+    def token(self) -> str:
+        fields = (getattr(self, field.name) for field in dataclasses.fields(self))
+        return digest(type(self), *fields)
+
+    def __post_init__(self) -> None:
+        # Filled now, so that a long chain never recurses.
+        _ = self.token, self.spectrum, self.marking
+
+    def __hash__(self) -> int:
+        return hash(self.token)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Node) and self.token == other.token
+
+
+@_node
+class Input(Node):
+    name: str
+    bands: int
+    dtype: np.dtype
+
+    @functools.cached_property
+    def spectrum(self) -> tuple[int, np.dtype]:
+        return self.bands, self.dtype
+
+    @functools.cached_property
+    def marking(self) -> Marking | None:
+        return None
+
+
+@_node
+class Marked(Node):
+    """The same pixels, with their validity worked out."""
+
+    source: Node
+    by: Marking
+
+    @property
+    def sources(self) -> tuple[Node, ...]:
+        return self.source, *self.by.masks
+
+    @functools.cached_property
+    def marking(self) -> Marking | None:
+        return self.by
+
+
+@_node
+class Extremum(Node):
+    """The least, or if `high` the greatest, of `source[x + b]`; `fallback` if there is none."""
+
+    source: Node
+    order: Order
+    footprint: Footprint
+    high: bool
+    fallback: Node | None
+
+    @property
+    def reach(self) -> tuple[int, int]:
+        return self.footprint.reach
+
+
+@_node
+class Rank(Node):
+    source: Node
+    order: Order
+    footprint: Footprint
+    quantile: float
+
+    @property
+    def reach(self) -> tuple[int, int]:
+        return self.footprint.reach
+
+
+@_node
+class Mapped(Node):
+    """`function(*blocks of the inputs, *arguments)`, which returns (band, y, x) pixels.
+
+    `changes` is the new band count and type. None promises that each valid pixel of the result
+    is a valid pixel of an input, and that invalid pixels are left as they were.
+    """
+
+    function: Callable[..., np.ndarray]
+    inputs: tuple[Node, ...]
+    arguments: tuple[Any, ...] = ()
+    window: tuple[int, int] = (0, 0)
+    changes: tuple[int, np.dtype] | None = None
+
+    @property
+    def sources(self) -> tuple[Node, ...]:
+        return self.inputs
+
+    @property
+    def reach(self) -> tuple[int, int]:
+        return self.window
+
+    @functools.cached_property
+    def spectrum(self) -> tuple[int, np.dtype]:
+        return self.changes or self.inputs[0].spectrum
+
+    @functools.cached_property
+    def marking(self) -> Marking | None:
+        return None if self.changes else self.inputs[0].marking
+
+
+class Rounds(NamedTuple):
+    """Converge across tiles by exchanging borders, at most `limit` times."""
+
+    limit: int | None
+
+
+@_node
+class Connected(Node):
+    """A filter of connected regions, whose reach has no bound. `dual` reverses the order."""
+
+    source: Node
+    order: Order
+    connectivity: int
+    dual: bool
+
+
+@_node
+class Reconstruction(Connected):
+    """`seed` dilated under `source` until nothing changes. Invalid seeds seed nothing."""
+
+    seed: Node
+    rounds: Rounds | None = None
+
+
+@_node
+class AreaOpening(Connected):
+    area: int
+
+
+def wants_rounds(node: Node) -> bool:
+    return isinstance(node, Reconstruction) and node.rounds is not None
+
+
+def walk(targets: Iterable[Node], stop: Callable[[Node], bool] = lambda node: False) -> list[Node]:
+    """The targets and what they need, sources first, without going behind a `stop` node."""
+    done: dict[Node, None] = {}
+    pending = list(targets)[::-1]
+    while pending:
+        node = pending[-1]
+        waiting = [] if stop(node) else [source for source in node.sources if source not in done]
+        if waiting:
+            pending += waiting[::-1]
+        else:
+            done[pending.pop()] = None
+    return list(done)

@@ -1,0 +1,269 @@
+"""Footprints: which neighbours a window holds."""
+
+import difflib
+import functools
+import html
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from bandmorph.errors import InputError
+
+LARGEST_SIDE = 8191
+_LENGTH = re.compile(r"(\d+\.?\d*|\.\d+)(m|km|px)?")
+_METRES = {"m": 1.0, "km": 1000.0}
+_SLACK = 1e-9  # keeps "disk:30m" on 10 m pixels at radius 3 despite rounding in the transform
+
+PixelSize: TypeAlias = Callable[[], tuple[float, float]]
+
+
+class Chord(NamedTuple):
+    """A run of pixels along a row, placed relative to the origin."""
+
+    row: int
+    column: int
+    length: int
+
+
+@dataclass(frozen=True, repr=False)
+class Footprint:
+    """A set of offsets from a pixel. Make one with `footprint`."""
+
+    name: str
+    _chords: tuple[Chord, ...]
+
+    @functools.cached_property
+    def _box(self) -> tuple[int, int, int, int]:
+        """The least and greatest row offset, then the least and greatest column offset."""
+        return (
+            self._chords[0].row,
+            self._chords[-1].row,
+            min(chord.column for chord in self._chords),
+            max(chord.column + chord.length - 1 for chord in self._chords),
+        )
+
+    @property
+    def reach(self) -> tuple[int, int]:
+        """How far the window extends from its origin, in rows and in columns."""
+        top, bottom, left, right = self._box
+        return max(-top, bottom), max(-left, right)
+
+    @property
+    def size(self) -> int:
+        """The number of pixels in the window."""
+        return sum(chord.length for chord in self._chords)
+
+    @property
+    def array(self) -> np.ndarray:
+        """The window as a boolean array, with its origin at `shape // 2`."""
+        top, bottom, left, right = self._box
+        height, width = max(-2 * top, 2 * bottom + 1), max(-2 * left, 2 * right + 1)
+        array = np.zeros((height, width), bool)
+        for row, column, length in self._chords:
+            array[height // 2 + row, width // 2 + column :][:length] = True
+        return array
+
+    @property
+    def _offsets(self) -> np.ndarray:
+        array = self.array
+        return np.ascontiguousarray(np.argwhere(array) - np.array(array.shape) // 2)
+
+    @functools.cached_property
+    def _holds_origin(self) -> bool:
+        return any(row == 0 and column <= 0 < column + n for row, column, n in self._chords)
+
+    @functools.cached_property
+    def _reflected(self) -> "Footprint":
+        chords = (Chord(-row, 1 - column - n, n) for row, column, n in reversed(self._chords))
+        return Footprint(self.name, tuple(chords))
+
+    def _record(self) -> Any:
+        """A JSON value from which `footprint` makes the same window."""
+        return self.array.astype(int).tolist() if self.name == "custom" else self.name
+
+    def __repr__(self) -> str:
+        height, width = self.array.shape
+        return f"<Footprint {self.name}: {self.size} pixels in {height}×{width}>"
+
+    def _repr_html_(self) -> str:
+        dy, dx = self.reach
+        cells = "".join(f"M{x} {y}h{n}v1h-{n}z" for y, x, n in self._chords)
+        return (
+            f"<div><code>{html.escape(repr(self))}</code><br>"
+            f'<svg width="120" height="120" viewBox="{-dx} {-dy} {2 * dx + 1} {2 * dy + 1}">'
+            f'<path d="{cells}" fill="#4c78a8"/>'
+            '<circle cx=".5" cy=".5" r=".3" fill="#f58518"/></svg></div>'
+        )
+
+
+FootprintLike: TypeAlias = "int | str | Footprint | np.ndarray | Sequence[Sequence[int]]"
+
+
+def _from_array(array: np.ndarray, name: str) -> Footprint:
+    edges = np.diff(array, axis=1, prepend=False, append=False)
+    rows, columns = np.nonzero(edges)
+    starts, stops = columns[::2], columns[1::2]
+    table = np.stack(
+        [rows[::2] - array.shape[0] // 2, starts - array.shape[1] // 2, stops - starts]
+    )
+    return Footprint(name, tuple(Chord(*chord) for chord in table.T.tolist()))
+
+
+def _checked(side: float) -> int:
+    if not 1 <= side <= LARGEST_SIDE:
+        raise ValueError(f"its sides must be from 1 to {LARGEST_SIDE} pixels")
+    return int(side)
+
+
+def _rectangle(height: float, width: float) -> Footprint:
+    rows, columns = _checked(height), _checked(width)
+    name = f"square:{rows}" if rows == columns else f"rectangle:{rows}x{columns}"
+    top = -(rows // 2)
+    return Footprint(name, tuple(Chord(top + y, -(columns // 2), columns) for y in range(rows)))
+
+
+def _by_radius(shape: str, down: float, across: float) -> Footprint:
+    """A disk, diamond or cross, with a radius in rows and one in columns."""
+    reach = _checked(2 * down + 1 + _SLACK) // 2, _checked(2 * across + 1 + _SLACK) // 2
+    chords = []
+    for y in range(-reach[0], reach[0] + 1):
+        along = abs(y) / down if y else 0.0
+        if shape == "disk":
+            half_squared = across**2 * (1 - along**2) + 1e-6
+            half = math.isqrt(int(half_squared)) if half_squared >= 0 else -1
+        elif shape == "diamond":
+            half = math.floor(across * (1 - along) + 1e-6)
+        else:
+            half = math.floor(across * (y == 0) + 1e-6) if along <= 1 + _SLACK else -1
+        if half >= 0:
+            chords.append(Chord(y, -half, 2 * half + 1))
+    return Footprint(f"{shape}:{down:.10g}" if down == across else "custom", tuple(chords))
+
+
+def _line(length: float, angle: float) -> Footprint:
+    """`length` pixels, one for each step along the nearer axis."""
+    count = _checked(length)
+    up, right = math.sin(math.radians(angle % 180)), math.cos(math.radians(angle % 180))
+    slope = np.array([-up, right]) / (right if abs(right) >= abs(up) - _SLACK else -up)
+    exact = np.outer(slope, np.arange(count) - count // 2)
+    rows, columns = (np.sign(exact) * np.floor(np.abs(exact) + 0.5 + _SLACK)).astype(int)
+    dy, dx = np.abs(rows).max(), np.abs(columns).max()
+    array = np.zeros((2 * dy + 1, 2 * dx + 1), bool)
+    array[rows + dy, columns + dx] = True
+    return _from_array(array, f"line:{count},{angle:.10g}")
+
+
+def _in_pixels(text: str, pixel_size: PixelSize, whole: bool = False) -> tuple[float, float]:
+    """A length as a number of rows and as a number of columns."""
+    match = _LENGTH.fullmatch(text)
+    if match is None:
+        raise ValueError(f"{text!r} is not a length such as 5 or 30m")
+    value = float(match[1])
+    if match[2] not in _METRES:
+        if whole and not value.is_integer():
+            raise ValueError(f"{text!r} is not a whole number of pixels")
+        return value, value
+    down, across = (round(value * _METRES[match[2]] / size, 7) for size in pixel_size())
+    return (max(1, int(down + 0.5)), max(1, int(across + 0.5))) if whole else (down, across)
+
+
+def _parse_line(arguments: str, pixel_size: PixelSize) -> Footprint:
+    options = {"angle": "0"}
+    for default, part in zip(("length", "angle", "extra"), arguments.split(","), strict=False):
+        key, _, value = part.rpartition("=")
+        options[key or default] = value
+    if set(options) != {"length", "angle"} or not re.fullmatch(r"-?\d+\.?\d*", options["angle"]):
+        raise ValueError("a line takes a length and an angle in degrees, as in line:9,45")
+    angle = float(options["angle"])
+    if not options["length"].endswith("m"):
+        return _line(_in_pixels(options["length"], pixel_size, whole=True)[0], angle)
+    down, across = _in_pixels(options["length"], pixel_size)
+    up, right = down * math.sin(math.radians(angle)), across * math.cos(math.radians(angle))
+    on_grid = round(math.degrees(math.atan2(up, right)), 6)
+    return _line(max(1, int(max(abs(up), abs(right)) + 0.5)), on_grid)
+
+
+def _parse(text: str, pixel_size: PixelSize) -> Footprint:
+    shape, colon, arguments = re.sub(r"\s", "", text.lower()).replace("×", "x").partition(":")
+    if not colon and _LENGTH.match(shape):
+        shape, arguments = "rectangle" if "x" in shape else "square", shape
+    shapes = ("square", "rectangle", "disk", "diamond", "cross", "line")
+    if shape not in shapes:
+        near = "".join(
+            f"did you mean {name}? " for name in difflib.get_close_matches(shape, shapes, 1)
+        )
+        raise ValueError(f"{near}The shapes are {', '.join(shapes)}")
+    if not arguments:
+        raise ValueError("it needs a size")
+    if shape == "line":
+        return _parse_line(arguments, pixel_size)
+    if shape == "square":
+        return _rectangle(*_in_pixels(arguments, pixel_size, whole=True))
+    if shape != "rectangle":
+        return _by_radius(shape, *_in_pixels(arguments, pixel_size))
+    sides = [_in_pixels(side, pixel_size, whole=True) for side in re.split("[x,]", arguments)]
+    if len(sides) != 2:
+        raise ValueError("a rectangle takes rows and columns, as in rectangle:3x7")
+    return _rectangle(sides[0][0], sides[1][1])
+
+
+def _no_pixel_size() -> tuple[float, float]:
+    raise InputError(
+        "A footprint in ground units needs a georeferenced raster. Give its size in pixels."
+    )
+
+
+def as_footprint(spec: FootprintLike, pixel_size: PixelSize = _no_pixel_size) -> Footprint:
+    """`pixel_size` gives a pixel's height and width in metres, and is called only if needed."""
+    if isinstance(spec, Footprint):
+        return spec
+    if isinstance(spec, str | int | np.integer):
+        try:
+            return _parse(str(spec), pixel_size)
+        except InputError:
+            raise
+        except ValueError as error:
+            raise InputError(
+                f"Bad footprint {spec!r}: {error}. Examples: 5, disk:3, rectangle:3x7, line:9,45."
+            ) from None
+    try:
+        array = np.asarray(spec)
+    except ValueError:
+        array = np.empty(0)
+    if array.ndim != 2 or array.dtype.kind not in "biuf" or not np.isin(array, (0, 1)).all():
+        raise InputError(
+            "A footprint is a whole number, a name such as 'disk:3', or a 2-D array of booleans; "
+            f"got {spec!r:.60}."
+        )
+    if not array.any():
+        raise InputError("The footprint is all false. Set at least one of its pixels.")
+    return _from_array(array.astype(bool), "custom")
+
+
+def footprint(spec: FootprintLike, *, pixel_size: float | None = None) -> Footprint:
+    """Make a footprint, to look at or to pass to an operator.
+
+    Parameters
+    ----------
+    spec
+        An int n (an n×n square), a boolean array, or a name: ``"square:5"``,
+        ``"rectangle:3x7"``, ``"disk:5"``, ``"diamond:5"``, ``"cross:5"`` or ``"line:9,45"``.
+    pixel_size
+        Metres per pixel, for lengths such as ``"disk:30m"``. Operators take it from the raster.
+
+    Examples
+    --------
+    >>> bm.footprint("disk:1").array.astype(int)
+    array([[0, 1, 0],
+           [1, 1, 1],
+           [0, 1, 0]])
+    """
+    if pixel_size is None:
+        return as_footprint(spec)
+    if not pixel_size > 0:
+        raise InputError(f"pixel_size must be above 0 metres; got {pixel_size!r}.")
+    return as_footprint(spec, lambda: (pixel_size, pixel_size))

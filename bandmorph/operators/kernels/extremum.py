@@ -1,0 +1,130 @@
+"""The least or greatest code of each window.
+
+Along rows, runs grow by doubling. Down columns, rectangles take three comparisons a pixel at
+any height (van Herk 1992; Gil and Werman 1993), and other shapes one for each chord (Urbach
+and Wilkinson 2008). Work goes down strips narrow enough to stay in cache.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from bandmorph.operators.footprints import Chord, Footprint
+from bandmorph.operators.kernels.compiler import helper, kernel
+from bandmorph.operators.kernels.planes import Planes, aligned_planes, mask_planes
+from bandmorph.operators.kernels.rows import load_row, pick_run
+from bandmorph.operators.kernels.vectors import at, copy_run, fill_run
+
+_RING_BYTES = 512 << 10
+_ROW_BYTES = 16 << 10
+
+
+@helper
+def _grow(target: Any, row: Any, span: int, old: int, new: int, high: bool) -> None:
+    """From extrema over runs of `old` pixels to runs of `new`. Only the last step leaves `row`."""
+    while True:
+        step = min(old, new - old)
+        old += step
+        pick_run(target if old == new else row, row, at(row, 0, step), span - old + 1, high)
+        if old == new:
+            return
+
+
+@kernel
+def _rectangle(
+    out: Any, image: Any, valid: Any, work: Any, box: Any, strip: int, high: bool
+) -> None:
+    top, left, height, width = box
+    row, prefix = at(work, height, 0), at(work, height + 1, 0)
+    for x in range(0, image.width, strip):
+        length = min(strip, image.width - x)
+        span = length + width - 1
+        for step in range(image.height + height - 1):
+            # Slots before this one hold rows of this block; later ones, suffixes of the last.
+            slot = step % height
+            newest = at(work, slot, 0)
+            load_row(row, image, valid, step + top, x + left, span, not high)
+            _grow(newest, row, span, 1, width, high)
+            result = newest
+            if slot:
+                pick_run(prefix, prefix if slot > 1 else work, newest, length, high)
+                result = prefix
+            if slot == height - 1:
+                for above in range(height - 2, 0, -1):
+                    suffix = at(work, above, 0)
+                    pick_run(suffix, suffix, at(suffix, 1, 0), length, high)
+            elif step >= height:
+                pick_run(row, result, at(newest, 1, 0), length, high)
+                result = row
+            if step >= height - 1:
+                copy_run(at(out, step - height + 1, x), result, length)
+
+
+@kernel
+def _chords(
+    out: Any, image: Any, valid: Any, work: Any, box: Any, strip: int, high: bool, chords: Any
+) -> None:
+    top, left, height, width = box
+    row = at(work, height, 0)
+    for x in range(0, image.width, strip):
+        length = min(strip, image.width - x)
+        span = length + width - 1
+        for slot in range(height):
+            fill_run(at(work, slot, 0), length, not high)
+        for step in range(image.height + height - 1):
+            if 0 <= step + top < image.height:
+                load_row(row, image, valid, step + top, x + left, span, not high)
+                run = 1
+                for chord in range(len(chords)):
+                    if chords[chord, 2] > run:
+                        _grow(row, row, span, run, chords[chord, 2], high)
+                        run = chords[chord, 2]
+                    y = step + top - chords[chord, 0]
+                    if 0 <= y < image.height:
+                        total = at(work, y % height, 0)
+                        pick_run(total, total, at(row, 0, chords[chord, 1] - left), length, high)
+            y = step - height + 1
+            if y >= 0:
+                copy_run(at(out, y, x), at(work, y % height, 0), length)
+                fill_run(at(work, y % height, 0), length, not high)
+
+
+@functools.lru_cache(maxsize=256)
+def _layout(footprint: Footprint, height: int, width: int) -> tuple[Any, np.ndarray | None]:
+    """The box and the chords (None for a rectangle) of the part that can touch the image."""
+    chords = []
+    for row, column, length in footprint._chords:
+        first, stop = max(column, 1 - width), min(column + length, width)
+        if abs(row) < height and first < stop:
+            chords.append(Chord(row, first, stop - first))
+    chords = chords or [Chord(height, 0, 1)]
+    top, left = chords[0].row, min(chord.column for chord in chords)
+    right = max(chord.column + chord.length for chord in chords)
+    box = top, left, chords[-1].row - top + 1, right - left
+    if sum(chord.length for chord in chords) == box[2] * box[3]:
+        return box, None
+    return box, np.array(sorted(chords, key=lambda chord: chord.length), np.int64)
+
+
+def window_extremum(
+    out: np.ndarray,
+    codes: np.ndarray,
+    mixed: bool,
+    valid: np.ndarray | None,
+    footprint: Footprint,
+    high: bool,
+) -> None:
+    """Set `out` to the extremum of `codes[x + b]`. An empty window gives the opposite extreme."""
+    count, height, width = codes.shape
+    box, chords = _layout(footprint, height, width)
+    pixel_bytes = count * codes.itemsize
+    fits = min(_ROW_BYTES, _RING_BYTES // (box[2] + 2)) // pixel_bytes
+    strips = -(-width // max(fits, 2 * box[3], 128))
+    strip = -(-width // (64 * strips)) * 64
+    work = aligned_planes(count, box[2] + 2, strip + box[3], codes.dtype)
+    images = Planes(out, mixed), Planes(codes, mixed), mask_planes(valid), Planes(work, mixed)
+    if chords is None:
+        _rectangle(*images, box, strip, high)
+    else:
+        _chords(*images, box, strip, high, chords)

@@ -1,0 +1,162 @@
+"""Union-find from the highest level down, over pixels and over seam graphs.
+
+A set of pixels *settles* at the level where it becomes large enough, which joins it to the
+`SOURCE`, or where it meets a *terminal*, a pixel whose value is decided elsewhere. What happens
+between terminals is written as events: an edge from one to another or to the source, or a
+loop that adds area to one. Area filters (Meijster and Wilkinson 2002), the seams of a tile and
+the last resort of a slow reconstruction are all this one flood.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from bandmorph.operators.kernels.compiler import helper, kernel
+from bandmorph.operators.kernels.vectors import at, lanes_less
+
+SOURCE = 0
+OPEN = -1
+
+
+@helper
+def _find(parent: Any, item: int) -> int:
+    while parent[item] != item:
+        parent[item] = parent[parent[item]]
+        item = parent[item]
+    return item
+
+
+@helper
+def _record(events: Any, count: int, a: int, b: int, level: int, area: int) -> int:
+    events[count, 0], events[count, 1], events[count, 2], events[count, 3] = a, b, level, area
+    return count + 1
+
+
+@kernel
+def below_mask(image: Any, mask: Any, starts: Any, steps: Any, seen: Any, found: Any) -> int:
+    """List in `found` the pixels below the mask that such pixels connect to `starts`."""
+    count = 0
+    for pixel in starts:
+        if not seen[pixel]:
+            seen[pixel] = True
+            found[count] = pixel
+            count += lanes_less(at(image, 0, pixel), at(mask, 0, pixel))
+    done = 0
+    while done < count:
+        for step in steps:
+            pixel = found[done] + step
+            if not seen[pixel]:
+                seen[pixel] = True
+                found[count] = pixel
+                count += lanes_less(at(image, 0, pixel), at(mask, 0, pixel))
+        done += 1
+    return count
+
+
+@kernel
+def flood_pixels(
+    pixels: Any, turn: Any, steps: Any, enough: int, sets: Any, terminals: Any, events: Any
+) -> int:
+    """Flood `pixels`, which are sorted from the highest level down, and count the events.
+
+    `turn` maps a pixel to its position in `pixels`, which also stands for its level. Each row
+    of `sets` is (parent, label, area): it comes with the pixel's terminal or `OPEN` and its
+    own area, and leaves with the level and the terminal at which the pixel settled.
+    """
+    parent, label, area = sets[:, 0], sets[:, 1], sets[:, 2]
+    joined, total = terminals[0], terminals[1]
+    count = 0
+    for now in range(len(pixels)):
+        parent[now] = now
+        own, size = label[now], area[now]
+        for step in steps:
+            other = turn[pixels[now] + step]
+            if other >= now:
+                continue
+            other = _find(parent, other)
+            if other == now or (label[other] == own and own != OPEN):
+                continue
+            if label[other] == OPEN:
+                parent[other] = now
+                size += area[other]
+            elif own == OPEN:
+                own = label[other]
+            else:
+                a, b = _find(joined, own), _find(joined, label[other])
+                if a != b:
+                    count = _record(events, count, a, b, now, 0)
+                    joined[max(a, b)] = min(a, b)
+                    total[min(a, b)] += total[max(a, b)]
+        if own == OPEN:
+            own = SOURCE if size >= enough else OPEN
+        elif own != SOURCE:
+            own = _find(joined, own)
+            if size and own != SOURCE and total[own] < enough:
+                count = _record(events, count, own, own, now, size)
+                total[own] += size
+        label[now], area[now] = own, size
+    for now in range(len(pixels) - 1, -1, -1):
+        label[now] = label[parent[now]]
+        parent[now] = parent[parent[now]]
+    return count
+
+
+@kernel
+def flood_graph(events: Any, enough: int, sets: Any, settled: Any, kept: Any) -> int:
+    """Replay `events`, which are sorted from the highest level down.
+
+    Sets `settled` to each vertex's final level, and writes to `kept` the fewest events that act
+    in the same way on the marked vertices. Each row of `sets` is (parent, area, marked vertex
+    or `OPEN`, next member, last level, last kept loop).
+    """
+    parent, area, marked = sets[:, 0], sets[:, 1], sets[:, 2]
+    following, last, loop = sets[:, 3], sets[:, 4], sets[:, 5]
+    count = 0
+    for event in range(len(events)):
+        a, b = _find(parent, events[event, 0]), _find(parent, events[event, 1])
+        a, b = max(a, b), min(a, b)
+        level, gained = events[event, 2], events[event, 3]
+        if a == SOURCE:
+            continue
+        if b != SOURCE:
+            area[b] += gained
+            if a != b:
+                if marked[a] != OPEN and marked[b] != OPEN:
+                    count = _record(kept, count, marked[a], marked[b], level, 0)
+                else:
+                    gained = area[a] if marked[a] == OPEN else area[b]
+                    marked[b] = max(marked[a], marked[b])
+                parent[a] = b
+                area[b] += area[a]
+                following[a], following[b] = following[b], following[a]
+            last[b] = level
+            if area[b] < enough:
+                if gained and marked[b] != OPEN:
+                    if loop[b] >= 0 and kept[loop[b], 2] == level:
+                        kept[loop[b], 3] += gained
+                    else:
+                        loop[b] = count
+                        count = _record(kept, count, marked[b], marked[b], level, gained)
+                continue
+            a = b
+        if marked[a] != OPEN:
+            count = _record(kept, count, marked[a], SOURCE, level, 0)
+        parent[a] = SOURCE
+        while settled[a] < 0:
+            settled[a] = level
+            a = following[a]
+    for vertex in range(1, len(parent)):
+        if settled[vertex] < 0:  # an island that never grew large enough sinks to its least
+            settled[vertex] = last[_find(parent, vertex)]
+    return count
+
+
+def replay(events: np.ndarray, marked: np.ndarray, enough: int) -> tuple[np.ndarray, np.ndarray]:
+    """`flood_graph` on vertices 0 to `len(marked) - 1`: their levels, and the kept events."""
+    vertices = np.arange(len(marked))
+    sets = np.zeros((len(marked), 6), np.int64)
+    sets[:, 0] = sets[:, 3] = vertices
+    sets[:, 2], sets[:, 5] = np.where(marked, vertices, OPEN), -1
+    settled = np.full(len(marked), -1)
+    kept = np.empty((len(events) + len(marked), 4), np.int64)
+    return settled, kept[: flood_graph(events, enough, sets, settled, kept)]

@@ -1,0 +1,66 @@
+"""Comparing and copying codes pixel by pixel."""
+
+from typing import Any
+
+import numpy as np
+
+from bandmorph.operators.kernels.compiler import kernel
+from bandmorph.operators.kernels.planes import Planes
+from bandmorph.operators.kernels.vectors import at, copy_run, get, lanes_less, put
+
+# A pixel of a tile is named by one number: its first plane, row and column, in fields this wide.
+POSITION_BITS = 24
+
+
+def single(codes: np.ndarray, mixed: bool) -> Planes:
+    """Codes for a kernel that visits one pixel at a time: an image, or a (plane, n) list."""
+    return Planes(codes if codes.ndim == 3 else codes[:, None], mixed, lanes=1, unroll=False)
+
+
+@kernel
+def _less(out: Any, a: Any, b: Any) -> None:
+    for y in range(a.height):
+        for x in range(a.width):
+            put(at(out, y, 0), 0, x, lanes_less(at(a, y, x), at(b, y, x)))
+
+
+def less(a: np.ndarray, b: np.ndarray, mixed: bool) -> np.ndarray:
+    """Where the code in `a` is less than the code in `b`."""
+    if len(a) == 1:
+        return a[0] < b[0]
+    out = np.empty((1, *a.shape[1:]), np.uint8)
+    _less(single(out, False), single(a, mixed), single(b, mixed))
+    return out[0].view(bool)
+
+
+@kernel
+def _copy_runs(out: Any, source: Any, edges: np.ndarray, pitch: int) -> None:
+    for run in range(0, len(edges), 2):
+        y, x = divmod(edges[run], pitch)
+        copy_run(at(out, y, x), at(source, y, x), edges[run + 1] - edges[run])
+
+
+def restore(out: np.ndarray, source: np.ndarray, keep: np.ndarray) -> None:
+    """Copy `source` over `out` wherever `keep` is false, a run of pixels at a time."""
+    height, width = keep.shape
+    edges = np.empty((height, width + 1), bool)
+    np.not_equal(keep[:, 1:], keep[:, :-1], out=edges[:, 1:-1])
+    edges[:, 0], edges[:, -1] = ~keep[:, 0], ~keep[:, -1]
+    _copy_runs(single(out, False), single(source, False), np.flatnonzero(edges), width + 1)
+
+
+@kernel
+def _scatter(out: Any, pixels: np.ndarray, codes: Any, top: int, left: int) -> None:
+    field = (1 << POSITION_BITS) - 1
+    for i in range(len(pixels)):
+        y, x = ((pixels[i] >> POSITION_BITS) & field) - top, (pixels[i] & field) - left
+        if 0 <= y < out.height and 0 <= x < out.width:
+            first = pixels[i] >> (2 * POSITION_BITS)
+            for plane in range(codes.count):
+                put(at(out, y, 0), first + plane, x, get(codes, plane, i))
+
+
+def scatter(out: np.ndarray, pixels: np.ndarray, codes: np.ndarray, top: int, left: int) -> None:
+    """Write `codes` to those `pixels` of a tile that lie in `out`, its part from (top, left)."""
+    if len(pixels):
+        _scatter(single(out, False), pixels, single(codes, False), top, left)

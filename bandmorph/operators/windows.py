@@ -1,0 +1,53 @@
+"""The window primitives, on blocks."""
+
+import functools
+from fractions import Fraction
+
+import numpy as np
+
+from bandmorph.operators.blocks import Block
+from bandmorph.operators.codec import Codec
+from bandmorph.operators.footprints import Footprint
+from bandmorph.operators.kernels.extremum import window_extremum
+from bandmorph.operators.kernels.networks import network_rank
+from bandmorph.operators.kernels.pointwise import restore
+from bandmorph.operators.kernels.sliding import sliding_rank
+
+_LARGEST_NETWORK = 81
+
+
+def sees_any(flags: np.ndarray, footprint: Footprint) -> np.ndarray:
+    """Where the window holds a true pixel of a (y, x) array."""
+    out = np.empty((1, *flags.shape), np.uint8)
+    window_extremum(out, flags.view(np.uint8)[None], False, None, footprint, high=True)
+    return out[0].view(bool)
+
+
+def extremum(
+    block: Block, codec: Codec, footprint: Footprint, high: bool, fallback: Block | None
+) -> Block:
+    codes = block.codes(codec)
+    out = np.empty(codes.shape, codes.dtype)
+    for planes, valid in block.layers(codec):
+        window_extremum(out[planes], codes[planes], codec.mixed, valid, footprint, high)
+        if fallback is not None:
+            occupied = sees_any(np.ones(block.shape, bool) if valid is None else valid, footprint)
+            restore(out[planes], fallback.codes(codec)[planes], occupied)
+    return block.with_codes(out, codec)
+
+
+@functools.lru_cache(maxsize=16)
+def _ranks(size: int, quantile: float) -> np.ndarray:
+    """⌊q(n − 1)⌋ for each count n, with q as it was written: 0.29 × 100 is 29, not 28.99…"""
+    exact = Fraction(quantile).limit_denominator(10**9)
+    return np.arange(-1, size).clip(0) * exact.numerator // exact.denominator
+
+
+def rank(block: Block, codec: Codec, footprint: Footprint, quantile: float) -> Block:
+    codes = block.codes(codec)
+    out = np.empty(codes.shape, codes.dtype)
+    select = network_rank if 1 < footprint.size <= _LARGEST_NETWORK else sliding_rank
+    ranks = _ranks(footprint.size, quantile)
+    for planes, valid in block.layers(codec):
+        select(out[planes], codes[planes], codec.mixed, valid, footprint, ranks)
+    return block.with_codes(out, codec)

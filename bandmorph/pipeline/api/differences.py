@@ -1,0 +1,69 @@
+"""Operators that subtract pixel vectors. A band can come out negative, so the type widens."""
+
+from __future__ import annotations
+
+from typing import Any, Unpack
+
+from bandmorph.operators import composition, pixelwise
+from bandmorph.operators.expression import Node
+from bandmorph.operators.footprints import FootprintLike
+from bandmorph.pipeline.api.declaration import ImageT, Options, operator
+from bandmorph.pipeline.images import Derived
+from bandmorph.pipeline.scene import Scene
+
+
+def _difference(scene: Scene, first: Node, second: Node, norm: bool) -> Any:
+    node = composition.difference(first, second, bool(norm))
+    nodata = pixelwise.difference_nodata(node.spectrum[1])
+    return scene.result(node, Derived(nodata, ["norm"] if norm else None, keep_scale=True))
+
+
+@operator("--footprint 3 --norm")
+def gradient(
+    image: ImageT, footprint: FootprintLike = 3, *, norm: bool = False, **options: Unpack[Options]
+) -> ImageT:
+    """Find edges: the dilation less the erosion, in a wider signed type.
+
+    Examples
+    --------
+    >>> bm.gradient(np.array([[1, 1, 6, 6]], np.uint8), 3)
+    array([[0, 5, 5, 0]], dtype=int16)
+    """
+    scene = Scene(image, options)
+    window = scene.footprint(footprint)
+    low, high = (scene.lattice.erosion(scene.node, window, dual) for dual in (False, True))
+    return _difference(scene, high, low, norm)
+
+
+@operator("--footprint disk:5")
+def white_tophat(
+    image: ImageT, footprint: FootprintLike = 3, *, norm: bool = False, **options: Unpack[Options]
+) -> ImageT:
+    """Keep small bright details: the image less its opening, in a wider signed type.
+
+    Examples
+    --------
+    >>> bm.white_tophat(np.array([[1, 1, 6, 1, 1]], np.uint8), 3)
+    array([[0, 0, 5, 0, 0]], dtype=int16)
+    """
+    scene = Scene(image, options)
+    window = scene.footprint(footprint)
+    return _difference(scene, scene.node, scene.lattice.opening(scene.node, window), norm)
+
+
+@operator("--footprint disk:5")
+def black_tophat(
+    image: ImageT, footprint: FootprintLike = 3, *, norm: bool = False, **options: Unpack[Options]
+) -> ImageT:
+    """Keep small dark details: the closing less the image, in a wider signed type.
+
+    Examples
+    --------
+    >>> bm.black_tophat(np.array([[6, 6, 1, 6, 6]], np.uint8), 3)
+    array([[0, 0, 5, 0, 0]], dtype=int16)
+    """
+    scene = Scene(image, options)
+    window = scene.footprint(footprint)
+    return _difference(
+        scene, scene.lattice.opening(scene.node, window, dual=True), scene.node, norm
+    )

@@ -1,0 +1,104 @@
+"""A subcommand for each operator, made from its declaration."""
+
+import argparse
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from bandmorph.pipeline import steps
+from bandmorph.pipeline.api import OPERATORS
+from bandmorph.pipeline.api.declaration import Parameter
+from bandmorph.pipeline.cli import options
+
+
+def _add_parameter(group: Any, parameter: Parameter) -> None:
+    name, annotation, default, description = parameter
+    required = default is inspect.Parameter.empty
+    text = description.replace("%", "%%").replace(", or a boolean array", "")
+    text = f"A raster. {text}" if steps.is_raster(parameter) else text
+    if not required and default is not None and annotation != "bool":
+        text += (
+            f" (default: {','.join(map(str, default)) if isinstance(default, tuple) else default})"
+        )
+    settings: dict[str, Any] = {"required": required}
+    if annotation == "bool":
+        settings = {"action": argparse.BooleanOptionalAction if default else "store_true"}
+    elif choices := steps.choices_of(parameter):
+        settings["metavar"] = "|".join(map(str, choices))
+    group.add_argument(
+        f"--{name.replace('_', '-')}", default=argparse.SUPPRESS, help=text, **settings
+    )
+
+
+def add_commands(commands: Any) -> None:
+    for name, operator in OPERATORS.items():
+        command = name.replace("_", "-")
+        parser = commands.add_parser(
+            command,
+            help=operator.summary.replace("%", "%%"),
+            usage="%(prog)s INPUT... -o OUTPUT [options]",
+            description=operator.summary,
+            epilog=f"example:\n  bandmorph {command} scene.tif -o out.tif {operator.example}",
+            prog=f"bandmorph {command}",
+        )
+        parser.add_argument(
+            "inputs",
+            nargs="+",
+            metavar="INPUT",
+            help="a raster or product, or a file for each band",
+        )
+        group = parser.add_argument_group("operator")
+        for parameter in steps.text_parameters(name):
+            _add_parameter(group, parameter)
+        options.add_output(parser)
+        options.add_reading(parser)
+        options.add_cluster(parser)
+        parser.set_defaults(run=_run, operator=name)
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    name, given, reading = arguments.operator, vars(arguments), options.reading(arguments)
+    values = {
+        p.name: steps.from_text(p, value) if isinstance(value := given[p.name], str) else value
+        for p in steps.text_parameters(name)
+        if p.name in given
+    }
+    scene = reading.open(arguments.inputs)
+    write_result(
+        arguments, lambda: steps.apply_step(scene, name, values, reading), fits=_fits(values)
+    )
+
+
+def _fits(values: dict[str, Any]) -> bool:
+    from bandmorph.operators.orders import as_order
+
+    return as_order(values.get("order", "bitmix")).needs_fit
+
+
+def write_result(
+    arguments: argparse.Namespace, make: Callable[[], Any], fits: bool = False
+) -> None:
+    """Write what `make` gives, as the shared options say. All that can be checked is checked
+    before a cluster starts; `fits` says that `make` reads pixels, and so waits for the cluster."""
+    from bandmorph.io.output import Destination
+    from bandmorph.pipeline.clusters import ClusterOptions
+    from bandmorph.pipeline.writing import Writer
+
+    cluster = options.gather(ClusterOptions, arguments)
+    settings = {"overwrite": arguments.overwrite, "compress": arguments.compress}
+    destination = Destination(arguments.output, inputs=arguments.inputs, **settings)
+    result = None if fits and not arguments.dry_run else make()
+    if result is not None and (estimate := cluster.estimate()) is not None:
+        writer = Writer(result, estimate, arguments.chunks)
+        destination.check(writer.template)
+        if arguments.dry_run:
+            print(writer.plan)
+            return
+    with cluster.start() as runner:
+        writer = Writer(make() if result is None else result, runner, arguments.chunks)
+        if arguments.dry_run:
+            print(writer.plan)
+        else:
+            writer.write(
+                arguments.output, scratch=arguments.scratch, protect=arguments.inputs, **settings
+            )

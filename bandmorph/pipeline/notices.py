@@ -1,0 +1,22 @@
+"""What a command tells its user while it runs."""
+
+import logging
+import sys
+
+
+class _Once(logging.Handler):
+    said = False
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if not self.said:
+            self.said = True
+            print("bandmorph: compiling kernels for this kind of image, once", file=sys.stderr)
+
+
+def announce_compiling() -> None:
+    """Say so when this process first has to compile, since the run then takes longer."""
+    log = logging.getLogger("bandmorph.compile")
+    if not log.handlers:
+        log.setLevel(logging.INFO)
+        log.addHandler(_Once())
+        log.propagate = False

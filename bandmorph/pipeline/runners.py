@@ -1,0 +1,158 @@
+"""Runners call one function on many items: on threads, or on the workers of a Dask cluster."""
+
+import concurrent.futures as futures
+import itertools
+import os
+import pickle
+import sys
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from typing import Any
+
+from bandmorph.errors import RunError
+
+Call = Callable[[Any, Any], Any]
+_RECOUNT_SECONDS = 5
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Runner(ABC):
+    threads: int  # tasks that run at once
+    scheduler: Any  # the same workers, as Dask's `scheduler=` names them
+
+    @abstractmethod
+    def run(self, function: Call, shared: Any, items: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
+        """Yield each item with `function(shared, item)`, as they finish. Few are ever queued."""
+
+    @abstractmethod
+    def memory(self) -> tuple[int, int]:
+        """The bytes and threads of the process with the least memory for each thread."""
+
+
+class Threads(Runner):
+    """This process's threads: one for each core, unless Dask's configuration says otherwise."""
+
+    def __init__(self, threads: int | None = None, memory_limit: int | None = None) -> None:
+        if threads is None and (dask := sys.modules.get("dask")):
+            serial = dask.config.get("scheduler", None) in (
+                "sync",
+                "synchronous",
+                "single-threaded",
+            )
+            threads = 1 if serial else dask.config.get("num_workers", None)
+        self.threads = threads or core_count()
+        self.scheduler = "threads" if self.threads > 1 else "synchronous"
+        self._memory_limit = memory_limit
+
+    def memory(self) -> tuple[int, int]:
+        import psutil
+
+        limit = psutil.virtual_memory().total
+        for name in ("memory.max", "memory/memory.limit_in_bytes"):
+            with suppress(OSError, ValueError), open(f"/sys/fs/cgroup/{name}") as file:  # noqa: PTH123
+                limit = min(limit, int(file.read()))
+        return self._memory_limit or limit, self.threads
+
+    def run(self, function: Call, shared: Any, items: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
+        if self.threads == 1:
+            yield from ((item, function(shared, item)) for item in items)
+            return
+        waiting = iter(items)
+        running: dict[futures.Future[Any], Any] = {}
+        pool = futures.ThreadPoolExecutor(self.threads, "bandmorph")
+        try:
+            while True:
+                for item in itertools.islice(waiting, 2 * self.threads - len(running)):
+                    running[pool.submit(function, shared, item)] = item
+                if not running:
+                    return
+                for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+                    yield running.pop(future), future.result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+class Cluster(Runner):
+    """The workers of a `distributed.Client`. Tasks hand nothing to each other, so that losing a
+    worker loses only the tasks that it was running."""
+
+    def __init__(self, client: Any) -> None:
+        self.client = self.scheduler = client
+        self.threads = max(1, sum(client.nthreads().values()))
+
+    def memory(self) -> tuple[int, int]:
+        workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
+        limits = [(w["memory_limit"], w["nthreads"]) for w in workers if w["memory_limit"]]
+        return min(
+            limits, key=lambda limit: limit[0] / limit[1], default=(Threads().memory()[0], 1)
+        )
+
+    def run(self, function: Call, shared: Any, items: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
+        import cloudpickle
+        from distributed import KilledWorker, as_completed, wait
+        from distributed.client import FutureCancelledError
+
+        # A task, not scattered data, so that it outlives the worker that first holds it.
+        held = self.client.submit(pickle.loads, cloudpickle.dumps(shared), pure=False)
+        waiting, finished = iter(items), as_completed(loop=self.client.loop)
+        running: dict[Any, Any] = {}
+        recount = time.monotonic() + _RECOUNT_SECONDS
+        try:
+            while True:
+                for item in itertools.islice(waiting, max(0, 4 * self.threads + 4 - len(running))):
+                    future = self.client.submit(_call, function, held, _Opaque(item), pure=False)
+                    running[future] = item
+                    finished.add(future)
+                if not running:
+                    return
+                batch = finished.next_batch()
+                if any(future.status == "error" for future in batch):
+                    with suppress(Exception):  # so that none writes after the clean-up
+                        wait(list(running), timeout=30)
+                for future, result in zip(batch, self.client.gather(batch), strict=True):
+                    yield running.pop(future), result
+                if time.monotonic() > recount:  # workers come and go
+                    self.threads = max(1, sum(self.client.nthreads().values()))
+                    recount = time.monotonic() + _RECOUNT_SECONDS
+        except KilledWorker as error:
+            raise RunError(
+                f"Workers kept dying on one tile, last at {error.last_worker.address}, most likely "
+                "for lack of memory. Raise --memory-limit or lower --chunks, and run again."
+            ) from error
+        except (FutureCancelledError, futures.CancelledError, OSError) as error:
+            raise RunError(f"The cluster stopped the job: {error}. Run again to resume.") from error
+        finally:
+            with suppress(Exception):
+                self.client.cancel([held, *running])
+
+
+class _Opaque:
+    """Keeps Dask from reading an item as a key or a task."""
+
+    def __init__(self, item: Any) -> None:
+        self.item = item
+
+
+def _call(function: Call, shared: Any, wrapped: _Opaque) -> Any:
+    return function(shared, wrapped.item)
+
+
+def current_runner() -> Runner:
+    """The user's Dask client if there is one, else threads."""
+    distributed = sys.modules.get("distributed")
+    if distributed is not None:
+        with suppress(ValueError):
+            distributed.get_worker()
+            return Threads(1)  # inside a task: the worker's other threads have their own work
+        with suppress(ValueError):
+            if sys.modules["dask"].config.get("scheduler", None) in (
+                "dask.distributed",
+                "distributed",
+            ):
+                return Cluster(distributed.default_client())
+    return Threads()
