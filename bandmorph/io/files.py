@@ -1,13 +1,13 @@
 """Small questions about a location, which is an absolute local path or an S3 or HTTP address."""
 
-import base64
 import os
 import posixpath
+import string
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
-from urllib.parse import unquote, urlsplit
+from urllib.parse import quote, unquote, urlsplit
 
 from bandmorph.errors import BandmorphError, InputError
 from bandmorph.io import limits, remote
@@ -26,6 +26,8 @@ def locate(path: str | os.PathLike[str]) -> str:
     text = os.fspath(path)
     if is_remote(text):
         scheme, _, rest = text.partition("://")
+        if not is_s3(text):  # Spaces and accents, leaving what is encoded already.
+            rest = quote(rest, safe=string.punctuation)
         return f"{scheme.lower()}://{rest.rstrip('/')}"
     if text.startswith("file://"):
         text = unquote(urlsplit(text).path)
@@ -96,12 +98,10 @@ def _http_get(url: str, headers: dict[str, str], most: int) -> tuple[Any, bytes]
     from urllib.error import HTTPError
     from urllib.request import Request, urlopen
 
-    parts = urlsplit(url)
-    userinfo, _, host = parts.netloc.rpartition("@")
-    request = Request(parts._replace(netloc=host).geturl().replace(" ", "%20"), headers=headers)
-    if userinfo:
-        token = base64.b64encode(unquote(userinfo).encode()).decode()
-        request.add_unredirected_header("Authorization", f"Basic {token}")
+    address, login = remote.split_login(url)
+    request = Request(address, headers=headers)
+    for name, value in login.items():
+        request.add_unredirected_header(name, value)
 
     def attempt() -> tuple[Any, bytes]:
         try:

@@ -18,7 +18,7 @@ from bandmorph.io.metadata.grid import Grid
 from bandmorph.io.opening import as_raster, identify
 from bandmorph.io.products.product import Product
 from bandmorph.io.raster import Raster, pixel_map
-from bandmorph.io.source import Index, Source
+from bandmorph.io.source import Index, Source, source_of
 
 Flags = int | str | Sequence[int | str] | None
 
@@ -115,14 +115,16 @@ def read_mask(
         raise InputError("A mask comes from classes or from bits. Give only one of them.")
     grid = None if like is None else _grid_like(like)
     if isinstance(source, xr.DataArray):
-        return _flag_array(source, _rule(classes, bits), grid)
-    found = identify(source)
-    if isinstance(found, Product):
+        if (stored := source_of(source.data)) is None:
+            return _flag_array(source, _rule(classes, bits), grid)
+        extra, coords = _extra_dimensions(source)
+        raster = Raster("the array", stored, (), grid_of(source), {}, extra, coords)
+    elif isinstance(found := identify(source), Product):
         raster = _quality_band(found, classes, bits)
     else:
         raster = as_raster(found, None, None)
     rule = _rule(classes, bits)
-    rule.check(raster.title, len(raster.bands), raster.source.dtype)
+    rule.check(raster.title, raster.source.band_count, raster.source.dtype)
     flagged: Source = _Flagged(raster.source, rule)
     if grid is not None and not raster.grid.matches(grid):
         to_old = pixel_map(raster.title, raster.grid, grid)
@@ -182,10 +184,15 @@ def _grid_like(like: Any) -> Grid:
     return as_raster(identify(like), None, None).grid
 
 
+def _extra_dimensions(array: xr.DataArray) -> tuple[tuple[Any, ...], dict[Any, xr.Variable]]:
+    extra = raster_dims(array).extra
+    return extra, {k: v for k, v in arrays.other_coords(array).items() if set(v.dims) <= set(extra)}
+
+
 def _flag_array(array: xr.DataArray, rule: _Rule, grid: Grid | None) -> xr.DataArray:
     array = arrays.standardise(array)
     rule.check("the array", array.sizes["band"], array.dtype)
-    old, extra = grid_of(array), raster_dims(array).extra
+    old, (extra, coords) = grid_of(array), _extra_dimensions(array)
     data = (array if array.chunks else array.chunk()).data.map_blocks(rule, dtype=bool)
     if grid is not None and not old.matches(grid):
         to_old = pixel_map("The mask", old, grid)
@@ -194,5 +201,4 @@ def _flag_array(array: xr.DataArray, rule: _Rule, grid: Grid | None) -> xr.DataA
         inner_rows, inner_cols = rows.clip(0, old.shape[0] - 1), cols.clip(0, old.shape[1] - 1)
         data = data[..., inner_rows, :][..., inner_cols]
         data = data & (rows == inner_rows)[:, None] & (cols == inner_cols)
-    coords = {k: v for k, v in arrays.other_coords(array).items() if set(v.dims) <= set(extra)}
     return arrays.assemble(data, extra, _MASK_BAND, grid or old, coords, {})

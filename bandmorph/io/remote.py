@@ -1,12 +1,13 @@
 """S3 and HTTP: settings shared by fsspec and GDAL, bounded retries, and hiding credentials."""
 
+import base64
 import logging
 import os
 import re
 import time
 from collections.abc import Callable
 from typing import Any, TypeVar
-from urllib.parse import parse_qsl, urlsplit
+from urllib.parse import parse_qsl, unquote, urlsplit
 
 from bandmorph._extras import require
 from bandmorph.errors import BandmorphError, InputError
@@ -19,7 +20,7 @@ CONNECT_SECONDS = 5
 STALL_SECONDS = 30
 
 _USERINFO = re.compile(r"(?<=://)(?:[^/\s:]+:(?!\d+/)\S*|[^/\s]*)@")
-_QUERY = re.compile(r"\?[^\s'\"<>=]*=(?:[^\s'\"<>]*[^\s'\"<>:,.)])?")
+_QUERY = re.compile(r"\?[^\s'\"<>]*[^\s'\"<>:,.)]")
 _AUTHORIZATION = re.compile(r"(?i)(authorization['\"]?: *|x-amz-security-token['\"]?: *)[^\r\n]+")
 _SECRET_VARIABLES = ("AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_ACCESS_KEY_ID")
 # Shorter values are placeholders such as "test", which also occur in ordinary paths.
@@ -60,6 +61,16 @@ def _redact_library_logs() -> None:
         logging.getLogger(name).addFilter(_redact_record)
 
 
+def split_login(url: str) -> tuple[str, dict[str, str]]:
+    """An HTTP address without its user and password, and the header that carries them."""
+    parts = urlsplit(url)
+    userinfo, _, host = parts.netloc.rpartition("@")
+    if not userinfo:
+        return url, {}
+    token = base64.b64encode(unquote(userinfo).encode()).decode()
+    return parts._replace(netloc=host).geturl(), {"Authorization": f"Basic {token}"}
+
+
 def _endpoint() -> str | None:
     """The S3 server, named the way of the AWS tools or the way of GDAL."""
     if url := os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL"):
@@ -75,12 +86,13 @@ def _switched_on(variable: str, default: str = "NO") -> bool:
 
 
 def storage_options(url: str) -> dict[str, Any]:
-    """The fsspec options for `url`. They hold no keys: botocore finds those by itself."""
+    """The fsspec options for `url`. botocore finds the keys for S3 by itself."""
     _redact_library_logs()
     if not is_s3(url):
         aiohttp = require("aiohttp", "s3", "Reading Zarr over HTTP")
         timeout = aiohttp.ClientTimeout(sock_connect=CONNECT_SECONDS, sock_read=STALL_SECONDS)
-        return {"params": parse_qsl(urlsplit(url).query), "client_kwargs": {"timeout": timeout}}
+        client = {"timeout": timeout, "headers": split_login(url)[1], "trust_env": True}
+        return {"params": parse_qsl(urlsplit(url).query), "client_kwargs": client}
     require("s3fs", "s3", "Using S3")
     if _USERINFO.search(url):
         raise InputError(
@@ -110,7 +122,7 @@ def filesystem(url: str) -> tuple[Any, str]:
 
     options = storage_options(url)
     if not is_s3(url):
-        return fsspec.filesystem("http", **options), url.partition("?")[0]
+        return fsspec.filesystem("http", **options), split_login(url)[0].partition("?")[0]
     # fsspec's own cache of instances would keep the keys of an environment that has changed.
     key = (os.getpid(), *sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
     if key not in _filesystems:

@@ -80,8 +80,10 @@ def blocks_over(span: slice, block: int, size: int) -> list[slice]:
 
 
 def _edges(whole: _Piece, rows: slice, cols: slice, depth: int) -> list[_Piece]:
-    if not depth or 8 * depth > min(length(rows), length(cols)):
+    if 4 * depth > max(length(rows), length(cols)):  # No halo, but a tile off the block grid.
         return []
+    if 4 * depth > min(length(rows), length(cols)):
+        return [whole.cut(rows, cols)]
     return [
         whole.cut(slice(rows.start, rows.start + depth), cols),
         whole.cut(slice(rows.stop - depth, rows.stop), cols),

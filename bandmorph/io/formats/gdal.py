@@ -152,7 +152,7 @@ def _grid(dataset: DatasetReader) -> Grid:
 
 
 def _attrs(dataset: DatasetReader, numbers: Sequence[int], dtype: np.dtype) -> dict[str, Any]:
-    attrs = {
+    attrs: dict[str, Any] = {
         key: files.shown(value)
         for key, value in plain_tags(dataset.tags()).items()
         if key not in ("NODATA_VALUES", "OVR_RESAMPLING_ALG")

@@ -11,10 +11,10 @@ from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from bandmorph.errors import InputError
-from bandmorph.io import files
+from bandmorph.io import files, remote
+from bandmorph.io.formats import tiff
 from bandmorph.io.formats.gdal_source import open_dataset
 
-_MOST_BLOCKS_CHECKED = 4096
 _MOST_MEMBERS_OPENED = 256
 _END_MARKERS = {"JPEG": b"\xff\xd9", "JP2OpenJPEG": b"\xff\xd9", "PNG": b"IEND\xaeB`\x82"}
 _RAW_DRIVERS = ("ENVI", "EHdr")
@@ -56,7 +56,7 @@ def _collect(dataset: DatasetReader, stamps: dict[str, files.Stamp], seen: set[s
         if name == dataset.name or files.exists(location):
             stamps[location] = files.stamp(location)
     own = location_behind(dataset.name)
-    if own is not None and dataset.name.endswith(own.removeprefix("s3:/")):
+    if own is not None and not _ARCHIVE.match(dataset.name) and not Path(own).is_dir():
         _check_whole(dataset, own, stamps[own].size)
     for name, is_raster in members.items():
         nested = name.lower().endswith(".vrt")
@@ -85,12 +85,12 @@ def _members(dataset: DatasetReader) -> dict[str, bool]:
 def _check_whole(dataset: DatasetReader, location: str, size: int) -> None:
     if size < 0 or not dataset.count:
         return
-    needed = 0
+    needed, local = 0, not remote.is_remote(location)
     if dataset.driver == "GTiff":
-        needed = _end_of_blocks(dataset, few=location != dataset.name)
+        needed = tiff.bytes_needed(location, size) if local else _end_of_last_blocks(dataset)
     elif dataset.driver in _RAW_DRIVERS:
         needed = _end_of_raw_pixels(dataset)
-    elif dataset.driver in _END_MARKERS and location == dataset.name:
+    elif dataset.driver in _END_MARKERS and local:
         _check_end_marker(dataset, location, size)
     if needed > size:
         raise truncated(location, f"it has {size:,} bytes, and its header calls for {needed:,}")
@@ -100,16 +100,13 @@ def truncated(location: str, evidence: str) -> InputError:
     return InputError(f"{files.shown(location)} is truncated: {evidence}. Fetch or make it again.")
 
 
-def _end_of_blocks(dataset: DatasetReader, few: bool) -> int:
-    """Where a TIFF's pixels end, going by all its blocks or by the first and last of many."""
+def _end_of_last_blocks(dataset: DatasetReader) -> int:
+    """Where a TIFF's pixels end, going by its last blocks. Few requests suffice for that."""
     height, width = dataset.block_shapes[0]
-    down, across = math.ceil(dataset.height / height), math.ceil(dataset.width / width)
-    count = down * across
-    checked = min(count, 4 if few else _MOST_BLOCKS_CHECKED // 2)
+    across = math.ceil(dataset.width / width)
+    count = across * math.ceil(dataset.height / height)
     end = 0
-    for band, block in itertools.product(
-        {1, dataset.count}, {*range(checked), *range(count - checked, count)}
-    ):
+    for band, block in itertools.product({1, dataset.count}, range(count)[-4:]):
         row, col = divmod(block, across)
         if offset := dataset.get_tag_item(f"BLOCK_OFFSET_{col}_{row}", "TIFF", bidx=band):
             nbytes = dataset.get_tag_item(f"BLOCK_SIZE_{col}_{row}", "TIFF", bidx=band)

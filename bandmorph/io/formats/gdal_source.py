@@ -95,7 +95,9 @@ class GdalSource(StoredSource):
 
     def check_unchanged(self) -> None:
         for location, stamp in list(self.stamps.items())[: 1 if self.is_mosaic else None]:
-            require_unchanged(location, stamp)
+            # A viewer may add statistics or overviews meanwhile. Neither changes a pixel.
+            if not location.lower().endswith((".aux.xml", ".ovr")):
+                require_unchanged(location, stamp)
 
     @contextmanager
     def decoder(self) -> Iterator[Decoder]:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import zarr
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper, async_wrapper
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from bandmorph.io import files, limits, remote
@@ -22,10 +23,23 @@ def is_zipped(location: str) -> bool:
     return not remote.is_remote(location) and Path(location).is_file()
 
 
+class _RemoteFiles(AsyncFileSystemWrapper):
+    """Lets zarr use the process's own connections, and retries each request."""
+
+    cachable = False
+
+    def __init__(self, filesystem: Any) -> None:
+        super().__init__(filesystem, asynchronous=True)
+        self._cat_file = async_wrapper(self._cat_with_retries, obj=self)
+
+    def _cat_with_retries(self, path: str, **byte_range: Any) -> bytes:
+        return remote.with_retries(lambda: self.sync_fs.cat_file(path, **byte_range))
+
+
 def open_store(location: str) -> Any:
     if remote.is_remote(location):
         filesystem, path = remote.filesystem(location)
-        return FsspecStore.from_mapper(filesystem.get_mapper(path), read_only=True)
+        return FsspecStore(_RemoteFiles(filesystem), read_only=True, path=path)
     if is_zipped(location):
         return ZipStore(location, mode="r")
     return LocalStore(location, read_only=True)

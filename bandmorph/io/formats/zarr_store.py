@@ -1,10 +1,12 @@
 """Opening Zarr stores of formats 2 and 3."""
 
 import base64
+import re
 import struct
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import xarray as xr
@@ -23,8 +25,7 @@ _MOST_GROUPS_LISTED = 40
 
 def open_node(location: str, path: str = "") -> Any:
     """The group or array at `path` in a store."""
-
-    def attempt() -> Any:
+    with files.opening(files.join(location, path) if path else location, "Zarr"):
         # Consolidated metadata may be out of date, so it serves only where listing is slow.
         consolidated = None if remote.is_remote(location) else False
         store = open_store(location)
@@ -33,14 +34,16 @@ def open_node(location: str, path: str = "") -> Any:
         except (FileNotFoundError, ValueError):
             return zarr.open_array(store, path=path, mode="r")
 
-    with files.opening(files.join(location, path) if path else location, "Zarr"):
-        return remote.with_retries(attempt) if remote.is_remote(location) else attempt()
-
 
 def members(group: Any) -> dict[str, Any]:
     with warnings.catch_warnings(action="ignore"):  # About stray files, such as .aux.xml.
         found = dict(group.members())
-    return {name: found[name] for name in sorted(found)}
+    return {name: found[name] for name in sorted(found, key=_natural)}
+
+
+def _natural(name: str) -> list[Any]:
+    """Zarr keeps no order, so B2 is put before B10."""
+    return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"(\d+)", name))]
 
 
 def open_zarr(
@@ -137,7 +140,7 @@ def _header_variables(
         dims = _dimension_names(array) or _default_dims(array.shape, alone=len(stored) == 1)
         attrs = _attrs(array, "bandmorph_format" in group_attrs)
         variables[name] = header_variable(
-            title, dims, array.shape, array.dtype, attrs, lambda array=array: array[...]
+            title, dims, array.shape, array.dtype, attrs, partial(array.__getitem__, ...)
         )
     return variables
 

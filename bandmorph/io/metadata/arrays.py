@@ -231,9 +231,8 @@ def stack_dataset(dataset: xr.Dataset, variables: Sequence[Any] | None = None) -
     for name, array in zip(names, arrays, strict=True):
         bands += variable_bands(name, array, alone=len(names) == 1)
         own = raster_dims(array).band
-        plane = renamed(array.variable, {own: "band"}) if own else array.variable
-        planes.append(plane.set_dims(("band", *plane.dims)) if own is None else plane)
-    stacked = xr.Variable.concat(planes, "band").transpose(*extra, "band", y, x)
+        planes.append(renamed(array.variable, {own: "band"}).set_dims((*extra, "band", y, x)))
+    stacked = xr.Variable.concat(planes, "band")
     if stacked.chunks:
         stacked = stacked.chunk({"band": -1})
 

@@ -1,0 +1,157 @@
+import json
+import logging
+import subprocess
+import sys
+import traceback
+from urllib.request import urlopen
+
+import numpy as np
+import pytest
+
+from bandmorph.errors import InputError, RunError
+from bandmorph.io import metadata, remote
+from bandmorph.io.describe import describe
+from bandmorph.io.reading import read
+from bandmorph.io.source import source_of
+from tests.io import http_server
+from tests.io.http_server import PASSWORD, SIGNATURE
+from tests.io.inputs import labelled, pixels, tiled, to_zarr, write_raster
+from tests.io.test_products import BLUE, make_safe
+from tests.services import SECRET_KEY, free_ports, s3_bucket, s3_server  # noqa: F401
+
+VALUES = pixels((2, 200, 200))
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("served")
+    write_raster(folder / "a.tif", VALUES, **tiled(128))
+    (folder / "cut.tif").write_bytes((folder / "a.tif").read_bytes()[:30000])
+    write_raster(folder / "scène 1.TIF", VALUES)
+    (folder / "text.tif").write_text("no pixels here")
+    to_zarr(labelled(VALUES).chunk(100).to_dataset(name="a"), folder / "a.zarr", zarr_format=2)
+    make_safe(folder / "a.SAFE")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def host(folder):
+    command = [sys.executable, "-I", http_server.__file__, folder]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        yield f"127.0.0.1:{int(process.stdout.readline())}"
+        process.kill()
+
+
+@pytest.fixture(autouse=True)
+def quick_and_direct(monkeypatch):
+    monkeypatch.setattr(remote, "FIRST_DELAY_SECONDS", 0.01)
+    for name in ("NO_PROXY", "no_proxy"):
+        monkeypatch.setenv(name, "127.0.0.1")
+
+
+def protected(host, name):
+    return [
+        f"http://me:{PASSWORD}@{host}/locked/{name}",
+        f"http://{host}/signed/{name}?v=1&sig={SIGNATURE}",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "clean"),
+    [
+        ("at https://me:p@ss@host/a.tif?sig=x%2F&b=1: failed", "at https://host/a.tif: failed"),
+        ("'/vsicurl/http://token@host:80/a@b.tif'", "'/vsicurl/http://host:80/a@b.tif'"),
+        ("s3://key:se/cret@bucket/a", "s3://bucket/a"),
+        ("a.tif?X-Amz-Signature=abc, band 1", "a.tif, band 1"),
+        ("http://host/a.tif?baretoken failed", "http://host/a.tif failed"),
+        ("Is it whole? Check.", "Is it whole? Check."),
+    ],
+)
+def test_redact(text, clean):
+    assert remote.redact(text) == clean
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.zarr", "scène 1.TIF"])
+def test_http_credentials_work_and_are_shown_nowhere(host, name, caplog, capfd):
+    caplog.set_level(logging.DEBUG)
+    for url in protected(host, name):
+        array = read(url)
+        np.testing.assert_array_equal(array, VALUES)
+        shown = [repr(array), json.dumps(describe(array)), repr(source_of(array.data))]
+        text = " ".join([*shown, str(list(array.data.dask)), caplog.text, *capfd.readouterr()])
+        assert host in text and PASSWORD not in text and SIGNATURE not in text
+
+
+@pytest.mark.parametrize("name", ["missing.tif", "cut.tif", "text.tif", "missing.zarr"])
+def test_http_errors_hide_credentials(host, name, caplog):
+    caplog.set_level(logging.DEBUG)
+    for url in protected(host, name):
+        with pytest.raises(InputError, match=name) as caught:
+            read(url)
+        text = "".join(traceback.format_exception(caught.value)) + caplog.text
+        assert PASSWORD not in text and SIGNATURE not in text
+
+
+def test_a_refusal_or_a_dead_server_is_an_input_error(host):
+    with pytest.raises(InputError, match=r"403.*credentials"):
+        read(f"http://{host}/signed/a.tif?sig=wrong")
+    with pytest.raises(InputError, match="refused"):
+        read(f"http://127.0.0.1:{free_ports(1)[0]}/a.tif")
+
+
+def test_transient_errors_are_retried_a_bounded_number_of_times(host):
+    for name in ("a.tif", "a.zarr"):
+        array = read(f"http://{host}/flaky/{name}")
+        np.testing.assert_array_equal(array.compute(scheduler="sync"), VALUES)
+    with pytest.raises(InputError, match="503"):
+        read(f"http://{host}/down/a.tif")
+    with urlopen(f"http://{host}/count/down/a.tif") as response:
+        assert int(response.read()) == remote.ATTEMPTS
+
+
+def test_a_product_over_http(host):
+    np.testing.assert_array_equal(read(protected(host, "a.SAFE")[1], bands="B02"), BLUE)
+
+
+@pytest.mark.s3
+def test_files_stores_and_products_on_s3(folder, s3_bucket, caplog):  # noqa: F811
+    s3, prefix = remote.filesystem(s3_bucket)
+    s3.put(f"{folder}/", prefix, recursive=True)
+    s3.put(str(folder / "a.tif"), f"{prefix}/scène 1+1.TIF")
+    caplog.set_level(logging.DEBUG)
+    for name in ("a.tif", "a.zarr", "a.zarr/", "scène 1+1.TIF"):
+        array = read(f"{s3_bucket}/{name}")
+        np.testing.assert_array_equal(array, VALUES)
+        assert metadata.crs_of(array) == "EPSG:32633"
+    np.testing.assert_array_equal(read(f"{s3_bucket}/a.SAFE", bands="B02"), BLUE)
+    for name, message in (("missing.tif", "does not exist"), ("cut.tif", "truncated")):
+        with pytest.raises(InputError, match=message):
+            read(f"{s3_bucket}/{name}")
+    assert SECRET_KEY not in caplog.text
+
+    array = read(f"{s3_bucket}/a.zarr")
+    before = source_of(array.data).fingerprint()
+    s3.copy(f"{prefix}/a.zarr/a/0.0.0", f"{prefix}/a.zarr/a/0.1.1")
+    assert source_of(array.data).fingerprint() != before
+
+
+@pytest.mark.s3
+def test_a_replaced_s3_object_is_read_afresh(tmp_path, s3_bucket):  # noqa: F811
+    s3, prefix = remote.filesystem(s3_bucket)
+    arrays = []
+    for seed in (1, 2):
+        values = pixels((1, 20 * seed, 20), seed=seed)
+        s3.put(str(write_raster(tmp_path / "a.tif", values)), f"{prefix}/a.tif")
+        arrays.append(read(f"{s3_bucket}/a.tif"))
+        np.testing.assert_array_equal(arrays[-1], values)
+    with pytest.raises(RunError, match="has changed"):
+        arrays[0].compute()
+
+
+@pytest.mark.s3
+def test_wrong_s3_credentials_are_refused_and_not_shown(s3_bucket, monkeypatch):  # noqa: F811
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "the-wrong-secret-key")
+    for url in (f"{s3_bucket}/a.tif", s3_bucket.replace("//", "//key:the-wrong-secret-key@")):
+        with pytest.raises(InputError, match="credentials") as caught:
+            read(url)
+        assert "the-wrong-secret-key" not in str(caught.value)
