@@ -9,6 +9,9 @@ from .io.masks import read_mask as read_mask
 from .io.reading import read as read
 from .operators.footprints import Footprint as Footprint
 from .operators.footprints import footprint as footprint
+from .operators.orders import Order as Order
+from .operators.orders import key_order as key_order
+from .operators.orders import load_order as load_order
 from .pipeline import measures as measures
 from .pipeline.api.differences import black_tophat as black_tophat
 from .pipeline.api.differences import gradient as gradient
@@ -16,6 +19,7 @@ from .pipeline.api.differences import white_tophat as white_tophat
 from .pipeline.api.medians import d_alpha as d_alpha
 from .pipeline.api.medians import d_alpha_beta as d_alpha_beta
 from .pipeline.api.medians import vector_median as vector_median
+from .pipeline.api.orders import fit_order as fit_order
 from .pipeline.api.reconstructions import asf as asf
 from .pipeline.api.reconstructions import closing_by_reconstruction as closing_by_reconstruction
 from .pipeline.api.reconstructions import leveling as leveling

@@ -6,6 +6,19 @@ import numpy as np
 
 from bandmorph.errors import InputError
 from bandmorph.operators.orders import Order
+from bandmorph.operators.orders.sample import Sample
+
+
+def sample_of(pixels: Any, valid: Any, footprint: Any) -> Sample:
+    from bandmorph.pipeline.sampling import draw_sample
+
+    sample = draw_sample(pixels, valid, footprint)
+    if len(sample.drawn) == 0:
+        raise InputError(
+            "The image has no valid, finite pixel to fit or measure an order on. "
+            "Check its nodata value, or pass an order that was fitted to another scene."
+        )
+    return sample
 
 
 def fit(order: Order, pixels: Any, valid: Any, *, footprint: Any = None) -> Order:
@@ -15,13 +28,6 @@ def fit(order: Order, pixels: Any, valid: Any, *, footprint: Any = None) -> Orde
     """
     if not order.needs_fit:
         return order
-    from bandmorph.pipeline.sampling import draw_sample
-
-    sample = draw_sample(pixels, valid, order.fitting_window(footprint))
-    if len(sample.drawn) == 0:
-        raise InputError(
-            f"The order {str(order)!r} cannot be fitted: the image has no valid, finite pixel. "
-            "Check its nodata value, or pass an order that was fitted to another scene."
-        )
+    sample = sample_of(pixels, valid, order.fitting_window(footprint))
     with np.errstate(all="ignore"):
         return order.fitted(sample)

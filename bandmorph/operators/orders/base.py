@@ -78,6 +78,8 @@ class Order:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the order as JSON, replacing any file at `path`. `load_order` reads it back."""
+        if "://" in os.fspath(path):
+            raise InputError("An order is saved on this machine. Give a path, not a URL.")
         target = Path(path)
         draft = target.parent / f".{target.name}.{uuid.uuid4().hex}"
         try:

@@ -16,10 +16,17 @@ MOST_ITEMS = 64
 _AROUND = 4
 
 
+def check_total(order: Order) -> Order:
+    if order.is_marginal or not order.is_global:
+        raise InputError(
+            f"This measure needs one total order on whole pixels, which {order.name!r} is not. "
+            "Choose another, such as 'bitmix'."
+        )
+    return order
+
+
 def ascending(order: Order, pixels: NDArray) -> NDArray[np.intp]:
     """The indices that sort (band, n) pixels."""
-    if order.is_marginal:
-        raise InputError("'marginal' orders each band alone, not pixels. Choose another order.")
     planes = order.codec(len(pixels), pixels.dtype).packed().encode(pixels[:, None])
     return np.lexsort(planes[::-1, 0])
 
@@ -71,7 +78,7 @@ def neighbourhood_preservation(order: OrderLike, size: int = 16) -> float:
     if not isinstance(size, int | np.integer) or not 3 <= size <= 4096:
         raise InputError(f"size must be a whole number from 3 to 4096, not {size!r}.")
     grid = np.indices((size, size), np.min_scalar_type(size - 1)).reshape(2, -1)
-    path = grid[:, ascending(as_order(order), grid)].astype(np.int16)
+    path = grid[:, ascending(check_total(as_order(order)), grid)].astype(np.int16)
     inner = path[:, _AROUND:-_AROUND]
     shifted = (path[:, start:][:, : inner.shape[1]] for start in range(2 * _AROUND + 1))
     kept = sum(np.count_nonzero(np.abs(other - inner).max(axis=0) == 1) for other in shifted)

@@ -26,7 +26,7 @@ def test_regazzonis_published_figure_needs_a_larger_grid():
 
 @pytest.mark.parametrize(
     ("order", "size", "message"),
-    [("marginal", 8, "each band alone"), ("lsh", 8, "3 bands"), ("bitmix", 2, "from 3 to 4096")],
+    [("marginal", 8, "total order"), ("lsh", 8, "3 bands"), ("bitmix", 2, "from 3 to 4096")],
 )
 def test_what_cannot_be_measured_is_refused(order, size, message):
     with pytest.raises(InputError, match=message):
