@@ -179,6 +179,12 @@ def exists(location: str) -> bool:
             return False
 
 
+def find(folder: str, relative: str) -> str | None:
+    """The location of a file in `folder`, or None if it is not there."""
+    location = join(folder, relative)
+    return location if exists(location) else None
+
+
 def list_folder(location: str) -> list[str] | None:
     """The names in a folder. None for a file, and over HTTP, which has no listings."""
     with opening(location):

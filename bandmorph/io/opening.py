@@ -127,6 +127,8 @@ def _identify_location(location: str, variables: Sequence[str] | None) -> Any:
         raise InputError(f"{location} is a pipe or device. Save the raster to a file first.")
     if suffix == ".zip":
         return _identify_zip(location, variables)
+    if name.lower().endswith((".tar", ".tar.gz", ".tgz")):
+        return landsat.open_tar(location)
     if suffix == ".hdr":
         location = _image_of_header(location)
     return partial(open_gdal, location, variables=variables)
@@ -139,8 +141,8 @@ def _identify_address(location: str, suffix: str, variables: Sequence[str] | Non
     if suffix == ".safe":
         level = "1C" if "MSIL1C" in location else "2A"
         return sentinel2.open_safe(files.join(location, f"MTD_MSIL{level}.xml"))
-    if suffix == ".zip":
-        raise InputError(f"Zip files are read locally only. Download {files.shown(location)}.")
+    if suffix in (".zip", ".tar"):
+        raise InputError(f"Archives are read locally only. Download {files.shown(location)}.")
     return partial(open_gdal, location, variables=variables)
 
 

@@ -34,6 +34,7 @@ class Raster:
     coords: dict[Any, xr.Variable] = field(default_factory=dict)  # Along extra or band dims.
     planes: dict[Any, Source] = field(default_factory=dict)  # valid, alpha: one band each.
     documents: tuple[str, ...] = ()  # The metadata files that it was read from.
+    nodata_doubt: str = ""  # A warning, for when the user gives no nodata.
 
     def to_array(self, chunks: tuple[int, int] | None = None) -> xr.DataArray:
         limits.check_sizes(self.title, self.source.shape)

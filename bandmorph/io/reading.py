@@ -3,6 +3,7 @@
 import enum
 import math
 import operator
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -90,6 +91,8 @@ def read(
         raster = crop(raster, box)
     if nodata is not FROM_METADATA:
         raster = replace(raster, bands=replace_nodata(raster.bands, nodata, raster.source.dtype))
+    elif raster.nodata_doubt:
+        warnings.warn(raster.nodata_doubt, stacklevel=2)
     if harmonize:
         if not getattr(found, "offset_known", True) and not any(b.offset for b in raster.bands):
             raise InputError(

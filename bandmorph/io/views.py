@@ -30,7 +30,8 @@ class Stack(View):
     def __init__(self, parts: Sequence[Source]) -> None:
         super().__init__(*parts)
         self.shape = (*self.extra_shape, sum(p.band_count for p in parts), *self.shape[-2:])
-        shapes = [part.block_shape for part in parts]
+        native = [part for part in parts if not isinstance(part, Resampled)]
+        shapes = [part.block_shape for part in native or parts]
         self.block_shape = max(shapes, key=shapes.count)
 
     def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
@@ -142,9 +143,11 @@ class Resampled(View):
         self.down, self.across = (to_old.f, to_old.e), (to_old.c, to_old.a)
         self.outside = tuple(outside)
         height, width = part.block_shape
+        # Enlarged blocks would make for huge tiles, so only strips grow, and only in width.
+        striped = width == part.shape[-1] and height < width
         self.block_shape = (
-            min(shape[0], max(1, round(height / abs(to_old.e)))),
-            min(shape[1], max(1, round(width / abs(to_old.a)))),
+            min(shape[0], max(1, round(height / max(1, abs(to_old.e))))),
+            shape[1] if striped else min(shape[1], max(1, round(width / max(1, abs(to_old.a))))),
         )
 
     def settings(self) -> tuple[Any, ...]:

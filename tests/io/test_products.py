@@ -138,6 +138,7 @@ def test_a_real_safe_folder_with_uneven_resolutions(data):
     (folder,) = data.glob("products/*.SAFE")
     array = read(folder)
     assert metadata.band_names(array) == SENTINEL2
+    assert read(folder, resolution=10).data.blocks[0, 0, 0].nbytes <= 64 * 2**20
     assert str(folder / "MTD_MSIL1C.xml") in input_paths(array)
     for name in ("B02", "B8A", "B01"):
         with rasterio.open(next(folder.rglob(f"*_{name}.jp2"))) as file:
@@ -145,9 +146,12 @@ def test_a_real_safe_folder_with_uneven_resolutions(data):
         np.testing.assert_array_equal(array.sel(band=name), expected)
 
 
-@pytest.mark.parametrize("pattern", ["", "*MTL.txt", "*MTL.xml", "*MTL.json", "*stac.json"])
-def test_real_landsat_by_each_of_its_documents(data, pattern):
-    source = next((data / LANDSAT).glob(pattern)) if pattern else data / LANDSAT
+@pytest.mark.parametrize("pattern", ["", "*MTL.txt", "*MTL.xml", "*MTL.json", "*stac.json", "tar"])
+def test_real_landsat_in_each_packaging(data, tmp_path, pattern):
+    if pattern == "tar":
+        source = shutil.make_archive(tmp_path / "a", "tar", data / LANDSAT)
+    else:
+        source = next((data / LANDSAT).glob(pattern)) if pattern else data / LANDSAT
     array = read(source)
     assert metadata.band_names(array) == tuple(f"SR_B{number}" for number in range(1, 8))
     assert set(

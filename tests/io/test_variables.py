@@ -2,6 +2,7 @@
 
 import itertools
 import shutil
+import warnings
 
 import numpy as np
 import pytest
@@ -135,6 +136,22 @@ def test_numbered_variables_stack_in_their_natural_order(tmp_path):
     names = [f"Band{number}" for number in (1, 2, 10)]
     dataset = xr.Dataset({name: labelled(pixels((3, 3)), ("y", "x")) for name in names})
     assert metadata.band_names(read(to_zarr(dataset, tmp_path / "a.zarr"))) == tuple(names)
+
+
+def test_a_fill_value_of_zero_from_xarray_is_valid_with_a_warning(tmp_path):
+    dataset = labelled(pixels((1, 3, 3)), _FillValue=0).assign_coords(band=[1]).to_dataset(name="a")
+    path = to_zarr(dataset, tmp_path / "a.zarr", zarr_format=2)
+    with pytest.warns(UserWarning, match="--nodata 0"):
+        assert metadata.nodata_of(read(path)) == (None,)
+    with warnings.catch_warnings(action="error"):
+        assert metadata.nodata_of(read(path, nodata=0)) == (0,)
+
+
+def test_latitudes_are_no_band_and_a_variable_named_alpha_is_one(store):
+    plane = (("row", "col"), pixels((3, 4), "float32"))
+    result = read(store(xr.Dataset(dict.fromkeys(("alpha", "entropy", "lat", "lon"), plane))))
+    assert metadata.band_names(result) == ("alpha", "entropy")
+    np.testing.assert_array_equal(result.lat, plane[1])
 
 
 def test_a_newer_format_is_refused(tmp_path):

@@ -21,6 +21,10 @@ from bandmorph.io.raster import Raster, Selection
 
 NEWEST_FORMAT = 1  # Of the stores that bandmorph writes.
 _MOST_GROUPS_LISTED = 40
+_ZERO_FILL = (
+    "{} has the fill value 0 and no nodata attribute, so its zeros count as valid pixels. If they "
+    "are missing data, give --nodata 0."
+)
 
 
 def open_node(location: str, path: str = "") -> Any:
@@ -80,7 +84,16 @@ def open_zarr(
             bands,
             variables,
         )
+    if all(band.nodata is None for band in raster.bands) and _zero_may_be_nodata(stored):
+        raster = replace(raster, nodata_doubt=_ZERO_FILL.format(title))
     return replace(raster, documents=_coordinate_folders(location, stored))
+
+
+def _zero_may_be_nodata(stored: dict[str, Any]) -> bool:
+    """xarray and GDAL keep nodata in format 2's fill value alone, and leave the others null."""
+    images = [array.fill_value for array in stored.values() if array.ndim >= 2]
+    others = [array.fill_value for array in stored.values() if array.ndim < 2]
+    return any(fill is None for fill in others) and all(fill == 0 for fill in images)
 
 
 def _is_variable_of_parent(location: str, path: str, array: Any) -> bool:

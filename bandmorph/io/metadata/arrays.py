@@ -151,9 +151,21 @@ def derive(
     return result
 
 
+def _companions(dataset: xr.Dataset) -> list[Any]:
+    """The data variables that are coordinates in all but name."""
+    return [
+        name
+        for name, variable in dataset.data_vars.variables.items()
+        if variable.ndim == 0
+        or name in BAND_COORDS
+        or (name == "valid" and variable.dtype == bool)
+        or str(name).lower() in ("lat", "lon", "latitude", "longitude")
+    ]
+
+
 def raster_variables(dataset: xr.Dataset) -> list[Any]:
     """The variables that hold rasters, in the dataset's order."""
-    helpers = set(PLANES)
+    helpers = set(_companions(dataset))
     for variable in dataset.variables.values():
         helpers |= {str(source.get("bounds")) for source in (variable.attrs, variable.encoding)}
     arrays = {
@@ -211,11 +223,7 @@ def shared_attrs(all_attrs: Sequence[Mapping[Any, Any]]) -> dict[Any, Any]:
 
 def variable_of(dataset: xr.Dataset, name: Any) -> xr.DataArray:
     """A variable, with the CRS and masks that the dataset keeps beside it."""
-    beside = [
-        key
-        for key, value in dataset.data_vars.variables.items()
-        if key != name and (value.ndim == 0 or key in (*PLANES, *BAND_COORDS))
-    ]
+    beside = [key for key in _companions(dataset) if key != name]
     array = dataset.set_coords(beside)[name].copy(deep=False)
     inherited = {key: dataset.attrs[key] for key in GRID_ATTRS if key in dataset.attrs}
     array.attrs = inherited | array.attrs

@@ -1,14 +1,16 @@
 """Landsat products, by their MTL file in text, XML or JSON."""
 
+import io
 import json
 import re
-from collections.abc import Iterator
+import tarfile
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 from xml.etree import ElementTree
 
 from bandmorph.errors import InputError
-from bandmorph.io import files
+from bandmorph.io import files, limits
 from bandmorph.io.formats.gdal import open_gdal
 from bandmorph.io.products.product import Asset, Product
 
@@ -33,7 +35,28 @@ _QUALITY = {
 
 
 def open_landsat(metadata: str) -> Product:
-    content = files.read_document(metadata)
+    """A product's folder, by its MTL file."""
+    find = partial(files.find, files.parent_of(metadata))
+    return _product(metadata, files.read_document(metadata), find)
+
+
+def open_tar(location: str) -> Product:
+    """A product in the tar file that the USGS delivers."""
+    with files.opening(location, "a tar file"), tarfile.open(location) as archive:
+        members = {files.name_of(member.name): member for member in archive if member.isfile()}
+        documents = [member for name, member in members.items() if METADATA_NAME.fullmatch(name)]
+        if len({member.name.rpartition(".")[0] for member in documents}) != 1:
+            raise InputError(f"{location} does not hold one Landsat product. Unpack it first.")
+        limits.check_document(f"{documents[0].name} in {location}", documents[0].size)
+        content = (archive.extractfile(documents[0]) or io.BytesIO()).read()
+    paths = {
+        name: f"/vsitar/{{{location}}}/{member.name.removeprefix('./')}"
+        for name, member in members.items()
+    }
+    return _product(location, content, paths.get)
+
+
+def _product(metadata: str, content: bytes, find: Callable[[str], str | None]) -> Product:
     fields: dict[str, str] = {}
     with files.opening(metadata, "Landsat metadata"):
         for key, value in _fields(content):
@@ -44,7 +67,7 @@ def open_landsat(metadata: str) -> Product:
                 f"{files.shown(metadata)} names no band files, so it is not a whole Landsat MTL "
                 "file. Fetch it again, or list the band files instead."
             )
-        assets = list(_assets(files.parent_of(metadata), fields))
+        assets = list(_assets(fields, find))
     attrs = {
         "product": fields.get("LANDSAT_PRODUCT_ID") or fields.get("LANDSAT_SCENE_ID"),
         "datetime": fields.get("DATE_ACQUIRED"),
@@ -69,7 +92,7 @@ def _leaves(tree: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield from _leaves(tree[key]) if isinstance(tree[key], dict) else [(key, str(tree[key]))]
 
 
-def _assets(folder: str, fields: dict[str, str]) -> Iterator[Asset]:
+def _assets(fields: dict[str, str], find: Callable[[str], str | None]) -> Iterator[Asset]:
     sensor = fields.get("SENSOR_ID", "")
     bands = _MSS if sensor == "MSS" else _TM if "TM" in sensor else _OLI
     level2 = fields.get("PROCESSING_LEVEL", "").startswith("L2")
@@ -77,8 +100,8 @@ def _assets(folder: str, fields: dict[str, str]) -> Iterator[Asset]:
         thermal = common.startswith("lwir")
         key = f"ST_B{number}" if level2 and thermal else number
         file_name = fields.get(f"FILE_NAME_BAND_{key}", "")
-        location = files.join(folder, files.name_of(file_name))
-        if not file_name or (level2 and "_L2S" not in file_name) or not files.exists(location):
+        location = file_name and find(files.name_of(file_name))
+        if not location or (level2 and "_L2S" not in file_name):
             continue
         name = f"{('ST_' if thermal else 'SR_') if level2 else ''}B{number}"
         quantities = ("TEMPERATURE", "REFLECTANCE", "RADIANCE")
@@ -93,6 +116,5 @@ def _assets(folder: str, fields: dict[str, str]) -> Iterator[Asset]:
             default=common != "pan" and not (level2 and thermal),
         )
     for key, name in _QUALITY.items():
-        location = files.join(folder, files.name_of(fields.get(key, "")))
-        if key in fields and files.exists(location):
+        if key in fields and (location := find(files.name_of(fields[key]))):
             yield Asset(name, partial(open_gdal, location), default=False)

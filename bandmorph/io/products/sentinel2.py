@@ -52,11 +52,7 @@ def _finest_images(paths: Sequence[str]) -> dict[str, str]:
 def open_safe(metadata: str) -> Product:
     """A SAFE folder, by its MTD_MSIL1C.xml or MTD_MSIL2A.xml."""
     folder = files.parent_of(metadata)
-
-    def find(path: str) -> str | None:
-        location = files.join(folder, path)
-        return location if files.exists(location) else None
-
+    find = partial(files.find, folder)
     return _safe(files.shown(folder), metadata, files.read_document(metadata), find)
 
 

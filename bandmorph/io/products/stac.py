@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from pathlib import Path, PurePath
+from pathlib import PurePath
 from typing import Any
 
 from bandmorph.errors import InputError
@@ -47,7 +47,7 @@ def _product(item: Any, own: str | None, documents: tuple[str, ...]) -> Product:
         raise InputError(f"{title} is not a STAC item. Give one item, not a collection or search.")
     properties = item.get("properties", {})
     rasters = {key: asset for key, asset in item["assets"].items() if _is_raster(key, asset)}
-    locations = _locations(rasters, files.parent_of(files.locate(own)) if own else str(Path.cwd()))
+    locations = _locations(rasters, files.parent_of(files.locate(own)) if own else "")
     ranked = [
         entry
         for key, location in locations.items()
@@ -71,11 +71,10 @@ def _locations(assets: Mapping[str, Any], folder: str) -> dict[str, str]:
     for key, asset in assets.items():
         href = asset["href"]
         absolute = "://" in href or PurePath(href).is_absolute()
-        locations[key] = files.locate(href) if absolute else files.join(folder, href)
-        if remote.is_remote(href) and not remote.is_remote(folder):
-            beside = files.join(folder, files.name_of(href))
-            if files.exists(beside):
-                downloaded[key] = beside
+        locations[key] = files.locate(href) if absolute or not folder else files.join(folder, href)
+        may_be_beside = folder and remote.is_remote(href) and not remote.is_remote(folder)
+        if may_be_beside and (beside := files.find(folder, files.name_of(href))):
+            downloaded[key] = beside
     if not downloaded:
         return locations
     local = locations | downloaded
