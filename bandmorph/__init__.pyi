@@ -1,3 +1,4 @@
+from . import measures as measures
 from ._version import __version__ as __version__
 from .errors import BandmorphError as BandmorphError
 from .errors import ConvergenceError as ConvergenceError
@@ -12,7 +13,6 @@ from .operators.footprints import footprint as footprint
 from .operators.orders import Order as Order
 from .operators.orders import key_order as key_order
 from .operators.orders import load_order as load_order
-from .pipeline import measures as measures
 from .pipeline.api.differences import black_tophat as black_tophat
 from .pipeline.api.differences import gradient as gradient
 from .pipeline.api.differences import white_tophat as white_tophat

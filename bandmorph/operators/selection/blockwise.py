@@ -1,0 +1,31 @@
+"""The d_α filters as a function of a block, for a `Mapped` node. Kernels load when it runs."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bandmorph.operators.footprints import Footprint
+from bandmorph.operators.orders import Order
+
+if TYPE_CHECKING:
+    from bandmorph.operators.blocks import Block
+
+
+def enhance(
+    block: Block, footprint: Footprint, order: Order, alpha: float, beta: float | None
+) -> np.ndarray:
+    """The d_αβ filter, or d_α if there is no β."""
+    from bandmorph.operators import window_filters
+
+    codec = order.codec(block.bands, block.dtype)
+    codec = codec if codec.separate else codec.packed()
+    codes, parts = block.codes(codec), []
+    for planes, valid in block.layers(codec):
+        arguments = block.pixels[planes], valid, footprint.array, alpha
+        if beta is None:
+            parts.append(window_filters.d_alpha(*arguments, codes[planes]))
+        else:
+            parts.append(window_filters.d_alpha_beta(*arguments, beta, codes[planes]))
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
