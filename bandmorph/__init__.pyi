@@ -1,4 +1,5 @@
 from . import measures as measures
+from . import plot as plot
 from ._version import __version__ as __version__
 from .errors import BandmorphError as BandmorphError
 from .errors import ConvergenceError as ConvergenceError

@@ -1,24 +1,35 @@
 """A progress bar for terminals and notebooks, which stays out of logs and pipes."""
 
+import importlib.util
 import sys
 from typing import Any
 
 
-def _someone_watches() -> bool:
+def _in_notebook() -> bool:
     ipython = sys.modules.get("IPython")
-    in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
-    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def _new_bar(total: int, unit: str) -> Any:
+    # tqdm.auto would choose too, but it warns where ipywidgets is missing.
+    if _in_notebook() and importlib.util.find_spec("ipywidgets"):
+        from tqdm.notebook import tqdm as widget
+
+        return widget(total=total, unit=unit)
+    from tqdm import tqdm
+
+    if _in_notebook():  # which paints standard error red
+        return tqdm(total=total, unit=unit, file=sys.stdout)
+    return tqdm(total=total, unit=unit, dynamic_ncols=True)
 
 
 class Progress:
     """Counts tiles through all passes. `show=None` shows it only where someone can see it."""
 
-    def __init__(self, total: int, show: bool | None) -> None:
-        self._bar: Any = None
-        if _someone_watches() if show is None else show:
-            from tqdm import tqdm
-
-            self._bar = tqdm(total=total, unit="tile", dynamic_ncols=True)
+    def __init__(self, total: int, show: bool | None, unit: str = "tile") -> None:
+        if show is None:
+            show = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+        self._bar = _new_bar(total, unit) if show else None
 
     def describe(self, text: str) -> None:
         if self._bar is not None:

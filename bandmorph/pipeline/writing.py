@@ -204,6 +204,7 @@ class Writer:
                 raise
             open_folder(folder).remove()
             destination.commit()
+        self.convergence = run.convergence  # the tiles of each round, for a picture
         convergence = tuple(
             {"method": "seams"}
             if history is None

@@ -50,7 +50,7 @@ def add_commands(commands: Any) -> None:
         group = parser.add_argument_group("operator")
         for parameter in steps.text_parameters(name):
             _add_parameter(group, parameter)
-        options.add_output(parser)
+        options.add_output(parser, preview=True)
         options.add_reading(parser)
         options.add_cluster(parser)
         parser.set_defaults(run=_run, operator=name)
@@ -65,7 +65,7 @@ def _run(arguments: argparse.Namespace) -> None:
     }
     scene = reading.open(arguments.inputs)
     write_result(
-        arguments, lambda: steps.apply_step(scene, name, values, reading), fits=_fits(values)
+        arguments, lambda: steps.apply_step(scene, name, values, reading), _fits(values), scene
     )
 
 
@@ -76,29 +76,38 @@ def _fits(values: dict[str, Any]) -> bool:
 
 
 def write_result(
-    arguments: argparse.Namespace, make: Callable[[], Any], fits: bool = False
+    arguments: argparse.Namespace, make: Callable[[], Any], fits: bool = False, scene: Any = None
 ) -> None:
     """Write what `make` gives, as the shared options say. All that can be checked is checked
-    before a cluster starts; `fits` says that `make` reads pixels, and so waits for the cluster."""
+    before a cluster starts; `fits` says that `make` reads pixels, and so waits for the cluster.
+    `scene` is the input, for a command that takes --preview."""
     from bandmorph.io.output import Destination
     from bandmorph.pipeline.clusters import ClusterOptions
+    from bandmorph.pipeline.plotting.preview import Preview
     from bandmorph.pipeline.writing import Writer
 
     cluster = options.gather(ClusterOptions, arguments)
     settings = {"overwrite": arguments.overwrite, "compress": arguments.compress}
     destination = Destination(arguments.output, inputs=arguments.inputs, **settings)
+    preview = Preview(arguments, scene) if getattr(arguments, "preview", None) else None
     result = None if fits and not arguments.dry_run else make()
     if result is not None and (estimate := cluster.estimate()) is not None:
         writer = Writer(result, estimate, arguments.chunks)
         destination.check(writer.template)
+        if preview:
+            preview.spare(writer.paths)
         if arguments.dry_run:
             print(writer.plan)
             return
     with cluster.start() as runner:
         writer = Writer(make() if result is None else result, runner, arguments.chunks)
+        if preview:
+            preview.spare(writer.paths)
         if arguments.dry_run:
             print(writer.plan)
         else:
             writer.write(
                 arguments.output, scratch=arguments.scratch, protect=arguments.inputs, **settings
             )
+            if preview:
+                preview.draw()

@@ -72,7 +72,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_output(parser: argparse.ArgumentParser) -> None:
+def add_output(parser: argparse.ArgumentParser, preview: bool = False) -> None:
     add = parser.add_argument_group("writing").add_argument
     add("-o", "--output", required=True, help=".tif for a cloud-optimised GeoTIFF, .zarr for Zarr")
     add("--overwrite", action="store_true", help="replace the output if it exists")
@@ -80,6 +80,8 @@ def add_output(parser: argparse.ArgumentParser) -> None:
     add("--chunks", type=int, metavar="N", help="the side of a tile (default: chosen to fit)")
     add("--scratch", metavar="FOLDER", help="where tiles are staged (default: beside the output)")
     add("--dry-run", action="store_true", help="print the plan, and write nothing")
+    if preview:
+        add("--preview", metavar="PNG", help="also draw the input beside the output")
 
 
 def add_cluster(parser: argparse.ArgumentParser) -> None:
