@@ -1,0 +1,98 @@
+"""Whole commands, from the start of Python to a finished file, on all cores."""
+
+import sys
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import dask
+import numpy as np
+import rasterio
+
+import bandmorph as bm
+from benchmarks.harness import (
+    Bench,
+    Case,
+    Row,
+    agree,
+    copy_seconds,
+    faster,
+    race,
+    under,
+    within,
+)
+from benchmarks.processes import Run, bandmorph, watch
+
+_DEPENDENCIES = "numpy, numba, dask.array, distributed, xarray, zarr, rasterio"
+_SCRIPTS = (
+    ("scipy", "SciPy and scikit-image script", faster(18), faster(30)),
+    ("itk", "OpenCV and ITK script", faster(3), faster(5)),
+)
+
+
+def script(name: str, source: Path, target: Path) -> Run:
+    return watch([sys.executable, "-m", "benchmarks.scripts", name, source, target])
+
+
+def _asf(source: Path, target: Path, **environment: str) -> Run:
+    return bandmorph("asf", source, "-o", target, "--sizes", "3,5", "--overwrite", **environment)
+
+
+def _pixels(path: Path) -> np.ndarray:
+    with rasterio.open(path, num_threads="all_cpus") as file:
+        return file.read()
+
+
+def _whole_asf(bench: Bench) -> Iterator[Row]:
+    side = bench.size(6144, quick=512)
+    source, work = bench.file("rgb", side, "tiled"), f"asf, 3×uint8, {side}², GeoTIFF to COG"
+    with bench.scratch() as folder:
+        ours, theirs = folder / "ours.tif", folder / "theirs.tif"
+        (own,) = race([partial(_asf, source, ours)], seconds=bench.size(5, quick=1))
+        result = _pixels(ours)
+        for name, against, must, goal in _SCRIPTS:
+            seconds = None
+            if not bench.ours_only:
+                seconds = script(name, source, theirs).seconds
+                agree(result, _pixels(theirs), against)
+            yield Row(work, against, own.seconds, seconds, must, goal, copy_seconds(result))
+
+
+def _striped(bench: Bench) -> Iterator[Row]:
+    """Through the functions, so that start-up does not hide a difference."""
+
+    def run(operator: str, source: Path, target: Path) -> None:
+        with dask.config.set(scheduler="threads"):
+            bm.write(getattr(bm, operator)(bm.read(source)), target, overwrite=True)
+
+    side, layouts = bench.size(6144, quick=512), ("striped", "tiled")
+    with bench.scratch() as folder:
+        files = [(bench.file("rgb", side, layout), folder / f"{layout}.tif") for layout in layouts]
+        for operator in ("opening", "asf"):
+            striped, tiled = race([partial(run, operator, *pair) for pair in files], seconds=1)
+            result = _pixels(files[0][1])
+            agree(result, _pixels(files[1][1]), "the result from the tiled file")
+            work, times = f"{operator}, 3×uint8, {side}², striped", (striped.seconds, tiled.seconds)
+            yield Row(work, "ours on a tiled file", *times, within(1.5), copy=copy_seconds(result))
+
+
+def _start_up(bench: Bench) -> Iterator[Row]:
+    source, work = bench.file("rgb", 256, "tiled"), "asf, 3×uint8, 256²"
+    with bench.scratch() as folder:
+        run = partial(_asf, source, NUMBA_CACHE_DIR=str(folder / "cache"))
+        first = run(folder / "first.tif")
+        imports = partial(watch, [sys.executable, "-c", f"import {_DEPENDENCIES}"])
+        warm, floor = race([partial(run, folder / "warm.tif")], [imports], bench.size(4, quick=1))
+        if "compiling" not in first.stderr or "compiling" in warm.result.stderr:
+            raise RuntimeError("The first run, and no other, must say that it compiles.")
+        agree(_pixels(folder / "warm.tif"), _pixels(folder / "first.tif"), "the first run")
+    against = "importing its dependencies"
+    yield Row(f"{work}, kernels cached", against, warm.seconds, floor.seconds, goal=within(1.5))
+    yield Row(f"{work}, first run", "", first.seconds, goal=under(20))
+
+
+CASES = [
+    Case("commands", "asf", _whole_asf),
+    Case("commands", "striped", _striped),
+    Case("commands", "start-up", _start_up),
+]

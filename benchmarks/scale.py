@@ -1,0 +1,156 @@
+"""Scenes in many tiles: the cost of seams, memory, workers and planning."""
+
+import shutil
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+import bandmorph as bm
+from benchmarks import rasters
+from benchmarks.commands import script
+from benchmarks.hard_inputs import serpentine
+from benchmarks.harness import (
+    Bench,
+    Case,
+    Row,
+    agree,
+    copy_seconds,
+    faster,
+    race,
+    timed,
+    under,
+    within,
+)
+from benchmarks.processes import Run, bandmorph
+
+_LIMIT = 2 << 30
+_ASF_PASSES = 5
+
+
+def _side(bench: Bench) -> int:
+    return bench.size(10980, quick=1024)
+
+
+def _filter(bench: Bench, operator: str, source: Path, target: Path, *options: Any) -> Run:
+    """Run a command, check its output and delete it.
+
+    Filtering commutes with mirroring, so away from the far edges the output must be the mirrored
+    result of the original raster, filtered whole in memory.
+    """
+    run = bandmorph(operator, source, "-o", target, *options)
+    original, written = bench.original("thirteen"), bm.read(target)
+    expected, side = getattr(bm, operator)(original), written.shape[-1]
+    period = max(original.shape[1:])
+    end = max((side // period - 1) * period, side // 2)
+    for start in {0, max(0, end - 1100)}:
+        span = range(start, min(start + 1100, end))
+        window = written[:, span.start : span.stop, span.start : span.stop]
+        agree(window, rasters.mirrored(expected, span, span), "the scene filtered in memory")
+    shutil.rmtree(target) if target.is_dir() else target.unlink()
+    return run
+
+
+def _on_cluster(bench: Bench, side: int, workers: int, *options: Any, cog: bool = False) -> Run:
+    source = bench.file("thirteen", side, "tiled" if cog else "zarr")
+    with bench.scratch() as folder:
+        cluster = "--workers", workers, "--memory-limit", "2GiB"
+        run = _filter(bench, "asf", source, folder / f"out{source.suffix}", *cluster, *options)
+    if run.workers != workers:
+        raise RuntimeError(f"{run.workers} worker processes ran, not {workers}: one was restarted.")
+    return run
+
+
+def _bounded(side: int, route: str, run: Run) -> Iterator[Row]:
+    work = f"asf, 13×uint16, {side}², {route}, 2 workers"
+    yield Row(f"{work}, no restart", "", run.seconds)
+    yield Row(f"{work}, peak memory of one", "", run.peak, must=under(_LIMIT), unit="bytes")
+
+
+def _zarr_on_cluster(bench: Bench) -> Iterator[Row]:
+    """Start-up would flatter the first ratio and dilute the second, so it is taken off both."""
+    side, chunks = _side(bench), bench.size(1024, quick=128)
+    run = partial(_on_cluster, bench)
+    small = partial(run, 2 * 64)
+    small(2, "--chunks", 64)  # compiles
+    start_up = {workers: small(workers, "--chunks", 64).seconds for workers in (1, 2)}
+
+    def net(run: Run) -> float:
+        return max(run.seconds - start_up[run.workers], 0.001)
+
+    whole, tenth = (run(n, 2, "--chunks", chunks) for n in (side, round(side / 10**0.5)))
+    yield from _bounded(side, "Zarr to Zarr", whole)
+    work, against = f"asf, 13×uint16, {side}², 2 workers", "a tenth of the pixels"
+    yield Row(f"{work}, peak memory", against, whole.peak, tenth.peak, within(1.3), unit="bytes")
+    yield Row(f"{work}, less start-up", against, net(whole), net(tenth), within(11))
+    side = 6 * chunks
+    two, one = (net(run(side, workers, "--chunks", chunks)) for workers in (2, 1))
+    yield Row(
+        f"asf, 13×uint16, {side}², 2 workers, less start-up", "1 worker", two, one, faster(1.7)
+    )
+
+
+def _cog_on_cluster(bench: Bench) -> Iterator[Row]:
+    side = _side(bench)
+    yield from _bounded(side, "GeoTIFF to COG", _on_cluster(bench, side, 2, cog=True))
+
+
+def _against_copy(bench: Bench) -> Iterator[Row]:
+    side, small = _side(bench), bench.file("thirteen", 128, "zarr")
+    source, sample = bench.file("thirteen", side, "zarr"), bench.pixels("thirteen")
+    copy = copy_seconds(sample) * (side / bench.side) ** 2
+    with bench.scratch() as folder:
+        target, plain = folder / "out.zarr", []
+        for _ in range(2):  # the first also brings the input into the page cache
+            plain.append(script("copy", source, target).seconds)
+            shutil.rmtree(target)
+        for operator, goal in (("opening", within(1.5)), ("asf", within(4))):
+            _filter(bench, operator, small, target, "--chunks", 64)  # compiles
+            seconds = _filter(bench, operator, source, target).seconds
+            work = f"{operator}, 13×uint16, {side}², Zarr to Zarr, threads"
+            yield Row(work, "a plain Dask copy", seconds, min(plain), goal=goal, copy=copy)
+
+
+def _seams(real: bool, bench: Bench) -> Iterator[Row]:
+    side = bench.size(8192, quick=512)
+    pixels = bench.pixels("rgb", side) if real else serpentine(side)
+
+    def run(image: da.Array) -> np.ndarray:
+        return bm.opening_by_reconstruction(image, 15).compute()
+
+    images = [da.from_array(pixels, (3, n, n), name=False) for n in (side // 8, side)]
+    tiled, whole = race([partial(run, image) for image in images], seconds=2)
+    agree(tiled.result, whole.result, "the result in one tile")
+    work = f"Opening by reconstruction 15, {side}², 64 tiles, {'real' if real else 'serpentine'}"
+    must, goal = (within(3), within(1.5)) if real else (within(5), None)
+    yield Row(work, "one tile", tiled.seconds, whole.seconds, must, goal, copy_seconds(pixels))
+
+
+def _planning(bench: Bench) -> Iterator[Row]:
+    def tasks_per_tile_and_pass(path: Path) -> float:
+        result = bm.asf(bm.read(path)).data
+        return len(dict(result.__dask_graph__())) / result.npartitions / _ASF_PASSES
+
+    side = bench.size(100_000, quick=20_000)
+    with bench.scratch() as folder:
+        paths = {n: folder / f"{n}.zarr" for n in (side // 5, side)}
+        for length, path in paths.items():
+            rasters.empty_zarr(path, 13, length, np.dtype("uint16"))
+        small, large = (timed(partial(tasks_per_tile_and_pass, path)) for path in paths.values())
+    work = f"Planning asf, 13×uint16, {side}²"
+    yield Row(f"{work}, with all its tasks", "", large.seconds, must=under(10))
+    work, counts = f"{work}, tasks per tile and pass", (large.result, small.result)
+    yield Row(work, f"the same of {side // 5}²", *counts, within(1.1), unit="count")
+
+
+CASES = [
+    Case("scale", "seams real", partial(_seams, True)),
+    Case("scale", "seams serpentine", partial(_seams, False)),
+    Case("scale", "planning", _planning),
+    Case("scale", "copy", _against_copy),
+    Case("scale", "cluster zarr", _zarr_on_cluster),
+    Case("scale", "cluster cog", _cog_on_cluster),
+]
