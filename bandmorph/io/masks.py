@@ -37,7 +37,7 @@ _MASK_BAND = (Band(1, "mask"),)
 
 
 @dataclass(frozen=True)
-class _Rule:
+class FlagRule:
     """Flags a pixel that is of any of the classes or has any of the bits, or else is non-zero."""
 
     classes: tuple[int, ...]
@@ -67,7 +67,7 @@ class _Rule:
 
 
 class _Flagged(views.View):
-    def __init__(self, part: Source, rule: _Rule) -> None:
+    def __init__(self, part: Source, rule: FlagRule) -> None:
         super().__init__(part)
         self.rule, self.dtype = rule, np.dtype(bool)
 
@@ -111,19 +111,16 @@ def read_mask(
     >>> bm.read_mask(scl, classes="cloud").values[0].tolist()
     [[False, True], [False, True]]
     """
-    if classes is not None and bits is not None:
-        raise InputError("A mask comes from classes or from bits. Give only one of them.")
-    grid = None if like is None else _grid_like(like)
+    rule, grid = flag_rule(classes, bits), None if like is None else _grid_like(like)
     if isinstance(source, xr.DataArray):
         if (stored := source_of(source.data)) is None:
-            return _flag_array(source, _rule(classes, bits), grid)
+            return _flag_array(source, rule, grid)
         extra, coords = _extra_dimensions(source)
         raster = Raster("the array", stored, (), grid_of(source), {}, extra, coords)
     elif isinstance(found := identify(source), Product):
         raster = _quality_band(found, classes, bits)
     else:
         raster = as_raster(found, None, None)
-    rule = _rule(classes, bits)
     rule.check(raster.title, raster.source.band_count, raster.source.dtype)
     flagged: Source = _Flagged(raster.source, rule)
     if grid is not None and not raster.grid.matches(grid):
@@ -149,8 +146,10 @@ def _quality_band(product: Product, classes: Flags, bits: Flags) -> Raster:
     return product.open([name], None)
 
 
-def _rule(classes: Flags, bits: Flags) -> _Rule:
-    rule = _Rule(_numbers(classes, CLASSES, "class"), _numbers(bits, BITS, "bit"))
+def flag_rule(classes: Flags, bits: Flags) -> FlagRule:
+    if classes is not None and bits is not None:
+        raise InputError("A mask comes from classes or from bits. Give only one of them.")
+    rule = FlagRule(_numbers(classes, CLASSES, "class"), _numbers(bits, BITS, "bit"))
     if any(bit < 0 for bit in rule.bits):
         raise InputError(f"Bits count from 0, so there is no bit {min(rule.bits)}.")
     return rule
@@ -189,7 +188,7 @@ def _extra_dimensions(array: xr.DataArray) -> tuple[tuple[Any, ...], dict[Any, x
     return extra, {k: v for k, v in arrays.other_coords(array).items() if set(v.dims) <= set(extra)}
 
 
-def _flag_array(array: xr.DataArray, rule: _Rule, grid: Grid | None) -> xr.DataArray:
+def _flag_array(array: xr.DataArray, rule: FlagRule, grid: Grid | None) -> xr.DataArray:
     array = arrays.standardise(array)
     rule.check("the array", array.sizes["band"], array.dtype)
     old, (extra, coords) = grid_of(array), _extra_dimensions(array)

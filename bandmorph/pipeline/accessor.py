@@ -8,7 +8,18 @@ from typing import Any, Concatenate, ParamSpec
 
 import xarray as xr
 
-from bandmorph.pipeline.api import differences, medians, reconstructions, regions, windows
+from bandmorph.pipeline.api import (
+    codes,
+    composites,
+    differences,
+    extrema,
+    masks,
+    medians,
+    profiles,
+    reconstructions,
+    regions,
+    windows,
+)
 
 _Parameters = ParamSpec("_Parameters")
 
@@ -58,3 +69,16 @@ class Morph:
     leveling = _method(reconstructions.leveling)
     area_opening = _method(regions.area_opening)
     area_closing = _method(regions.area_closing)
+    area_profile = _method(profiles.area_profile)
+    building_index = _method(profiles.building_index)
+    profile = _method(profiles.profile)
+    shadow_index = _method(profiles.shadow_index)
+    clean_mask = _method(masks.clean_mask)
+    fill_holes = _method(extrema.fill_holes)
+    h_maxima = _method(extrema.h_maxima)
+    h_minima = _method(extrema.h_minima)
+    regional_maxima = _method(extrema.regional_maxima)
+    regional_minima = _method(extrema.regional_minima)
+    median_composite = _method(composites.median_composite)
+    decode = _method(codes.decode)
+    encode = _method(codes.encode)

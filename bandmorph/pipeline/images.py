@@ -32,6 +32,7 @@ class Derived(NamedTuple):
     band_names: Sequence[str] | None = None
     keep_scale: bool = False
     keep_offset: bool = False
+    bands: Sequence[Any] | None = None  # a `Band` for each, in place of all the above
 
 
 class Image:
@@ -192,13 +193,19 @@ class Image:
     def _derive(self, pixels: Any, derived: Derived) -> xr.DataArray:
         from bandmorph.io import metadata
 
-        nodata, names, keep_scale, keep_offset = derived
+        nodata, names, keep_scale, keep_offset, bands = derived
         result = metadata.derive(
             self.array, pixels, band_names=names, nodata=nodata, keep_scale=keep_scale
         )
         band, offsets = result.dims[-3], metadata.offsets_of(self.array)
         if keep_offset and any(offsets):
             result.coords["band_offset"] = (band, np.resize(offsets, pixels.shape[-3]))
+        if bands is not None:
+            from bandmorph.io.metadata.bands import BAND_COORDS, band_metadata
+
+            coords, attrs = band_metadata(bands, band)
+            result = result.drop_vars(BAND_COORDS, errors="ignore")
+            result = result.assign_coords(coords).assign_attrs(attrs)
         if self._has_band:
             return result.transpose(*self.array.dims)
         return result if pixels.shape[-3] > 1 else result.squeeze(band).transpose(*self.array.dims)
@@ -232,11 +239,13 @@ class Image:
 
 
 def _variable(array: xr.DataArray, position: int) -> xr.Variable:
-    """One band as a variable of a Dataset, with its scale and offset as CF attributes."""
+    """One band as a variable of a Dataset, with its nodata, scale and offset as CF attributes."""
     from bandmorph.io import metadata
 
     variable = array.variable.isel(band=position).copy(deep=False)
     scale, offset = metadata.scales_of(array)[position], metadata.offsets_of(array)[position]
     if (scale, offset) != (1, 0):
         variable.attrs = {**variable.attrs, "scale_factor": scale, "add_offset": offset}
+    if (nodata := metadata.nodata_of(array)[position]) is not None:
+        variable.attrs = {**variable.attrs, "_FillValue": nodata, "nodata": nodata}
     return variable

@@ -15,6 +15,7 @@ from bandmorph.errors import InputError
 from bandmorph.operators.expression import (
     Connected,
     Extremum,
+    Input,
     Marked,
     Node,
     Rank,
@@ -68,13 +69,14 @@ class Plan:
         return dataclasses.asdict(self)
 
     def _rows(self) -> dict[str, str]:
+        memory, limit = format_bytes(self.memory), format_bytes(self.memory_limit)
         return {
             "result": f"{' × '.join(map(str, self.shape))} {self.dtype}",
             "tiles": f"{self.tiles} of {self.tile[0]} × {self.tile[1]}",
             "halo": f"{self.halo[0]} × {self.halo[1]}",
             "passes": str(self.passes),
             "tasks": str(self.tasks),
-            "memory": f"up to {format_bytes(self.memory)} of {format_bytes(self.memory_limit)} a worker",
+            "memory": f"up to {memory} of a worker's {limit}",
             "scratch": format_bytes(self.scratch),
         }
 
@@ -122,6 +124,17 @@ def _working_bytes(stage: Stage) -> int:
     return peak if stage.drafts else max(peak, held + 3 * _pixel_bytes(stage.targets[0]))
 
 
+def _staged_bytes(stages: Sequence[Stage]) -> int:
+    """The most scratch bytes for each pixel. A stage is deleted once no later one reads it."""
+    made: set[Node] = set()
+    peak = 0
+    for number, stage in enumerate(stages[:-1]):
+        made.update(stage.targets)
+        live = made & {leaf for later in stages[number:] for leaf in later.leaves}
+        peak = max(peak, sum((_code_bytes(n) + 1) * (3 if wants_rounds(n) else 1) for n in live))
+    return peak
+
+
 @dataclass(frozen=True)
 class Planner:
     """`blocks` are the storage blocks of the inputs; `spooled`, the inputs staged first."""
@@ -146,19 +159,7 @@ class Planner:
             )
             for stage in stages
         )
-        staged = 0
-        for number, stage in enumerate(stages):
-            made = {
-                node
-                for earlier in stages[: number + 1]
-                if earlier.drafts
-                for node in earlier.targets
-            }
-            live = made & {leaf for later in stages[number:] for leaf in later.leaves}
-            staged = max(
-                staged, sum((_code_bytes(n) + 1) * (3 if wants_rounds(n) else 1) for n in live)
-            )
-        staged += sum(map(_pixel_bytes, self.spooled))
+        staged = _staged_bytes(stages) + sum(map(_pixel_bytes, self.spooled))
         tree_tasks = 2 * sum(map(len, grid.tree[1:])) - math.prod(self.extra)
         bands, dtype = self.targets[0].spectrum
         return Plan(
@@ -178,9 +179,9 @@ class Planner:
     def _candidates(self) -> list[tuple[int, int]]:
         """Tile shapes from best to smallest."""
         stages = split(self.targets, one_tile=False)
-        pixel = max(
-            _pixel_bytes(node) for stage in stages for node in (*stage.leaves, *stage.targets)
-        )
+        # A composite reads many inputs for one result.
+        read = (sum(_pixel_bytes(n) for n in s.leaves if isinstance(n, Input)) for s in stages)
+        pixel = max(*read, *(_pixel_bytes(node) for stage in stages for node in stage.targets))
         halo = max(max(stage.halo) for stage in stages)
         pixels = math.prod((*self.extra, *self.shape))
         side = next((n for n in _SIDES if n * n * pixel <= _TILE_BYTES), _SIDES[-1])
@@ -217,8 +218,9 @@ class Planner:
         fixes = [f"--memory-limit {needed}MiB"] if math.prod(refused.tile) <= _LARGEST_TILE else []
         fixes += [f"--chunks {min(best.tile)}"] if best else []
         raise InputError(
-            f"The job does not fit in memory: tiles of {refused.tile[0]} × {refused.tile[1]} with a "
-            f"halo of {max(refused.halo)} need up to {format_bytes(refused.memory)} for "
+            f"The job does not fit in memory: tiles of {refused.tile[0]} × {refused.tile[1]} with "
+            f"a halo of {max(refused.halo)} need up to {format_bytes(refused.memory)} for "
             f"{self.threads_per_worker} thread(s), and a worker may fill {_USABLE:.0%} of its "
-            f"{format_bytes(self.memory_limit)}. It would fit with {' or '.join(fixes) or 'a smaller footprint'}."
+            f"{format_bytes(self.memory_limit)}. "
+            f"It would fit with {' or '.join(fixes) or 'a smaller footprint'}."
         )

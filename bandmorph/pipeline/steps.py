@@ -13,7 +13,7 @@ from bandmorph.pipeline.api.declaration import Parameter
 from bandmorph.pipeline.scene import FROM_METADATA, deferred
 
 # These describe an array in memory, or are set when the scene is read.
-_NOT_AS_TEXT = ("nodata", "valid", "channel_axis")
+_NOT_AS_TEXT = ("nodata", "valid", "channel_axis", "bands", "dtype")
 
 
 def text_parameters(name: str) -> list[Parameter]:

@@ -25,7 +25,7 @@ PLANES = ("valid", "alpha")
 STORAGE_ATTRS = ("colormap", "nbits")
 _STRUCTURE_ATTRS = ("coordinates", "_ARRAY_DIMENSIONS", "_Unsigned", "dtype", "bandmorph_format")
 # True of the old values only.
-_VALUE_ATTRS = (
+VALUE_ATTRS = (
     *("valid_min", "valid_max", "valid_range", "standard_name"),
     *("flag_values", "flag_masks", "flag_meanings"),
 )
@@ -142,7 +142,7 @@ def derive(
     for name, value in array.coords.variables.items():
         if old_dim not in value.dims and name not in (dim, *BAND_COORDS):
             coords[name] = value
-    dropped = {*BAND_ATTRS, *STORAGE_ATTRS, *_VALUE_ATTRS}
+    dropped = {*BAND_ATTRS, *STORAGE_ATTRS, *VALUE_ATTRS}
     attrs |= {k: v for k, v in array.attrs.items() if k not in dropped and not _is_statistic(k)}
     if (mapping := grid_mapping_name(array)) is not None:
         attrs["grid_mapping"] = mapping

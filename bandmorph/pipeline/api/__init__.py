@@ -1,6 +1,29 @@
 """The public operators. Importing this package fills `OPERATORS`."""
 
-from bandmorph.pipeline.api import differences, medians, reconstructions, regions, windows
+from bandmorph.pipeline.api import (
+    codes,
+    composites,
+    differences,
+    extrema,
+    masks,
+    medians,
+    profiles,
+    reconstructions,
+    regions,
+    windows,
+)
 from bandmorph.pipeline.api.declaration import OPERATORS
 
-__all__ = ["OPERATORS", "differences", "medians", "reconstructions", "regions", "windows"]
+__all__ = [
+    "OPERATORS",
+    "codes",
+    "composites",
+    "differences",
+    "extrema",
+    "masks",
+    "medians",
+    "profiles",
+    "reconstructions",
+    "regions",
+    "windows",
+]

@@ -20,11 +20,14 @@ ImageLike: TypeAlias = Any  # a second image, which may be of another kind
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-class Validity(TypedDict, total=False):
+class Layout(TypedDict, total=False):
+    channel_axis: int | None
+
+
+class Validity(Layout, total=False):
     nodata: float | Sequence[float | None] | None
     valid: Any
     invalid: Literal["any", "all"]
-    channel_axis: int | None
 
 
 class Options(Validity, total=False):
@@ -35,9 +38,16 @@ class ConnectedOptions(Options, total=False):
     connectivity: Literal[4, 8]
 
 
-class ReconstructionOptions(ConnectedOptions, total=False):
+class GreyOptions(Validity, total=False):
+    """For reconstructions that compare plain values, and so take no order."""
+
+    connectivity: Literal[4, 8]
     convergence: Literal["seams", "rounds"]
     max_rounds: int | None
+
+
+class ReconstructionOptions(GreyOptions, total=False):
+    order: OrderLike
 
 
 # The annotation, default and description of each shared keyword.
@@ -77,7 +87,7 @@ _DESCRIBED = {
 }
 _GROUPS = {
     group.__name__: [name for name in _KEYWORDS if name in group.__optional_keys__]
-    for group in (Validity, Options, ConnectedOptions, ReconstructionOptions)
+    for group in (Layout, Validity, Options, ConnectedOptions, GreyOptions, ReconstructionOptions)
 }
 
 

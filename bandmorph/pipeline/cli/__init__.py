@@ -14,10 +14,10 @@ from typing import NoReturn
 from bandmorph._version import __version__
 from bandmorph.errors import BandmorphError, InputError
 from bandmorph.pipeline import notices
-from bandmorph.pipeline.cli import compare, demo, filtering, fit_order, info
+from bandmorph.pipeline.cli import analysis, compare, demo, filtering, fit_order, info
 
 # Each module has `add_commands(commands)`, which sets `run(arguments)` on its parsers.
-_COMMANDS = (filtering, fit_order, compare, info, demo)
+_COMMANDS = (filtering, analysis, fit_order, compare, info, demo)
 _EXAMPLES = """examples:
   bandmorph demo
   bandmorph asf scene.tif -o clean.tif --sizes 3,5

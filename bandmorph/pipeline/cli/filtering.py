@@ -53,19 +53,22 @@ def add_commands(commands: Any) -> None:
         options.add_output(parser, preview=True)
         options.add_reading(parser)
         options.add_cluster(parser)
-        parser.set_defaults(run=_run, operator=name)
+        parser.set_defaults(run=run_operator, operator=name)
 
 
-def _run(arguments: argparse.Namespace) -> None:
+def run_operator(arguments: argparse.Namespace, scene: Any = None, **more: Any) -> None:
+    """`scene` stands in for the inputs, and `more` are arguments that are not text."""
     name, given, reading = arguments.operator, vars(arguments), options.reading(arguments)
     values = {
         p.name: steps.from_text(p, value) if isinstance(value := given[p.name], str) else value
         for p in steps.text_parameters(name)
         if p.name in given
     }
-    scene = reading.open(arguments.inputs)
+    values |= more
+    scene = reading.open(arguments.inputs) if scene is None else scene
+    shown = scene[0] if isinstance(scene, list) else scene
     write_result(
-        arguments, lambda: steps.apply_step(scene, name, values, reading), _fits(values), scene
+        arguments, lambda: steps.apply_step(scene, name, values, reading), _fits(values), shown
     )
 
 
