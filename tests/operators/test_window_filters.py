@@ -1,3 +1,4 @@
+import dataclasses
 import random
 import tracemalloc
 from functools import partial
@@ -7,6 +8,7 @@ import pytest
 
 from bandmorph.errors import InputError
 from bandmorph.operators import window_filters as filters
+from bandmorph.operators.selection import least_sum
 from benchmarks import window_peers
 from tests.operators import window_oracles as oracle
 
@@ -102,7 +104,7 @@ def test_d_alpha_beta_matches_the_definition(seed, alpha, beta):
         assert_same(actual, oracle.filtered(pixels, valid, window, choose), name)
 
 
-@pytest.mark.parametrize("alpha", [0.3, 0.5, 1, 2])
+@pytest.mark.parametrize("alpha", [0.01, 0.3, 1, 2, 16])
 @pytest.mark.parametrize(
     ("words", "dtype"), [(1, "uint8"), (3, "uint32"), (1, "uint64"), (4, "uint64"), (20, "uint64")]
 )
@@ -259,6 +261,34 @@ def test_a_result_depends_only_on_its_window(name, dtype):
     for part in (np.s_[..., 5:, 7:], np.s_[..., 80:110, 85:120], np.s_[..., 10:15, :]):
         piece = FILTERS[name](pixels[part], valid[part], window)
         assert_same(piece[:, 1:-1, 2:-1], whole[part][:, 1:-1, 2:-1])
+
+
+@pytest.mark.parametrize("name", [name for name in FILTERS if name != "graph"])
+def test_the_shortlist_never_drops_a_winner(name, monkeypatch):
+    rng, window = np.random.default_rng(1), np.ones((3, 4), bool)
+    smooth = rng.integers(-2, 3, (3, 24, 24))
+    scales = 10.0 ** rng.integers(-30, 30, (24, 24))
+    images = [(smooth + 60000).astype("uint16"), (smooth + 2**31).astype("uint32")]
+    images += [(smooth * scales).astype("float32"), smooth * scales**4, smooth * 0.1 + 1]
+    expected = [FILTERS[name](pixels, None, window) for pixels in images]
+    shortlist = least_sum.LeastSum._shortlist
+
+    def everyone(self, patch, contest):
+        return shortlist(self, patch, dataclasses.replace(contest, floor=2 * contest.ceiling))
+
+    monkeypatch.setattr(least_sum.LeastSum, "_shortlist", everyone)
+    for pixels, result in zip(images, expected, strict=True):
+        assert_same(FILTERS[name](pixels, None, window), result)
+
+
+@pytest.mark.parametrize(("alpha", "beta"), [(0.01, 1), (0.01, 16), (16, 1), (16, 16)])
+def test_the_extreme_exponents(alpha, beta):
+    for name in ("uint8", "int32", "float64"):
+        pixels = scenes(4, (3, 4))[name]
+        codes, code = reversed_ranks(pixels)
+        choose = partial(oracle.d_alpha_beta, alpha, beta, code)
+        actual = filters.d_alpha_beta(pixels, None, SQUARE, alpha, beta, codes)
+        assert_same(actual, oracle.filtered(pixels, None, SQUARE, choose), name)
 
 
 @pytest.mark.parametrize("name", FILTERS)

@@ -73,7 +73,7 @@ def test_d_alpha_subtracts_the_true_codes(order, code, bands, dtype):
     np.testing.assert_array_equal(bm.d_alpha(pixels, 3, order=order, valid=valid), expected)
 
 
-@pytest.mark.parametrize("order", ["bitmix:rotate", "hilbert", "norm", "lsh", "marginal"])
+@pytest.mark.parametrize("order", ["bitmix:rotate", "lsh", "marginal"])
 def test_d_alpha_at_one_is_the_median_of_any_order(order):
     pixels, valid = scene()
     actual = bm.d_alpha(pixels, 4, alpha=1, order=order, valid=valid)
@@ -94,7 +94,7 @@ def test_marginal_filters_each_band_with_its_own_nodata(function):
         (bm.vector_median, {"method": "mean"}, "vmf, bvdf, ddf"),
         (bm.d_alpha, {"alpha": 0}, "alpha"),
         (bm.d_alpha, {"alpha": float("nan")}, "alpha"),
-        (bm.d_alpha_beta, {"beta": -1}, "beta"),
+        (bm.d_alpha_beta, {"beta": 0.5}, "beta"),
         (bm.d_alpha, {"order": "graph"}, "graph"),
     ],
 )

@@ -7,6 +7,8 @@ import numpy as np
 
 from bandmorph.operators.kernels.compiler import helper, kernel
 
+_ROW = (1 << 40) - 1
+
 # Linear sRGB to CIE XYZ (IEC 61966-2-1). The white point, D65, is the image of (1, 1, 1).
 _TO_XYZ = ((0.4124, 0.3576, 0.1805), (0.2126, 0.7152, 0.0722), (0.0193, 0.1192, 0.9505))
 _WHITE_X, _WHITE_Y, _WHITE_Z = map(sum, _TO_XYZ)
@@ -34,29 +36,39 @@ def _hash(spectra: Any, row: int) -> Any:
 
 
 @helper
-def _slot(table: Any, members: Any, spectra: Any, row: int) -> int:
-    """The slot that holds this spectrum, or the empty one where it belongs."""
-    last = len(table) - 1
-    slot = np.int64(_hash(spectra, row) & np.uint64(last))
-    while table[slot] >= 0 and not _same(members, table[slot], spectra, row):
+def _find(table: Any, members: Any, spectra: Any, row: int) -> tuple[Any, Any]:
+    """The slot that holds this spectrum, or the empty one where it belongs; and its tag.
+
+    An entry is a row of `members` under a tag of hash bits, which saves fetching most rows.
+    """
+    mixed, last = np.int64(_hash(spectra, row) >> np.uint64(1)), len(table) - 1
+    slot, tag = mixed & last, mixed & ~_ROW
+    while table[slot] >= 0:
+        if table[slot] & ~_ROW == tag and _same(members, table[slot] & _ROW, spectra, row):
+            break
         slot = (slot + 1) & last
-    return slot
+    return slot, tag
 
 
 @kernel
-def fill_set(table: Any, members: Any) -> None:
-    """Enter the first row of each distinct spectrum in a hash table of -1s, 2^k long."""
+def make_set(members: Any) -> tuple[Any, Any]:
+    """Return a hash table of these spectra, and whether each row is the first of its kind."""
+    size = 1
+    while size <= len(members) * 3 // 2:
+        size *= 2
+    table, first = np.full(size, -1, np.int64), np.zeros(len(members), np.bool_)
     for row in range(len(members)):
-        slot = _slot(table, members, members, row)
+        slot, tag = _find(table, members, members, row)
         if table[slot] < 0:
-            table[slot] = row
+            table[slot], first[row] = tag | row, True
+    return table, first
 
 
 @kernel
 def missing_from_set(table: Any, members: Any, spectra: Any) -> Any:
     missing = np.empty(len(spectra), np.bool_)
     for row in range(len(spectra)):
-        missing[row] = table[_slot(table, members, spectra, row)] < 0
+        missing[row] = table[_find(table, members, spectra, row)[0]] < 0
     return missing
 
 

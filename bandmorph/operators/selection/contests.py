@@ -105,7 +105,7 @@ def _raise(table: np.ndarray, power: float) -> np.ndarray:
 
 def _planes(values: np.ndarray, present: np.ndarray, dtype: type) -> np.ndarray:
     """Bands as `fill_distances` takes them: padded to 3k, with NaN at absent samples."""
-    planes = np.empty((-(-len(values) // 3) * 3, len(present)), dtype)
+    planes: np.ndarray = np.empty((-(-len(values) // 3) * 3, len(present)), dtype)
     planes[len(values) :] = 0
     with np.errstate(invalid="ignore"):
         planes[: len(values)] = values

@@ -58,8 +58,9 @@ class LeastSum:
             self._tables = _aligned((len(contest.fills), plan.size), contest.dtype)
         leaders = np.full(layout.size, -1, np.int32)
         rivals = np.zeros((-(-len(layout.offsets) // 32), layout.size), np.uint32)
-        state = (np.full(layout.size, np.inf, contest.dtype), leaders, leaders.copy(), rivals)
-        doubt = np.array([1 + contest.margin, contest.floor, contest.ceiling], contest.dtype)
+        dtype = self._tables.dtype
+        state = (np.full(layout.size, np.inf, dtype), leaders, leaders.copy(), rivals)
+        doubt = np.array([1 + contest.margin, contest.floor, contest.ceiling], dtype)
         for start in plan.starts:
             if not patch.present[start : start + plan.length].any():
                 continue

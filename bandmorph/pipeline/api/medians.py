@@ -85,7 +85,7 @@ def d_alpha_beta(
     alpha
         From 0.01 to 16. At 1 the result is a vector median; the lower, the nearer to the mode.
     beta
-        The exponent of the Minkowski distance, from 0.01 to 16: 1 is city-block, 2 Euclidean.
+        The exponent of the Minkowski distance, from 1 to 16: 1 is city-block, 2 Euclidean.
 
     Examples
     --------
@@ -93,12 +93,12 @@ def d_alpha_beta(
     >>> bm.d_alpha_beta(image, 7)[:, 0, 3]
     array([11,  5])
     """
-    exponents = _exponent("alpha", alpha), _exponent("beta", beta)
+    exponents = _exponent("alpha", alpha), _exponent("beta", beta, 1)
     return _enhanced(Scene(image, options), footprint, *exponents)
 
 
-def _exponent(name: str, value: float) -> float:
-    return float(checks.number(name, value, 0.01, 16))
+def _exponent(name: str, value: float, least: float = 0.01) -> float:
+    return float(checks.number(name, value, least, 16))
 
 
 def _enhanced(scene: Scene, footprint: FootprintLike, alpha: float, beta: float | None) -> Any:

@@ -48,7 +48,7 @@ def add_commands(commands: Any) -> None:
 def _run(arguments: argparse.Namespace) -> None:
     from bandmorph import measures
     from bandmorph.operators.orders import as_order
-    from bandmorph.pipeline.clusters import ClusterOptions
+    from bandmorph.pipeline.clusters import ClusterOptions, Needs
     from bandmorph.pipeline.steps import Reading
 
     cluster = options.gather(ClusterOptions, arguments)
@@ -56,7 +56,7 @@ def _run(arguments: argparse.Namespace) -> None:
     before = options.reading(arguments).open(arguments.before)
     after = Reading(bands=arguments.after_bands).open([arguments.after])
     settings = {name: getattr(arguments, name) for name in ("white", "connectivity", "invalid")}
-    with cluster.start():
+    with cluster.start(Needs([*arguments.before, arguments.after])):
         cost = (
             None if order is None else measures.order_cost(before, order, invalid=arguments.invalid)
         )

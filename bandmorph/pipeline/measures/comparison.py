@@ -55,10 +55,11 @@ class Comparison:
     ) -> tuple[sums.Sums, list[int]]:
         """In one pass, the sums and, given a connectivity, each image's count of flat zones."""
         zones: list[list[Any]] = [[], []]
-        for pair in self._pairs if connectivity is not None else ():
-            both = pair[0].valid & pair[1].valid
-            for side, layer in zip(zones, pair, strict=True):
-                side.append(lazy_zones(Layer(layer.pixels, both), connectivity))
+        if connectivity is not None:
+            for pair in self._pairs:
+                both = pair[0].valid & pair[1].valid
+                for side, layer in zip(zones, pair, strict=True):
+                    side.append(lazy_zones(Layer(layer.pixels, both), connectivity))
         lazy = [sums.lazy_sums(before, after, white) for before, after in self._pairs]
         boxes, zones = dask.compute(lazy, zones)
         total = sums.add(box.item() for box in boxes)

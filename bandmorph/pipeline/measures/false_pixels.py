@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from bandmorph.errors import RunError
-from bandmorph.operators.kernels.tallies import fill_set, missing_from_set, partition
+from bandmorph.operators.kernels.tallies import make_set, missing_from_set, partition
 from bandmorph.pipeline.measures.blocks import Layer, spectra_of, stream
 
 PART_BYTES = 1 << 26
@@ -82,7 +82,7 @@ def _search(
         for rows in suspects.pieces(part):
             if members is None:
                 members = known.whole(part)
-                table = _set_of(members)
+                table, _ = make_set(members)
             missing = missing_from_set(table, members, rows[:, :-1].copy())
             yield rows[missing, -1].astype(np.int64)
 
@@ -93,21 +93,16 @@ def _sift(
     """A block's distinct original spectra; and its unmatched ones, each with its position."""
     before, before_valid, after, after_valid = blocks
     members = spectra_of(before).compress(before_valid.ravel(), axis=0)
-    table, spectra = _set_of(members), spectra_of(after)
+    table, first = make_set(members)
+    spectra = spectra_of(after)
     compared = (before_valid & after_valid).ravel()
     unmatched = np.flatnonzero(missing_from_set(table, members, spectra) & compared)
     y, x = np.divmod(unmatched, after.shape[2])
     positions = (starts[0][block_id[1]] + y) * starts[1][-1] + starts[1][block_id[2]] + x
-    distinct = members.take(table[table >= 0], axis=0)
+    distinct = members.compress(first, axis=0)
     suspects = spectra.take(unmatched, axis=0)
     placed = np.column_stack([suspects, positions.astype(np.uint64)])
     return _grouped(distinct, distinct, parts), _grouped(placed, suspects, parts)
-
-
-def _set_of(members: np.ndarray) -> np.ndarray:
-    table = np.full(1 << (len(members) * 3 // 2).bit_length(), -1, np.int64)
-    fill_set(table, members)
-    return table
 
 
 def _grouped(rows: np.ndarray, spectra: np.ndarray, parts: int) -> Grouped:
