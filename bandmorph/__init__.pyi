@@ -48,6 +48,8 @@ from .pipeline.api.windows import median as median
 from .pipeline.api.windows import opening as opening
 from .pipeline.api.windows import rank as rank
 from .pipeline.demo import demo_scene as demo_scene
+from .pipeline.jobs.job import Job as Job
+from .pipeline.jobs.report import Report as Report
 from .pipeline.planning import Plan as Plan
 from .pipeline.writing import Summary as Summary
 from .pipeline.writing import plan as plan

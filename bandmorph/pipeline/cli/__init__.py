@@ -14,14 +14,24 @@ from typing import NoReturn
 from bandmorph._version import __version__
 from bandmorph.errors import BandmorphError, InputError
 from bandmorph.pipeline import notices
-from bandmorph.pipeline.cli import analysis, compare, demo, filtering, fit_order, info
+from bandmorph.pipeline.cli import (
+    analysis,
+    compare,
+    compiling,
+    demo,
+    filtering,
+    fit_order,
+    info,
+    run,
+)
 
 # Each module has `add_commands(commands)`, which sets `run(arguments)` on its parsers.
-_COMMANDS = (filtering, analysis, fit_order, compare, info, demo)
+_COMMANDS = (filtering, analysis, fit_order, compare, run, compiling, info, demo)
 _EXAMPLES = """examples:
   bandmorph demo
   bandmorph asf scene.tif -o clean.tif --sizes 3,5
   bandmorph opening-by-reconstruction B02.tif B03.tif B04.tif -o out.zarr --footprint disk:7
+  bandmorph run job.yaml
   bandmorph median --help"""
 
 
@@ -58,7 +68,8 @@ def _parse(words: list[str]) -> argparse.Namespace:
         words[0], known = words[0].replace("_", "-"), parser.get_default("known")
         if words[0] not in known:
             near = "".join(
-                f"; did you mean {name}?" for name in difflib.get_close_matches(words[0], known, 1)
+                f"; did you mean {name}?"
+                for name in difflib.get_close_matches(words[0], known, 1, 0.5)
             )
             raise InputError(
                 f"There is no command {words[0]!r}{near or '.'} See `bandmorph --help`."

@@ -85,7 +85,8 @@ def write_result(
     before a cluster starts; `fits` says that `make` reads pixels, and so waits for the cluster.
     `scene` is the input, for a command that takes --preview."""
     from bandmorph.io.output import Destination
-    from bandmorph.pipeline.clusters import ClusterOptions
+    from bandmorph.io.source import input_paths
+    from bandmorph.pipeline.clusters import ClusterOptions, Needs
     from bandmorph.pipeline.plotting.preview import Preview
     from bandmorph.pipeline.writing import Writer
 
@@ -102,7 +103,9 @@ def write_result(
         if arguments.dry_run:
             print(writer.plan)
             return
-    with cluster.start() as runner:
+    inputs = [*arguments.inputs, *input_paths(result)]
+    outputs = [] if arguments.dry_run else [arguments.output]
+    with cluster.start(Needs(inputs, outputs, arguments.scratch if outputs else None)) as runner:
         writer = Writer(make() if result is None else result, runner, arguments.chunks)
         if preview:
             preview.spare(writer.paths)

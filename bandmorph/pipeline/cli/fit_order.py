@@ -13,7 +13,7 @@ def add_commands(commands: Any) -> None:
         "fit-order",
         help="Fit an order to a scene and save it, to filter other scenes the same way.",
         usage="%(prog)s INPUT... -o ORDER.json [options]",
-        description="Fit an order to a scene and save it. --order takes the file in place of a name.",
+        description="Fit an order and save it. --order takes the file in place of a name.",
         epilog="example:\n  bandmorph fit-order scene.tif -o order.json --order auto\n"
         "  bandmorph median other.tif -o out.tif --order order.json",
     )
@@ -44,12 +44,12 @@ def _check_output(arguments: argparse.Namespace) -> None:
 def _run(arguments: argparse.Namespace) -> None:
     from bandmorph.operators.orders import as_order
     from bandmorph.pipeline.api.orders import fit_order
-    from bandmorph.pipeline.clusters import ClusterOptions
+    from bandmorph.pipeline.clusters import ClusterOptions, Needs
 
     _check_output(arguments)
     order, cluster = as_order(arguments.order), options.gather(ClusterOptions, arguments)
     scene = options.reading(arguments).open(arguments.inputs)
-    with cluster.start():
+    with cluster.start(Needs(arguments.inputs)):
         order = fit_order(scene, order, footprint=arguments.footprint, invalid=arguments.invalid)
     order.save(arguments.output)
     print(f"Saved {order} as {arguments.output}")

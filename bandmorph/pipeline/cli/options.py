@@ -89,6 +89,11 @@ def add_cluster(parser: argparse.ArgumentParser) -> None:
     add("--workers", type=int, metavar="N", help="start a local Dask cluster of N processes")
     add("--memory-limit", metavar="SIZE", help="for each worker, e.g. 2GiB")
     add("--scheduler", metavar="ADDRESS", help="join a running Dask cluster")
+    add("--wait", type=float, metavar="SECONDS", help="for its scheduler and workers (default: 5)")
+    add("--min-workers", type=int, metavar="N", help="start once it has N workers (default: 1)")
+    add("--tls-ca-file", metavar="FILE", help="the authority that signed its certificates")
+    add("--tls-cert", metavar="FILE", help="the certificate to show")
+    add("--tls-key", metavar="FILE", help="the certificate's private key")
     add("-v", "--verbose", action="store_true", help="log each pass and round")
 
 

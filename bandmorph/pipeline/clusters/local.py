@@ -1,0 +1,61 @@
+"""Worker processes on this machine, which listen on loopback alone."""
+
+import contextlib
+import logging
+import signal
+from collections.abc import Iterator
+from typing import Any
+
+from bandmorph.pipeline import notices
+
+LOOPBACK = "127.0.0.1"
+# Dask serves HTTP with or without a dashboard, by default on every interface and without TLS.
+NO_DASHBOARD = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
+TUNING = {
+    # Dask makes malloc hand freed memory back at once, and each tile would fault it in again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    # Pages and profiles that only a dashboard would show.
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    "distributed.worker.profile.enabled": False,
+}
+
+
+@contextlib.contextmanager
+def _children_deaf_to_ctrl_c() -> Iterator[None]:
+    """A terminal signals the workers too, and each would print a traceback. Threads started
+    here, and the processes that they start, inherit a blocked signal; the command stops them."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # its first start unblocks the signal
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def launch(stack: contextlib.ExitStack, workers: int, memory: int, security: Any) -> Any:
+    """A client of new workers with a thread and `memory` bytes each. They end with `stack`."""
+    import dask
+    from distributed import Client, LocalCluster
+
+    stack.enter_context(dask.config.set(TUNING))
+    with _children_deaf_to_ctrl_c():
+        cluster = LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=memory,
+            host=LOOPBACK,  # also of the workers' HTTP servers
+            security=security,
+            scheduler_kwargs=NO_DASHBOARD,
+            silence_logs=logging.CRITICAL,
+        )
+        stack.enter_context(cluster)
+    client = stack.enter_context(Client(cluster, security=security))
+    if logging.getLogger("bandmorph.compile").handlers:  # as this process does
+        client.run(notices.announce_compiling)
+    return client

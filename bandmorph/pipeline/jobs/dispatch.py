@@ -1,0 +1,123 @@
+"""Keeps a runner busy with scenes: small ones side by side, then large ones tile by tile."""
+
+import concurrent.futures as futures
+import dataclasses
+import functools
+import itertools
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+from bandmorph.errors import RunError
+from bandmorph.pipeline.jobs import report, work
+from bandmorph.pipeline.jobs.report import Outcome
+from bandmorph.pipeline.jobs.tasks import Task
+from bandmorph.pipeline.runners import Cluster, Runner
+
+Record = Callable[[Task, Outcome], None]
+
+# The largest scene that one thread does alone: with enough scenes for all threads, and without.
+_WHOLE_BYTES, _WHOLE_BYTES_OF_FEW = 64 << 20, 8 << 20
+_MOST_LARGE_AT_ONCE = 8
+
+
+def run(tasks: Sequence[Task], runner: Runner, record: Record) -> None:
+    """Call `record` for each scene as it ends. Only the loss of the cluster raises."""
+    memory, sharers = runner.memory()
+    plenty = len(tasks) >= 2 * runner.threads
+    share = work.Share(_WHOLE_BYTES if plenty else _WHOLE_BYTES_OF_FEW, memory // sharers)
+    large: list[Task] = []
+
+    def sort(task: Task, outcome: Outcome) -> None:
+        if outcome.status == report.PENDING:
+            large.append(task)
+        else:
+            record(task, outcome)
+
+    if not isinstance(runner, Cluster):
+        for task, outcome in runner.run(work.run_whole, share, tasks):
+            sort(task, outcome)
+        for task in large:
+            record(task, work.run_tiled(runner, task))
+        return
+    suspects = _whole_on_workers(tasks, runner, share, sort)
+    # While one scene waits for the last tile of a pass, or is assembled, another fills the gap.
+    _tiled_on_workers(large, runner, min(2 + runner.threads // 16, _MOST_LARGE_AT_ONCE), record)
+    _tiled_on_workers(suspects, runner, 1, record)
+
+
+def _check_alive(cluster: Cluster) -> None:
+    if lost := getattr(cluster, "lost", None):
+        raise RunError(lost)
+    if cluster.client.status != "running":
+        raise RunError("The scheduler is gone. Run again to resume.")
+
+
+def _whole_on_workers(
+    tasks: Sequence[Task], cluster: Cluster, share: work.Share, record: Record
+) -> list[Task]:
+    """Returns the scenes whose workers kept dying. Dask blames all that were queued there."""
+    from distributed import KilledWorker, as_completed
+
+    client, waiting, suspects = cluster.client, iter(tasks), []
+    finished = as_completed(loop=client.loop)
+    running: dict[Any, Task] = {}
+    try:
+        while True:
+            _check_alive(cluster)
+            room = 3 * max(1, sum(client.nthreads().values())) - len(running)
+            for task in itertools.islice(waiting, max(0, room)):
+                call = functools.partial(work.run_whole, share, task)
+                running[future := client.submit(call, pure=False)] = task
+                finished.add(future)
+            if not running:
+                return suspects
+            for future in finished.next_batch():
+                task = running.pop(future)
+                try:
+                    outcome = future.result()
+                except KilledWorker:
+                    suspects.append(task)
+                    continue
+                except Exception as error:
+                    _check_alive(cluster)
+                    if future.cancelled():
+                        raise RunError(f"The cluster stopped the job: {error}") from error
+                    outcome = work.outcome(task, report.FAILED, error=work.message_of(error))
+                record(task, outcome)
+    except OSError as error:
+        raise RunError(f"The scheduler is gone ({error}). Run again to resume.") from error
+    finally:
+        with suppress(Exception):
+            client.cancel(list(running))
+
+
+def _tiled_on_workers(
+    tasks: Sequence[Task], cluster: Cluster, at_once: int, record: Record
+) -> None:
+    from bandmorph.pipeline.clusters.joining import cancel_tasks
+    from bandmorph.pipeline.jobs.metering import Metered
+
+    stop = threading.Event()
+
+    def run_one(task: Task) -> Outcome:
+        _check_alive(cluster)
+        outcome = work.run_tiled(metered := Metered(cluster, stop), task)
+        if outcome.status != report.DONE:
+            _check_alive(cluster)
+            return outcome
+        return dataclasses.replace(outcome, peak_memory=metered.peak)
+
+    pool = futures.ThreadPoolExecutor(at_once, "bandmorph-scene")
+    running = {pool.submit(run_one, task): task for task in tasks}
+    try:
+        for future in futures.as_completed(running):
+            record(running[future], future.result())
+    except BaseException:
+        stop.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+        cancel_tasks(cluster.client)
+        raise
+    finally:
+        pool.shutdown()

@@ -1,0 +1,161 @@
+"""One scene of a job: what to do to it, and whether that is still to be done."""
+
+import dataclasses
+import inspect
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from bandmorph.errors import InputError
+from bandmorph.io import files
+from bandmorph.operators.footprints import Footprint
+from bandmorph.operators.orders import Order, as_order
+from bandmorph.pipeline import steps
+from bandmorph.pipeline.jobs import keys, scenes, stamps
+from bandmorph.pipeline.jobs.checking import order_of
+from bandmorph.pipeline.jobs.scenes import Match
+from bandmorph.pipeline.jobs.templates import anchored
+from bandmorph.pipeline.steps import Reading
+
+
+class Step(NamedTuple):
+    operator: str
+    arguments: dict[str, Any]
+    shares_order: bool  # it takes the job's order, which is fitted once for all such steps
+
+
+def as_data(value: Any) -> Any:
+    """For `json.dumps`: the objects that a job built in Python may hold."""
+    return value.array.astype(int).tolist() if isinstance(value, Footprint) else value.to_dict()
+
+
+def _identity(value: Any) -> Any:
+    return value.token if isinstance(value, Order) else as_data(value)
+
+
+def _differing(step: Step) -> dict[str, Any]:
+    """Arguments other than defaults, so that spelling one out changes nothing."""
+    found = dict(step.arguments)
+    for name, _, default, _ in steps.text_parameters(step.operator):
+        if name in found and default is not inspect.Parameter.empty:
+            usual = as_order(default) if name == "order" and default else default
+            if json.dumps(found[name], default=_identity) == json.dumps(usual, default=_identity):
+                del found[name]
+    return found
+
+
+def _is_path(step: Step, name: str) -> bool:
+    is_raster = keys.of_step(step.operator)[name].kind is keys.SCENE_PATH
+    return is_raster and not re.fullmatch(r"(?i)[a-z]+:[\d,x]+", step.arguments[name])
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that a worker needs to know of a scene."""
+
+    source: str
+    output: str
+    band_files: tuple[str, ...]
+    other_rasters: tuple[str, ...]
+    reading: Reading
+    steps: tuple[Step, ...]
+    settings: str  # a digest of all that decides the output, but for the inputs' contents
+    overwrite: bool = False
+    force: bool = False
+    compress: str | None = None
+    chunks: int | None = None
+    scratch: str | None = None
+
+    def inputs(self) -> list[str]:
+        return scenes.band_files(self.source, self.band_files) if self.band_files else [self.source]
+
+    def settings_with(self, inputs: list[str]) -> str:
+        return stamps.digest([self.settings, [stamps.name_from(self.output, p) for p in inputs]])
+
+    def need(self) -> tuple[str | None, bool]:
+        """Why the scene has to run, or None if it does not; and whether it replaces an output."""
+        stamp = stamps.read(self.output)
+        if stamp is None:
+            return "new", self.overwrite
+        if (version := stamp.get("format")) != stamps.FORMAT and not self.overwrite:
+            raise InputError(
+                f"{self.output} has a job stamp of format {version}, and this bandmorph reads "
+                f"{stamps.FORMAT}. Upgrade bandmorph, or set overwrite."
+            )
+        if stamp.get("input") != stamps.name_from(self.output, self.source):
+            if self.overwrite:
+                return "made from another input", True
+            raise InputError(
+                f"{self.output} was made from {stamp.get('input')}, not from "
+                f"{files.shown(self.source)}. Choose another output, or set overwrite."
+            )
+        inputs = self.inputs()
+        if stamp.get("settings") != self.settings_with(inputs):
+            return "the job changed", True
+        if stamps.inputs_changed(self.output, stamp, [*inputs, *self.other_rasters]):
+            return "an input changed", True
+        return "forced" if self.force else None, True
+
+
+class Tasks:
+    """Makes the task of each scene of a checked job."""
+
+    def __init__(self, job: Mapping[str, Any], folder: Path, force: bool) -> None:
+        self._job, self._folder, self._force = job, folder, force
+        self._shared = self._with_order({name: job[name] for name in keys.SHARED if name in job})
+        self._steps = [self._step(*item) for step in job["steps"] for item in step.items()]
+        self._reading = {name: job[name] for name in keys.READING if name in job}
+        deciding = [
+            [(step.operator, _differing(step)) for step in self._steps],
+            [step.shares_order for step in self._steps if needs_fit(step)],
+            {name: value for name, value in self._reading.items() if value is not False},
+            job.get("compress"),
+        ]
+        self._settings = stamps.digest(json.dumps(deciding, default=_identity, sort_keys=True))
+
+    def _with_order(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        if "order" not in arguments:
+            return arguments
+        return arguments | {"order": order_of(arguments["order"], self._folder)}
+
+    def _step(self, operator: str, own: dict[str, Any]) -> Step:
+        shared = {k: v for k, v in self._shared.items() if k in keys.of_step(operator)}
+        if own.get("convergence") == "seams":
+            shared.pop("max_rounds", None)
+        return Step(operator, shared | self._with_order(own), "order" in shared.keys() - own.keys())
+
+    def of(self, match: Match, output: str) -> Task:
+        job, others, filled = self._job, [], []
+        for step in self._steps:
+            rasters = {
+                name: match.fill(template, self._folder)
+                for name, template in step.arguments.items()
+                if _is_path(step, name)
+            }
+            others += rasters.values()
+            filled.append(step._replace(arguments=step.arguments | rasters))
+        reading = Reading(**self._reading)
+        if reading.mask:
+            others.append(match.fill(reading.mask, self._folder))
+            reading = dataclasses.replace(reading, mask=others[-1])
+        return Task(
+            source=match.path,
+            output=output,
+            band_files=tuple(job.get("band_files", ())),
+            other_rasters=tuple(others),
+            reading=reading,
+            steps=tuple(filled),
+            settings=self._settings,
+            overwrite=job.get("overwrite", False),
+            force=self._force,
+            compress=job.get("compress"),
+            chunks=job.get("chunks"),
+            scratch=job.get("scratch") and anchored(job["scratch"], self._folder),
+        )
+
+
+def needs_fit(step: Step) -> bool:
+    return "order" in step.arguments and step.arguments["order"].needs_fit

@@ -1,0 +1,164 @@
+"""Does one scene: whole, inside one thread or worker task, or tile by tile on a runner."""
+
+import dataclasses
+import json
+import math
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from bandmorph._version import __version__
+from bandmorph.errors import BandmorphError, InputError, OutputBusyError, RunError
+from bandmorph.io import files, remote
+from bandmorph.io.output import Destination
+from bandmorph.pipeline import provenance, steps
+from bandmorph.pipeline.jobs import report, stamps
+from bandmorph.pipeline.jobs.report import Outcome
+from bandmorph.pipeline.jobs.tasks import Step, Task, needs_fit
+from bandmorph.pipeline.runners import Runner, Threads
+from bandmorph.pipeline.scene import Scene
+
+
+class Share(NamedTuple):
+    """What one thread may take on by itself."""
+
+    scene_bytes: int
+    memory: int
+    version: str = __version__
+
+
+class _TooLargeError(Exception):
+    pass
+
+
+def outcome(task: Task, status: str, **facts: Any) -> Outcome:
+    return Outcome(files.shown(task.source), task.output, status, **facts)
+
+
+def message_of(error: BaseException) -> str:
+    is_ours = isinstance(error, BandmorphError)
+    return remote.redact(error if is_ours else f"{type(error).__name__}: {error}")
+
+
+def _fitted(image: Any, step: Step, in_memory: bool) -> Any:
+    """The step's order, fitted as the operator itself would fit it."""
+    defaults = {p.name: p.default for p in steps.text_parameters(step.operator)}
+    given = defaults | step.arguments
+    # Inside a worker's task, a lazy image would be sent back to the cluster, and wait for it.
+    image = image.compute(scheduler="synchronous") if in_memory else image
+    scene = Scene(image, {name: given[name] for name in ("order", "invalid") if name in given})
+    if (footprint := given.get("footprint") or (given.get("sizes") or [None])[0]) is not None:
+        scene.footprint(footprint)
+    return scene.order
+
+
+def build(task: Task, scene: Any, in_memory: bool = False) -> Any:
+    """The lazy result of all steps. The job's order is fitted once, to the scene as it was read."""
+    image, shared = scene, None
+    for step in task.steps:
+        arguments = step.arguments
+        if needs_fit(step) and step.shares_order:
+            shared = shared or _fitted(scene, step, in_memory)
+            arguments = arguments | {"order": shared}
+        elif needs_fit(step):
+            arguments = arguments | {"order": _fitted(image, step, in_memory)}
+        image = steps.apply_step(image, step.operator, arguments, task.reading)
+    return image
+
+
+def without_fitting(task: Task) -> Task:
+    """A stand-in that reads no pixel."""
+    plain = [
+        step._replace(arguments={k: v for k, v in step.arguments.items() if k != "order"})
+        if needs_fit(step)
+        else step
+        for step in task.steps
+    ]
+    return dataclasses.replace(task, steps=tuple(plain))
+
+
+def _stamped(task: Task, inputs: list[str], result: Any) -> Any:
+    from bandmorph.io.source import sources_in
+
+    arrays = (result.variable, *(coordinate.variable for coordinate in result.coords.values()))
+    watched = (path for a in arrays for source in sources_in(a.data) for path in source.watched)
+    stamp = stamps.make(task.output, task.source, task.settings_with(inputs), watched)
+    record = provenance.record_of(result.attrs) | {stamps.KEY: stamp}
+    return result.assign_attrs({provenance.ATTRIBUTE: json.dumps(record)})
+
+
+def _write(task: Task, replace: bool, runner: Runner, share: Share | None) -> dict[str, Any]:
+    from bandmorph.pipeline.writing import Writer
+
+    inputs = task.inputs()
+    Destination(task.output, overwrite=replace, inputs=inputs, compress=task.compress)
+    scene = task.reading.open(inputs)
+    if share and scene.nbytes > share.scene_bytes:
+        raise _TooLargeError
+    result = _stamped(task, inputs, build(task, scene, in_memory=share is not None))
+    try:
+        writer = Writer(result, runner, task.chunks)
+    except InputError as error:  # it may fit where threads do not share the memory
+        raise (_TooLargeError() if share else error) from None
+    summary = writer.write(
+        task.output,
+        overwrite=replace,
+        compress=task.compress,
+        scratch=task.scratch,
+        progress=None if isinstance(runner, Threads) and not share else False,
+        protect=inputs,
+    )
+    return {
+        "pixels": math.prod(scene.shape) // scene.shape[-3],
+        "tiles": summary.plan.tiles,
+        "resumed_tiles": summary.resumed_tiles,
+        "convergence": list(summary.convergence),
+    }
+
+
+def _attempt(task: Task, write: Callable[[bool], dict[str, Any]]) -> Outcome:
+    from bandmorph.pipeline.jobs.metering import Peak
+
+    start, facts = time.perf_counter(), {"started": report.now(), "worker": _worker()}
+    try:
+        reason, replace = task.need()  # again: another run may have done it since
+        if reason is None:
+            return outcome(task, report.SKIPPED)
+        with Peak() as peak:
+            done = write(replace)
+    except _TooLargeError:
+        return outcome(task, report.PENDING)
+    except OutputBusyError as error:
+        return outcome(task, report.BUSY, reason=message_of(error))
+    except Exception as error:
+        with suppress(Exception):
+            if task.need()[0] is None:  # it failed because another run got there first
+                return outcome(task, report.SKIPPED)
+        seconds = round(time.perf_counter() - start, 3)
+        return outcome(task, report.FAILED, error=message_of(error), seconds=seconds, **facts)
+    seconds = time.perf_counter() - start
+    done |= {"pixels_per_second": round(done["pixels"] / seconds), "peak_memory": peak.bytes}
+    return outcome(task, report.DONE, reason=reason, seconds=round(seconds, 3), **facts, **done)
+
+
+def _worker() -> str | None:
+    with suppress(KeyError, ValueError):
+        return sys.modules["distributed"].get_worker().address
+    return None
+
+
+def run_whole(share: Share, task: Task) -> Outcome:
+    """Do a scene on this thread. One that is too large for that stays pending."""
+
+    def write(replace: bool) -> dict[str, Any]:
+        if share.version != __version__:  # it joined after the workers were checked
+            raise RunError(f"Worker {_worker()} has bandmorph {__version__}, not {share.version}.")
+        return _write(task, replace, Threads(1, share.memory), share)
+
+    return _attempt(task, write)
+
+
+def run_tiled(runner: Runner, task: Task) -> Outcome:
+    return _attempt(task, lambda replace: _write(task, replace, runner, None))
