@@ -11,10 +11,10 @@ from numpy.testing import assert_array_equal
 from rasterio.enums import MaskFlags
 from rio_cogeo.cogeo import cog_validate
 
+import bandmorph as bm
 from bandmorph.errors import InputError
 from bandmorph.io import metadata
 from bandmorph.io.output import recorded, tiff
-from bandmorph.io.reading import read
 from tests.io.output.writing import CRS, RECORD, TRANSFORM, noise, pixels_of, raster, write
 
 TYPES = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
@@ -99,7 +99,7 @@ def test_every_type_comes_back(tmp_path, dtype):
     image = raster(dtype=dtype)
     path = write(image, tmp_path / "out.tif")
     assert_array_equal(pixels_of(path), image)
-    assert_array_equal(read(path).values, image.values, strict=True)
+    assert_array_equal(bm.read(path).values, image.values, strict=True)
 
 
 def test_big_endian_pixels(tmp_path):
@@ -152,7 +152,7 @@ def test_gdal_masks_exactly_the_nodata_pixels(tmp_path, dtype, nodata):
 
 def test_nodata_that_differs_by_band(tmp_path):
     path = write(metadata.with_nodata(raster(), [0, None, 9]), tmp_path / "out.tif")
-    assert metadata.nodata_of(read(path)) == (0, None, 9)
+    assert metadata.nodata_of(bm.read(path)) == (0, None, 9)
     with rasterio.open(path) as file:
         assert file.nodata is None
 

@@ -7,8 +7,8 @@ import rioxarray  # noqa: F401
 import xarray as xr
 from numpy.testing import assert_array_equal, assert_equal
 
+import bandmorph as bm
 from bandmorph.io import metadata
-from bandmorph.io.reading import read
 from tests.io.output.writing import write
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
@@ -87,26 +87,26 @@ def as_we_see(image):
 def test_round_trips(data, tmp_path, subtests):
     for number, source in enumerate(rasters(data)):
         with subtests.test(source.name):
-            image = read(source).compute()
+            image = bm.read(source).compute()
             expected = as_we_see(image)
             cog = write(image, tmp_path / f"{number}.tif", (512, 1024))
             assert_equal(as_gdal_sees(cog), as_gdal_sees(source))
-            assert_equal(as_we_see(read(cog)), expected)
+            assert_equal(as_we_see(bm.read(cog)), expected)
             store = write(image, tmp_path / f"{number}.zarr", (512, 1024))
-            assert_equal(as_we_see(read(store)), expected)
+            assert_equal(as_we_see(bm.read(store)), expected)
 
 
 @pytest.mark.parametrize("name", ["climate_two_variables.nc", "sea_ice_v2.zarr"])
 def test_cubes_round_trip_through_zarr(data, tmp_path, name):
-    image = read(data / "formats" / name).compute()
+    image = bm.read(data / "formats" / name).compute()
     store = write(image, tmp_path / "out.zarr", (1024, 1024))
-    assert_equal(as_we_see(read(store)), as_we_see(image))
+    assert_equal(as_we_see(bm.read(store)), as_we_see(image))
 
 
 @pytest.mark.parametrize("name", ["south_up", "rotated", "internal_mask", "gcps", "rpcs"])
 def test_others_place_a_store_rightly_or_not_at_all(data, tmp_path, name):
     source = data / "formats" / f"{name}.tif"
-    store = write(read(source).compute(), tmp_path / "out.zarr", (512, 512))
+    store = write(bm.read(source).compute(), tmp_path / "out.zarr", (512, 512))
     back = xr.open_zarr(store, mask_and_scale=False).band_data
     with rasterio.open(source) as original, rasterio.open(f'ZARR:"{store}":/band_data') as file:
         assert_array_equal(file.read(), original.read())

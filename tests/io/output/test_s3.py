@@ -6,11 +6,11 @@ import pytest
 import rasterio
 from numpy.testing import assert_array_equal
 
+import bandmorph as bm
 from bandmorph.errors import InputError, OutputBusyError, RunError
 from bandmorph.io import remote
 from bandmorph.io.output import Destination, locks, recorded
 from bandmorph.io.output.storage import RemoteFolder
-from bandmorph.io.reading import read
 from tests.io.output.test_destination import NEW, OLD, ORIGINS, TILE, leave_unfinished
 from tests.io.output.writing import RECORD, fill, noise, raster, write
 from tests.services import s3_bucket, s3_server  # noqa: F401
@@ -40,7 +40,7 @@ def test_it_holds_the_same_bytes_as_on_disk_and_nothing_else(url, bucket, tmp_pa
     write(image, tmp_path / url.rpartition("/")[2], (256, 256))
     files = [file for file in tmp_path.rglob("*") if file.is_file()]
     assert objects(bucket) == {f"/{f.relative_to(tmp_path)}": f.read_bytes() for f in files}
-    assert_array_equal(read(url), image)
+    assert_array_equal(bm.read(url), image)
     assert recorded(url) == RECORD
     assert recorded(url.replace("out", "none")) is None
 
@@ -63,7 +63,7 @@ def test_resuming_and_replacing(url, bucket):
         fill(late, OLD, TILE)
         sink.assemble()
         destination.commit()
-    assert_array_equal(read(url), NEW)
+    assert_array_equal(bm.read(url), NEW)
     assert recorded(url) == {"run": 2}
     assert not [key for key in objects(bucket) if "bandmorph" in key or key.endswith("0.2.2")]
 
@@ -82,8 +82,8 @@ def test_a_store_published_half_way_does_not_open_and_a_rerun_finishes_it(bucket
         write(NEW, url, overwrite=True)
     assert recorded(url) is None
     with pytest.raises(InputError):
-        read(url)
-    assert_array_equal(read(write(NEW, url)), NEW)
+        bm.read(url)
+    assert_array_equal(bm.read(write(NEW, url)), NEW)
 
 
 def test_inputs_and_strangers_are_safe(bucket, request):
@@ -142,4 +142,4 @@ def test_a_lease_lasts_while_renewed_and_a_job_that_lost_it_cannot_publish(bucke
         assert replaced_within(30)
         with pytest.raises(RunError, match="took over"):
             stalled.commit()
-    assert_array_equal(read(url), NEW)
+    assert_array_equal(bm.read(url), NEW)

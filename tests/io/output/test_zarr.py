@@ -7,9 +7,9 @@ import rioxarray  # noqa: F401
 import xarray as xr
 from numpy.testing import assert_array_equal
 
+import bandmorph as bm
 from bandmorph.io import metadata
 from bandmorph.io.output import recorded, zarr_store
-from bandmorph.io.reading import read
 from tests.io.output.test_cog import TYPES
 from tests.io.output.writing import CRS, RECORD, TRANSFORM, noise, pixels_of, raster, write
 
@@ -35,7 +35,7 @@ def test_every_type_comes_back(tmp_path, dtype):
     image = raster(dtype=dtype)
     path = write(image, tmp_path / "out.zarr")
     assert_array_equal(pixels_of(path), image.values, strict=True)
-    assert_array_equal(read(path).values, image.values, strict=True)
+    assert_array_equal(bm.read(path).values, image.values, strict=True)
 
 
 @pytest.mark.parametrize("compress", ["lz4", "zstd", "deflate", "none"])
@@ -66,7 +66,7 @@ def test_xarray_and_rioxarray_open_it(tmp_path):
 )
 def test_nodata(tmp_path, dtype, nodata):
     path = write(metadata.with_nodata(raster(dtype=dtype), nodata), tmp_path / "out.zarr")
-    np.testing.assert_equal(metadata.nodata_of(read(path)), (nodata,) * 3)
+    np.testing.assert_equal(metadata.nodata_of(bm.read(path)), (nodata,) * 3)
     np.testing.assert_equal(
         xr.open_zarr(path, mask_and_scale=False).band_data.attrs.get("_FillValue"), nodata
     )
@@ -75,7 +75,7 @@ def test_nodata(tmp_path, dtype, nodata):
 
 def test_nodata_that_differs_by_band(tmp_path):
     path = write(metadata.with_nodata(raster(), [0, None, 9]), tmp_path / "out.zarr")
-    assert metadata.nodata_of(read(path)) == (0, None, 9)
+    assert metadata.nodata_of(bm.read(path)) == (0, None, 9)
 
 
 def test_dates_with_a_mask_each_and_one_alpha(tmp_path):
@@ -87,7 +87,7 @@ def test_dates_with_a_mask_each_and_one_alpha(tmp_path):
         alpha=(("y", "x"), noise((40, 50), "uint8")),
     )
     path = write(image, tmp_path / "out.zarr")
-    for back in (xr.open_zarr(path).band_data, read(path)):
+    for back in (xr.open_zarr(path).band_data, bm.read(path)):
         assert back.dims == image.dims
         assert_array_equal(back.values, image.values, strict=True)
         for name in ("time", "valid", "alpha"):
@@ -109,7 +109,7 @@ def test_uneven_coordinates_are_kept(tmp_path):
 
 
 def test_the_first_format_still_reads(pytestconfig):
-    back = read(pytestconfig.rootpath / "tests/samples/output-v1.zarr")
+    back = bm.read(pytestconfig.rootpath / "tests/samples/output-v1.zarr")
     assert back.values.tolist() == np.arange(24).reshape(2, 3, 4).tolist()
     assert (metadata.crs_of(back), metadata.transform_of(back)) == (CRS, TRANSFORM)
     assert (metadata.band_names(back), metadata.nodata_of(back)) == (("red", "nir"), (0, 0))
