@@ -115,6 +115,7 @@ class Cluster(Runner):
                     with suppress(Exception):  # so that none writes after the clean-up
                         wait(list(running), timeout=30)
                 for future, result in zip(batch, self.client.gather(batch), strict=True):
+                    future.release()  # or Dask would run it again if its worker died
                     yield running.pop(future), result
                 if time.monotonic() > recount:  # workers come and go
                     self.threads = max(1, sum(self.client.nthreads().values()))

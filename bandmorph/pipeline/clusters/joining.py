@@ -1,6 +1,7 @@
 """Clusters whose workers come and go beyond our control."""
 
 import contextlib
+import logging
 import threading
 import time
 import warnings
@@ -25,6 +26,17 @@ def _hint(address: str, security: Any) -> str:
     )
 
 
+def _hush_client(stack: contextlib.ExitStack) -> None:
+    """A client that loses its scheduler logs pages of tracebacks. The job's own error says it."""
+
+    def wanted(record: logging.LogRecord) -> bool:
+        return logging.getLogger("bandmorph").isEnabledFor(logging.INFO)
+
+    logger = logging.getLogger("distributed.client")
+    logger.addFilter(wanted)
+    stack.callback(logger.removeFilter, wanted)
+
+
 def join(
     stack: contextlib.ExitStack, address: str, security: Any, workers: int, seconds: float
 ) -> Any:
@@ -39,6 +51,7 @@ def join(
             f"The scheduler at {address} admits only clients with a certificate. Give "
             "--tls-ca-file, --tls-cert and --tls-key."
         )
+    _hush_client(stack)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", VersionMismatchWarning)  # the checks name the worker
