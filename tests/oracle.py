@@ -173,3 +173,33 @@ def area_opening(image, area, connectivity=8):
 
 def area_closing(image, area, connectivity=8):
     return negated(area_opening(negated(image), area, connectivity))
+
+
+def asf_of_a_scene(pixels, valid, sizes):
+    """`asf` at a speed that suits real scenes: Python integers rank the spectra, and SciPy and
+    scikit-image, which are exact on numbers as small as ranks, filter them."""
+    from scipy import ndimage
+    from skimage import morphology
+
+    assert pixels.dtype.kind == "u"
+    spectra, bands = pixels[:, valid], len(pixels)
+    # A value's bits, spread so that those of the other bands fit between them.
+    spread = [
+        int(("0" * (bands - 1)).join(f"{value:b}"), 2) for value in range(int(spectra.max()) + 1)
+    ]
+    numbers = sum(np.array(spread, object)[band] << bands - 1 - n for n, band in enumerate(spectra))
+    holder = {number: position for position, number in enumerate(numbers)}
+    rank_of = {number: rank for rank, number in enumerate(sorted(holder))}
+    ascending = np.array([holder[number] for number in rank_of])
+    ranks, far = np.zeros(valid.shape), float(len(rank_of))
+    ranks[valid] = [rank_of[number] for number in numbers]
+    for size in sizes:
+        for sign in (-1, 1):
+            eroded = ndimage.minimum_filter(
+                np.where(valid, sign * ranks, far), size, mode="nearest"
+            )
+            seed, mask = (np.where(valid, image, -far) for image in (eroded, sign * ranks))
+            ranks = sign * morphology.reconstruction(seed, mask)
+    result = pixels.copy()
+    result[:, valid] = spectra[:, ascending[ranks[valid].astype(int)]]
+    return result

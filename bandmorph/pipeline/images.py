@@ -197,6 +197,7 @@ class Image:
         result = metadata.derive(
             self.array, pixels, band_names=names, nodata=nodata, keep_scale=keep_scale
         )
+        result.encoding = {k: v for k, v in self.array.encoding.items() if k == "source"}
         band, offsets = result.dims[-3], metadata.offsets_of(self.array)
         if keep_offset and any(offsets):
             result.coords["band_offset"] = (band, np.resize(offsets, pixels.shape[-3]))

@@ -88,7 +88,8 @@ class _Graph:
         self.tasks: dict[Hashable, Any] = {}
         self._salt = digest(grid.extra, grid.rows, grid.columns, by_rounds)
         self._feeds = {node: _in_tiles(feed, grid) for node, feed in recipe.feeds.items()}
-        self.arrays = [feed.array for feed in self._feeds.values() if feed.source is None]
+        # No task needs the arrays of files, but they show `write` which files it must not replace.
+        self.arrays = [feed.array for feed in self._feeds.values()]
         self.stages = split([recipe.node], grid.counts == (1, 1))
         self.name = self._name("bandmorph", recipe.node)
 

@@ -25,7 +25,7 @@ from bandmorph.operators.expression import (
 from bandmorph.pipeline.stages import Stage, split
 from bandmorph.pipeline.tiling import Grid
 
-_PROCESS_BYTES = 320 << 20  # Python, its libraries, compiled kernels and GDAL's cache
+_PROCESS_BYTES = 384 << 20  # Python, its libraries, compiled kernels and cached storage blocks
 _USABLE = 0.8  # Dask pauses a worker that passes this share of its limit
 _TILE_BYTES = 32 << 20  # of pixels; larger tiles gain nothing, and leave the cache
 _LARGEST_TILE = 1 << 28  # pixels; keeps a tile's pixel numbers within 32 bits

@@ -81,14 +81,14 @@ class Scene:
         values = list(given) if np.ndim(given) == 1 else [given] * self.bands
         if len(values) != self.bands:
             raise InputError(
-                f"nodata has {len(values)} values for {self.bands} bands. Give one, or one for each."
+                f"nodata has {len(values)} values for {self.bands} bands. Give one, or one a band."
             )
         for value in values:
             is_number = isinstance(value, numbers.Real | np.bool_)
             is_nan = is_number and value != value and self.dtype.kind == "f"
             if not (value is None or is_nan or (is_number and representable(value, self.dtype))):
                 raise InputError(
-                    f"nodata {value!r} is not a value of type {self.dtype}. Give one that is, or None."
+                    f"nodata {value!r} is no {self.dtype} value. Give one that is, or None."
                 )
         return values
 
@@ -129,20 +129,24 @@ class Scene:
         return image.node if image.node.marking == marking else Marked(image.node, marking)
 
     def other(self, image: Any, role: str) -> Node:
-        """A second image on the same grid, such as a seed. Its nodata and the scene's both count."""
+        """A second image on the same grid, such as a seed. The scene's nodata counts in it too."""
         labelled = hasattr(image, "dims")
         other = Image(image, None if labelled else self._options.get("channel_axis"))
         mine = self.image.pixels
         if (other.pixels.shape, other.node.spectrum[1]) != (mine.shape, self.dtype):
             raise InputError(
-                f"The {role} is {other.pixels.dtype} of shape {other.pixels.shape}, and must match the "
-                f"image: {mine.dtype} of shape {mine.shape}. Convert it with astype, or crop it."
+                f"The {role} is {other.pixels.dtype} of shape {other.pixels.shape}, and must "
+                f"match the image: {mine.dtype} of shape {mine.shape}. Convert it, or crop it."
             )
         if labelled and self.image.array is not None:
             from bandmorph.io import metadata
 
             ours, theirs = map(metadata.transform_of, (self.image.array, other.array))
-            if ours and theirs and not (~ours * theirs).almost_equals(ours.identity(), 1e-3):
+            if (
+                ours
+                and theirs
+                and not ours.almost_equals(theirs, abs(ours.determinant) ** 0.5 / 1e3)
+            ):
                 raise InputError(
                     f"The {role} lies on another grid than the image. Resample it first."
                 )

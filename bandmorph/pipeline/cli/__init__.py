@@ -69,7 +69,7 @@ def _parse(words: list[str]) -> argparse.Namespace:
         if words[0] not in known:
             near = "".join(
                 f"; did you mean {name}?"
-                for name in difflib.get_close_matches(words[0], known, 1, 0.5)
+                for name in difflib.get_close_matches(words[0], known, 1)
             )
             raise InputError(
                 f"There is no command {words[0]!r}{near or '.'} See `bandmorph --help`."
