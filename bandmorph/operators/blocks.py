@@ -41,7 +41,7 @@ class Block:
         """(y, x): where any band is valid."""
         if self.valid is None:
             return None
-        return self.valid[0] if len(self.valid) == 1 else self.valid.any(axis=0)
+        return self.valid[0] if len(self.valid) == 1 else np.logical_or.reduce(self.valid)
 
     def codes(self, codec: Codec) -> np.ndarray:
         if codec not in self._forms:
@@ -73,7 +73,7 @@ class Block:
 
     def with_valid(self, valid: np.ndarray | None) -> "Block":
         block = Block(self._forms[self._codec], valid, self._codec)
-        block._forms.update(self._forms)
+        block._forms = self._forms  # shared, so that neither converts what the other has
         return block
 
     def crop(self, rows: slice, columns: slice) -> "Block":

@@ -28,7 +28,7 @@ def _apply(node: Node, blocks: list[Block], compact: bool) -> Block:
             pixels = node.function(*blocks, *node.arguments)
             valid = first.valid
             if valid is not None and len(valid) not in (1, len(pixels)):
-                valid = valid.any(axis=0, keepdims=True)
+                valid = np.logical_or.reduce(valid, keepdims=True)
             return Block(pixels, valid)
         case Connected():
             return connected.draft(node, first, last, None).block

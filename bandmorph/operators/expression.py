@@ -11,8 +11,6 @@ import numpy as np
 from bandmorph.operators.footprints import Footprint
 from bandmorph.operators.orders import Order
 
-_node = dataclasses.dataclass(frozen=True, eq=False, repr=False)
-
 
 def _identity(value: Any) -> Any:
     if isinstance(value, Node | Order):
@@ -37,7 +35,7 @@ class Marking(NamedTuple):
     masks: tuple["Node", ...] = ()  # zero marks a pixel, or a band of it, as missing
 
 
-@_node
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Node:
     """An image. Its bands, type and validity are those of its first source, unless it says so."""
 
@@ -77,7 +75,7 @@ class Node:
         return isinstance(other, Node) and self.token == other.token
 
 
-@_node
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Input(Node):
     name: str
     bands: int
@@ -92,7 +90,7 @@ class Input(Node):
         return None
 
 
-@_node
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Marked(Node):
     """The same pixels, with their validity worked out."""
 
@@ -108,7 +106,7 @@ class Marked(Node):
         return self.by
 
 
-@_node
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Extremum(Node):
     """The least, or if `high` the greatest, of `source[x + b]`; `fallback` if there is none."""
 
@@ -123,7 +121,7 @@ class Extremum(Node):
         return self.footprint.reach
 
 
-@_node
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Rank(Node):
     source: Node
     order: Order
@@ -135,7 +133,7 @@ class Rank(Node):
         return self.footprint.reach
 
 
-@_node
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Mapped(Node):
     """`function(*blocks of the inputs, *arguments)`, which returns (band, y, x) pixels.
 
@@ -172,7 +170,7 @@ class Rounds(NamedTuple):
     limit: int | None
 
 
-@_node
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Connected(Node):
     """A filter of connected regions, whose reach has no bound. `dual` reverses the order."""
 
@@ -182,7 +180,7 @@ class Connected(Node):
     dual: bool
 
 
-@_node
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Reconstruction(Connected):
     """`seed` dilated under `source` until nothing changes. Invalid seeds seed nothing."""
 
@@ -190,7 +188,7 @@ class Reconstruction(Connected):
     rounds: Rounds | None = None
 
 
-@_node
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class AreaOpening(Connected):
     area: int
 

@@ -23,7 +23,7 @@ def valid_of(block: Block, bands: int = 1) -> np.ndarray:
 def keep_invalid(block: Block, pixels: np.ndarray, fill: Any = None) -> np.ndarray:
     """`pixels`, changed in place to `fill`, or else to the block's own, where it is invalid."""
     if block.valid is not None:
-        valid = block.valid if len(block.valid) == len(pixels) else block.valid_pixels
+        valid = block.valid if len(block.valid) in (1, len(pixels)) else valid_of(block)
         np.copyto(pixels, block.pixels if fill is None else fill, where=np.logical_not(valid))
     return pixels
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from bandmorph.io.scratch import MemoryScratch
 from bandmorph.operators.blocks import Block
-from bandmorph.operators.expression import Input
 from bandmorph.pipeline import tile_work
 from bandmorph.pipeline.progress import Progress
 from bandmorph.pipeline.recipe import Recipe, read
@@ -56,7 +55,7 @@ def compute(recipe: Recipe) -> np.ndarray:
         return run(recipe, tile)[0]
     (stage,) = split([recipe.node], one_tile=True)
     grid = Grid.regular((), recipe.shape, tile)
-    arrays = {leaf: recipe.feeds[leaf].array for leaf in stage.leaves if isinstance(leaf, Input)}
+    arrays = {leaf: recipe.feeds[leaf].array for leaf in stage.leaves}
     (block,) = tile_work.evaluate_tile(
         stage, grid, (0, 0), lambda leaf, window: Block(read(arrays[leaf], (0, 0), window))
     )

@@ -45,7 +45,7 @@ def as_planes(pixels: np.ndarray) -> np.ndarray:
 def read(reader: Any, tile: Tile, window: Window) -> np.ndarray:
     index = tile[:-2] if len(reader.shape) > 3 else ()
     if isinstance(reader, np.ndarray):
-        return as_planes(reader[*index, ..., *window.slices])
+        return as_planes(reader[index][..., window.slices[0], window.slices[1]])
     return as_planes(reader.read(index, *window.slices))
 
 

@@ -199,7 +199,7 @@ class Scene:
         if convergence not in ("seams", "rounds"):
             raise InputError(f"convergence is 'seams' or 'rounds'; got {convergence!r}.")
         if limit is not None and not (
-            convergence == "rounds" and isinstance(limit, numbers.Integral) and limit >= 1
+            convergence == "rounds" and isinstance(limit, int) and limit >= 1
         ):
             raise InputError(
                 "max_rounds is a whole number above 0, and needs convergence='rounds'."

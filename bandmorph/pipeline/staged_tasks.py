@@ -179,7 +179,7 @@ class Work:
         result, *extras = tile_work.evaluate_tile(self.stage, self.grid, tile, self._fetch(tile))
         window = self.grid.window(tile)
         if isinstance(self.sink, ArraySink):
-            result.write_pixels(self.sink.array[*tile[:-2], :, *window.slices])
+            result.write_pixels(self.sink.array[tile[:-2]][:, *window.slices])
         else:
             named = {
                 name: block.pixels[0] for name, block in zip(self.sink.extras, extras, strict=True)

@@ -59,7 +59,7 @@ def from_text(parameter: Parameter, text: str) -> Any:
             from_text(parameter._replace(annotation=match[1]), item) for item in split_list(text)
         ]
     try:
-        return {"int": int, "float": parse_number}.get(kind, str)(text)
+        return int(text) if kind == "int" else parse_number(text) if kind == "float" else text
     except ValueError:
         wanted = "a whole number" if kind == "int" else "a number"
         raise InputError(f"{parameter.name} must be {wanted}; got {text!r}.") from None

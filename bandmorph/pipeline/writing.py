@@ -126,7 +126,7 @@ class Writer:
 
     def _readers(self, scratch: str) -> tuple[dict[Node, Any], list[str]]:
         """A reader for each input, and digests of the pixels of those that are not files."""
-        readers = {node: self.feeds[node].reader for node in self._inputs}
+        readers: dict[Node, Any] = {node: self.feeds[node].reader for node in self._inputs}
         in_memory = any(not self.feeds[node].is_lazy for node in set(readers) - set(self._spooled))
         contents = [uuid.uuid4().hex] if in_memory else []
         spool = Scratch(f"{scratch}/{_INPUTS}-{uuid.uuid4().hex}", self.plan.tile)
