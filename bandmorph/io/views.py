@@ -85,6 +85,20 @@ class Plane(View):
         self.parts[0].fill(out, index, rows, cols)
 
 
+class Repeated(View):
+    """A source that has only some `axes` of the extra dimensions, the same along the others."""
+
+    def __init__(self, part: Source, axes: Sequence[int], extra_shape: Sequence[int]) -> None:
+        super().__init__(part)
+        self.axes, self.shape = tuple(axes), (*extra_shape, *self.shape[-3:])
+
+    def settings(self) -> tuple[Any, ...]:
+        return self.axes
+
+    def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
+        self.parts[0].fill(out, tuple(index[axis] for axis in self.axes), rows, cols)
+
+
 class AllNonZero(View):
     """One boolean band, True where every band of every part is non-zero."""
 

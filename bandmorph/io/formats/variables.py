@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from bandmorph.errors import InputError
-from bandmorph.io import limits
+from bandmorph.io import limits, views
 from bandmorph.io.metadata import arrays
 from bandmorph.io.metadata.dimensions import raster_dims
 from bandmorph.io.metadata.georeferencing import grid_of
@@ -168,6 +168,10 @@ def _variable_raster(
     for key, value in arrays.other_coords(array).items():
         if set(value.dims) in ({y, x}, {*extra, y, x}):
             planes[key] = source(key, value, [0])
+        elif {y, x} < set(value.dims) < {*extra, y, x}:
+            axes = [at for at, dim in enumerate(extra) if dim in value.dims]
+            sizes = [array.sizes[dim] for dim in extra]
+            planes[key] = views.Repeated(source(key, value, [0]), axes, sizes)
         elif value.dims == (band,):
             coords[key] = arrays.renamed(value[positions], {band: "band"})
         elif value.ndim <= 1 and not {y, x} & set(value.dims):
