@@ -127,6 +127,15 @@ def scaling_table(scenes: list[Scene]) -> Table:
     return Table("Offset and stretch: median over the scenes", ("Values", "Test", *orders), rows)
 
 
+def cost_table(scenes: list[Scene]) -> Table:
+    costs = [
+        [bm.measures.order_cost(scene.pixels, order, valid=scene.valid) for order in ORDERS]
+        for scene in scenes
+    ]
+    shares = np.array(costs) / np.maximum(np.max(costs, axis=1, keepdims=True), 1)
+    return table("Cost P, relative to the scene's highest", scenes, ORDERS, shares)
+
+
 def draw_chart(path: Path, ratios: dict[str, np.ndarray]) -> None:
     figure = Figure(figsize=(10, 3.4), layout="constrained")
     panels = figure.subplots(1, len(ratios), sharey=True)
@@ -143,11 +152,10 @@ def draw_chart(path: Path, ratios: dict[str, np.ndarray]) -> None:
 
 
 def draw_demo(path: Path) -> None:
-    pixels = np.asarray(bm.demo_scene())[:, 96:192, 96:192]
-    noisy = Scene("demo", pixels, np.ones(pixels.shape[1:], bool)).noisy()
-    white = np.percentile(pixels[:3], 99)
+    noisy, sparse = (bm.demo_scene(noise=share).values[:, 96:192, 96:192] for share in (0.1, 0.03))
+    white = np.percentile(sparse[:3], 99)
     figure = Figure(figsize=(10, 4.4), layout="constrained")
-    cases = (("with noise", noisy, bm.median, 3), ("input", pixels, bm.opening, 5))
+    cases = (("10% noise", noisy, bm.median, 3), ("3% noise", sparse, bm.opening, 5))
     for row, (label, image, operator, size) in zip(figure.subplots(2, 5), cases, strict=True):
         pictures = {label: image} | {
             f"{operator.__name__}, {order}": operator(image, size, order=order) for order in SHOWN
@@ -175,7 +183,7 @@ def main() -> None:
     ratios = {title: relative(each, scenes, ORDERS) for title, each in experiments.items()}
     for title, values in ratios.items():
         print(table(title, scenes, ORDERS, values).markdown(), end="\n\n", flush=True)
-    print(scaling_table(scenes).markdown())
+    print(cost_table(scenes).markdown(), scaling_table(scenes).markdown(), sep="\n\n")
     if options.figures:
         options.figures.mkdir(parents=True, exist_ok=True)
         draw_chart(options.figures / "orders-errors.png", ratios)

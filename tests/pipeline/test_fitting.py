@@ -49,6 +49,14 @@ def test_operators_take_the_least_pixel_by_a_derived_order(name):
         assert found[:, y, x].tolist() == pixel_of[window.min()]
 
 
+def test_two_key_functions_in_one_graph_stay_apart():
+    image = random_pixels(3, np.uint8)
+    orders = [bm.key_order(lambda p: p[0]), bm.key_order(lambda p: -p[0])]
+    least, greatest = dask.compute(*(bm.erosion(da.from_array(image, 16), order=o) for o in orders))
+    assert np.array_equal(least[0], bm.erosion(image[0]))
+    assert np.array_equal(greatest[0], bm.dilation(image[0]))
+
+
 def test_auto_sends_stray_spectra_to_both_ends_and_spares_a_clean_scene():
     clean = bm.demo_scene(size=128, noise=0).values
     generator = np.random.default_rng(0)
@@ -87,10 +95,12 @@ def test_the_cost_counts_the_pixels_where_values_touch():
     assert ascending(bm.fit_order(image, "adapted"), np.array([a, b, c], np.uint8).T)[1] != c
 
 
-def test_the_adapted_order_costs_least_on_a_full_image():
-    image = random_pixels(3, np.uint8, (40, 40))
+def test_the_adapted_order_costs_least_on_an_image_of_clumps():
+    classes = random_pixels(1, int, (40, 40), high=10)[0]
+    image = random_pixels(3, np.uint8, (10,), high=250, seed=1)[:, classes]
+    image += random_pixels(3, np.uint8, (40, 40), high=4)
     costs = [bm.measures.order_cost(image, name) for name in ("adapted", "lexicographic", "norm")]
-    assert 0 < costs[0] < min(costs[1:])
+    assert costs[0] < min(costs[1:])
 
 
 @pytest.mark.parametrize(

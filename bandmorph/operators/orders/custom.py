@@ -93,7 +93,7 @@ class KeyOrder(BandedOrder):
         return f"{self} {self.digest}"
 
     def _remark(self) -> str:
-        return f", by {self._function_name}"
+        return f", by {self._function_name} ({self.token})"
 
 
 def key_order(function: KeyFunction, *, bands: Sequence[int | str] | None = None) -> Order:

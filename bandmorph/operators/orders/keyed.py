@@ -83,7 +83,7 @@ class KeyedCodec(Codec):
         return from_unsigned(self._unpack(planes[self._first_own :]), self.dtype)
 
     def decode_into(self, planes: NDArray, out: NDArray) -> None:
-        if self.dtype.kind == "u":
+        if self.dtype.kind == "u" and out.strides[2] == out.itemsize:
             self._unpack(planes[self._first_own :], out)
         else:
             super().decode_into(planes, out)
