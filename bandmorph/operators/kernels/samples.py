@@ -74,3 +74,14 @@ def label_repeats(keys: Any, present: Any) -> Any:
             unlike |= keys[band, max(seen, 0)] ^ keys[band, position]
         labels[position] = recent[slot] = position if unlike else seen
     return labels
+
+
+@kernel
+def label_by_bits(bands: Any, depth: int, present: Any) -> Any:
+    """Label samples of fewer than 32 bits with those bits; -1 if absent."""
+    labels = np.zeros(present.size, np.int32)
+    for band in range(len(bands)):
+        for position in range(present.size):
+            bits = (labels[position] << depth) | bands[band, position]
+            labels[position] = bits if present[position] else -1
+    return labels

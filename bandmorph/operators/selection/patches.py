@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from bandmorph.operators.kernels.samples import label_repeats
+from bandmorph.operators.kernels.samples import label_by_bits, label_repeats
 
 # Stands in for a float64 array that a kernel will not read.
 UNUSED = np.empty((0, 0))
@@ -162,12 +162,7 @@ class Patch:
         bits = 8 * self.pixels.itemsize
         if bits * len(self.pixels) > 24:
             return label_repeats(self.keys, self.present)
-        labels = np.zeros(self.layout.size, np.int32)
-        for band in self.pixels.view(f"u{self.pixels.itemsize}"):
-            labels <<= bits
-            labels |= band
-        labels[~self.present] = -1
-        return labels
+        return label_by_bits(self.pixels.view(f"u{self.pixels.itemsize}"), bits, self.present)
 
     @property
     def samples(self) -> tuple[np.ndarray, np.ndarray, bool, np.ndarray, np.ndarray]:

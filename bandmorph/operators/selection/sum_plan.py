@@ -1,7 +1,7 @@
 """Plan the additions that turn pair costs into each sample's sum in each window that holds it.
 
 Seen from a sample, those windows are shifted copies of one shape, and share most partial sums:
-a 5×5 window takes 40 costs and 182 additions a pixel, not 300 and 600. Nothing is ever
+a 5×5 window takes 40 costs and 154 additions a pixel, not 300 and 600. Nothing is ever
 subtracted, so a large cost outside a window cannot spoil the sum inside it.
 """
 
@@ -15,7 +15,7 @@ from bandmorph.operators.selection.patches import LANES, LONGEST_STRIP, Layout
 Box = tuple[int, int, int, int]  # top, bottom, left, right; the ends are excluded
 
 _MOST_ENTRIES = 1 << 22
-_LONGEST_BATCH = 768
+_LONGEST_BATCH = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +95,7 @@ def _boxes(window: np.ndarray) -> list[Box]:
 
 
 @lru_cache(maxsize=8)
-def _additions(cells: bytes, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _additions(cells: bytes, width: int) -> tuple[np.ndarray, ...]:
     window = np.frombuffer(cells, bool).reshape(-1, width)
     boxes, additions, roots = _boxes(window), _Additions(), []
     for row, column in np.argwhere(window).tolist():
@@ -108,16 +108,29 @@ def _additions(cells: bytes, width: int) -> tuple[np.ndarray, np.ndarray, np.nda
             total = additions.add(total, part)
         roots.append(total)
     steps = np.array(additions.steps, np.int64).reshape(-1, 3)
-    return np.array(additions.costs), steps, np.array(roots)
+    return np.array(additions.costs), steps, np.array(roots), _slots(additions.steps, roots)
+
+
+def _slots(steps: list[tuple[int, int, int]], roots: list[int]) -> np.ndarray:
+    """A slot for each step's sum. Reusing the one freed last keeps the sums in cache."""
+    last_use = {node: number for number, step in enumerate(steps) for node in step[1:]}
+    last_use |= dict.fromkeys(roots, len(steps))
+    slot_of: dict[int, int] = {}
+    free = list(range(len(steps)))[::-1]
+    for number, (total, *terms) in enumerate(steps):
+        slot_of[total] = free.pop()
+        free += [slot_of[term] for term in terms if term in slot_of and last_use[term] == number]
+    return np.array(list(slot_of.values()), np.int64)
 
 
 def plan_sums(layout: Layout) -> SumPlan:
     """Plan strips as long as a fixed amount of memory allows."""
-    costs, steps, roots = _additions(layout.window.tobytes(), layout.window.shape[1])
+    costs, steps, roots, slots = _additions(layout.window.tobytes(), layout.window.shape[1])
     longest = min(max(_MOST_ENTRIES // len(costs), LANES), LONGEST_STRIP)
     strips = -(-layout.area // longest)
     length = _whole_lanes(-(-layout.area // strips))
-    batch = min(max(_MOST_ENTRIES // (len(steps) + 1) // 16, 1) * 16, _LONGEST_BATCH)
+    sums = int(slots.max(initial=0)) + 1
+    batch = min(max(_MOST_ENTRIES // sums // 16, 1) * 16, _LONGEST_BATCH)
 
     # The cost at shift -d is that at +d, d positions earlier: one segment serves both.
     shifts = costs[:, 1] * layout.pitch + costs[:, 2]
@@ -133,8 +146,8 @@ def plan_sums(layout: Layout) -> SumPlan:
     nodes[costs[:, 0], 0] = starts[segment_of] + np.where(shifts > 0, lead[segment_of], 0)
     nodes[costs[:, 0], 1] = 1
     first_sum = _whole_lanes(int(ends[-1]))
-    nodes[steps[:, 0], 0] = first_sum + batch * np.arange(len(steps))
-    size = first_sum + batch * len(steps)
+    nodes[steps[:, 0], 0] = first_sum + batch * slots
+    size = first_sum + batch * sums
     firsts = range(layout.margin, layout.margin + layout.area, length)
     return SumPlan(segments, nodes, steps, roots, firsts, length, batch, int(ends[-1]), size)
 
