@@ -12,7 +12,8 @@ from bandmorph.operators.kernels.sampling import mark_draws
 from bandmorph.operators.orders.sample import Sample
 
 MOST_DRAWS = 2**18
-#: Bounds draws × window size × bands, and with it the sample's memory.
+#: Bounds on draws × window size, and on that × bands, which set the sample's memory.
+MOST_PIXELS = 9 * MOST_DRAWS
 MOST_VALUES = 2**24
 MOST_NEIGHBOURS = 120
 _STRIP_PIXELS = 2**22
@@ -102,7 +103,8 @@ def draw_sample(pixels: Any, valid: Any, footprint: NDArray[np.bool_] | None) ->
     """
     shape = tuple(map(int, pixels.shape[:-3] + pixels.shape[-2:]))
     offsets = _offsets(footprint)
-    wanted = min(MOST_DRAWS, MOST_VALUES // ((len(offsets) + 1) * pixels.shape[-3]))
+    window = len(offsets) + 1
+    wanted = min(MOST_DRAWS, min(MOST_PIXELS, MOST_VALUES // pixels.shape[-3]) // window)
     if valid is not None and valid.shape != shape:
         valid = np.broadcast_to(valid, shape)
     found = _Draw(shape, wanted / math.prod(shape), offsets).from_scene(pixels, valid)
