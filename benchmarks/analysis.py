@@ -28,21 +28,24 @@ def _profile(bench: Bench) -> Iterator[Row]:
 
 def _fill_holes(bench: Bench) -> Iterator[Row]:
     (dem,) = bench.pixels("dem")
+    to_ranks = np.unique(dem).searchsorted  # ITK is slightly wrong on floats
     rivals = [
         Peer("scikit-image", [peers.skimage_fill_holes(dem)], np.asarray, faster(10)),
-        Peer("ITK", [peers.itk_fill_holes(dem)], np.asarray, faster(1)),
+        Peer("ITK", [peers.itk_fill_holes(to_ranks(dem).astype(np.uint32))], to_ranks, faster(1)),
     ]
     yield from contest(bench, "Hole filling, float32 DEM", dem, partial(bm.fill_holes, dem), rivals)
 
 
 def _area_opening(bench: Bench) -> Iterator[Row]:
-    (image,) = bench.pixels("pan")
-    rivals = [
-        Peer("scikit-image", [peers.skimage_area_opening(image, 100)], np.asarray, faster(5)),
-        Peer("DIPlib", [peers.diplib_area_opening(image, 100)], np.asarray, faster(1)),
-    ]
-    ours = partial(bm.area_opening, image, 100)
-    yield from contest(bench, "Area opening, uint16, 100 pixels", image, ours, rivals)
+    """scikit-image's time grows much faster than the area: at full size it would take minutes."""
+    for name, opening, side, times in (
+        ("DIPlib", peers.diplib_area_opening, bench.side, 1),
+        ("scikit-image", peers.skimage_area_opening, bench.size(512, quick=128), 5),
+    ):
+        (image,) = bench.pixels("pan", side)
+        rivals = [Peer(name, [opening(image, 100)], np.asarray, faster(times))]
+        work, ours = f"Area opening 100, uint16, {side}²", partial(bm.area_opening, image, 100)
+        yield from contest(bench, work, image, ours, rivals)
 
 
 def _buffer(bench: Bench) -> Iterator[Row]:

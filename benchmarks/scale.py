@@ -43,9 +43,11 @@ def _filter(bench: Bench, operator: str, source: Path, target: Path, *options: A
     """
     run = bandmorph(operator, source, "-o", target, *options)
     original, written = bench.original("thirteen"), bm.read(target)
-    expected, side = getattr(bm, operator)(original), written.shape[-1]
-    period = max(original.shape[1:])
-    end = max((side // period - 1) * period, side // 2)
+    side, period = written.shape[-1], max(original.shape[1:])
+    end = (side // period - 1) * period
+    if end <= 0:
+        original, end = rasters.mirrored(original, range(side), range(side)), side
+    expected = getattr(bm, operator)(original)
     for start in {0, max(0, end - 1100)}:
         span = range(start, min(start + 1100, end))
         window = written[:, span.start : span.stop, span.start : span.stop]
@@ -72,21 +74,25 @@ def _bounded(side: int, route: str, run: Run) -> Iterator[Row]:
 
 def _zarr_on_cluster(bench: Bench) -> Iterator[Row]:
     """Start-up would flatter the first ratio and dilute the second, so it is taken off both."""
-    side, chunks = _side(bench), bench.size(1024, quick=128)
+    side, chunks = _side(bench), bench.size(1024, quick=256)
     run = partial(_on_cluster, bench)
-    small = partial(run, 2 * 64)
-    small(2, "--chunks", 64)  # compiles
-    start_up = {workers: small(workers, "--chunks", 64).seconds for workers in (1, 2)}
+    start_up = {}
+    for workers in (1, 1, 2):  # the first may compile
+        start_up[workers] = run(128, workers, "--chunks", 64).seconds
 
     def net(run: Run) -> float:
-        return max(run.seconds - start_up[run.workers], 0.001)
+        if bench.quick:  # there is little but start-up
+            return run.seconds
+        if run.seconds <= start_up[run.workers]:
+            raise RuntimeError("A job took no longer than starting up: the machine is not idle.")
+        return run.seconds - start_up[run.workers]
 
     whole, tenth = (run(n, 2, "--chunks", chunks) for n in (side, round(side / 10**0.5)))
     yield from _bounded(side, "Zarr to Zarr", whole)
     work, against = f"asf, 13×uint16, {side}², 2 workers", "a tenth of the pixels"
     yield Row(f"{work}, peak memory", against, whole.peak, tenth.peak, within(1.3), unit="bytes")
     yield Row(f"{work}, less start-up", against, net(whole), net(tenth), within(11))
-    side = 6 * chunks
+    side = bench.size(6, quick=2) * chunks
     two, one = (net(run(side, workers, "--chunks", chunks)) for workers in (2, 1))
     yield Row(
         f"asf, 13×uint16, {side}², 2 workers, less start-up", "1 worker", two, one, faster(1.7)
