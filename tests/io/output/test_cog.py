@@ -193,6 +193,7 @@ def test_a_crs_that_geotiff_lacks_goes_into_a_sidecar(tmp_path):
     image.spatial_ref.attrs["crs_wkt"] = crs.to_wkt(version="WKT2_2019")
     with rasterio.open(write(image, tmp_path / "out.tif")) as file:
         assert file.crs == crs
+    assert (tmp_path / "out.tif.aux.xml").exists()
 
 
 def test_one_date_fits_and_several_do_not(tmp_path):

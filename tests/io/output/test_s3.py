@@ -143,3 +143,10 @@ def test_a_lease_lasts_while_renewed_and_a_job_that_lost_it_cannot_publish(bucke
         with pytest.raises(RunError, match="took over"):
             stalled.commit()
     assert_array_equal(bm.read(url), NEW)
+
+
+def test_a_file_too_large_for_one_request(bucket):
+    image = raster((4, 2816, 2816))
+    url = write(image, f"{bucket}/out.tif", (1024, 2816), compress="none")
+    assert_array_equal(bm.read(url)[:, -300:, -300:], image[:, -300:, -300:])
+    assert RemoteFolder(bucket).sizes()["out.tif"] > image.nbytes > 2**25
