@@ -20,10 +20,12 @@ def bands_between(block: Block, start: int, stop: int) -> np.ndarray:
     return block.pixels[start:stop]
 
 
-def any_valid(*dates: Block) -> np.ndarray:
-    seen = np.zeros((1, *dates[0].shape), bool)
+def any_valid(*arguments: Any) -> np.ndarray:
+    """Of blocks and a count of layers, one or one for each band: where any block is valid."""
+    *dates, layers = arguments
+    seen = np.zeros((layers, *dates[0].shape), bool)
     for date in dates:
-        seen |= pixelwise.valid_of(date)
+        seen |= pixelwise.valid_of(date, layers)
     return seen
 
 

@@ -54,5 +54,6 @@ def median_dates(words: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """Of (word, date, n) codes, the valid date with the lower median code; -1 if none is valid."""
     count, out = len(valid), np.empty(valid.shape[1], np.int64)
     room = np.empty(count, np.uint64), np.empty(count, np.uint32)
-    _median_dates(np.require(words, np.uint64, "CW"), np.require(valid, bool, "CW"), *room, out)
+    # One type of array, so that the kernel compiles once for all codes.
+    _median_dates(np.require(words, np.uint64, ("C", "W")), valid, *room, out)
     return out

@@ -17,19 +17,20 @@ from bandmorph.pipeline.scene import FROM_METADATA
 from bandmorph.pipeline.series import Series
 
 
-def _seen(series: Series) -> Any:
-    """(*extra, 1, y, x): where any date is valid."""
-    return series.compute(Mapped(composite.any_valid, series.dates, changes=(1, BOOLEAN)))
+def _seen(series: Series, layers: int) -> Any:
+    """(*extra, layer, y, x): where any date is valid."""
+    changes = layers, BOOLEAN
+    return series.compute(Mapped(composite.any_valid, series.dates, (layers,), changes=changes))
 
 
 def _with_mask(series: Series, result: Any) -> Any:
     image = series.image
     if image.array is not None:
         extra, _, y, x = image.dims
-        return result.assign_coords(valid=((*extra, y, x), _seen(series)[..., 0, :, :]))
+        return result.assign_coords(valid=((*extra, y, x), _seen(series, 1)[..., 0, :, :]))
     arrays = np if isinstance(result, np.ndarray) else sys.modules["dask.array"]
-    unseen = image.wrap(np.broadcast_to(~_seen(series), image.pixels.shape), None)
-    return arrays.ma.masked_array(arrays.ma.getdata(result), arrays.ma.getdata(unseen).copy())
+    unseen = image.wrap(~_seen(series, series.bands), None)
+    return arrays.ma.masked_array(arrays.ma.getdata(result), arrays.ma.getdata(unseen))
 
 
 @operator("--dim band --mask clouds.tif")

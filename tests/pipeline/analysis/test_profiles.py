@@ -74,6 +74,15 @@ def test_differential_and_summary_equal_the_oracle(bands, dtype, wider):
         check(bm.profile, random, pixels, expected, (2, 3, 6), kind="summary", **options)
 
 
+def test_differences_of_a_boolean_mask():
+    mask = np.array([[0, 0, 0, 1, 0, 0, 0, 1, 1, 1, 0, 0, 0, 0, 0]], bool)
+    steps = bm.profile(mask, (3, 5), kind="differential")
+    assert steps.dtype == bool
+    assert [np.flatnonzero(step).tolist() for step in steps] == [[4, 5, 6], [], [3], [7, 8, 9]]
+    summary = bm.profile(mask, (3, 5), kind="summary")
+    assert summary[:, 0, [0, 3, 5, 8]].T.tolist() == [[0, 0, 0], [1, 1, 0], [-2, 1, 1], [2, 1, 0]]
+
+
 def test_profiles_equal_scikit_image(data):
     pan = bm.read(data / "scenes/urban_pan_50cm.tif").values[0, :70, :90]
     ours = bm.profile(pan, ("disk:2", "disk:5"))

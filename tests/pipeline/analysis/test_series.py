@@ -93,6 +93,21 @@ def test_every_kind_of_series(series):
     cases.assert_same(one_band, slow_median(pixels[:, :1], clear, fill=0)[0])
 
 
+def test_a_band_that_no_date_has_stays_masked():
+    dates = np.ma.masked_equal(np.uint8([[0, 4], [0, 6]]).reshape(2, 2, 1, 1), 0)
+    result = bm.median_composite(dates, order="marginal", invalid="all")
+    assert result[:, 0, 0].tolist() == [None, 4]
+
+
+def test_filters_before_and_after_a_composite(series, tmp_path):
+    def chain(image):
+        return bm.asf(bm.median_composite(bm.opening(image), nodata=0), 3)
+
+    expected = chain(series).values
+    bm.write(chain(series.chunk(x=16)), tmp_path / "out.zarr", chunks=16)
+    cases.assert_same(bm.read(tmp_path / "out.zarr"), expected)
+
+
 def test_an_order_is_fitted_to_all_dates(series):
     series["valid"].values[0] = False
     order = bm.fit_order(series, "pca")
