@@ -3,6 +3,8 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
+import numpy as np
+
 from bandmorph.operators import connected, windows
 from bandmorph.operators.blocks import Block
 from bandmorph.operators.expression import Connected, Extremum, Mapped, Marked, Node, Rank, walk
