@@ -12,6 +12,7 @@ from contextlib import suppress
 from typing import Any
 
 from bandmorph.errors import RunError
+from bandmorph.pipeline.interrupts import shield_workers
 
 Call = Callable[[Any, Any], Any]
 _RECOUNT_SECONDS = 5
@@ -155,5 +156,6 @@ def current_runner() -> Runner:
                 "dask.distributed",
                 "distributed",
             ):
-                return Cluster(distributed.default_client())
+                shield_workers(client := distributed.default_client())
+                return Cluster(client)
     return Threads()

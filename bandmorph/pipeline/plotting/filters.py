@@ -22,7 +22,8 @@ def names() -> list[str]:
         optional = all(each.default is not inspect.Parameter.empty for each in others)
         return size is not None and size.name in _SIZES and optional
 
-    return [name for name, operator in OPERATORS.items() if is_simple(*operator.parameters)]
+    simple = [name for name, operator in OPERATORS.items() if is_simple(*operator.parameters)]
+    return [name for name in simple if not takes(name, "kind")]  # a profile is many pictures
 
 
 def size_argument(name: str, footprint: Any, image: Any, options: Mapping[str, Any]) -> Any:

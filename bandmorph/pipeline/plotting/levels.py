@@ -14,7 +14,8 @@ from bandmorph.pipeline.plotting.views import Frame, Sample, View
 
 _MOST_PANELS = 40
 # A profile names each band by its level, then by the band that it came from.
-_NAME = re.compile(r"((?:d_)?(?:closing|opening)_[^_]+|image|level)(?:_(.+))?", re.DOTALL)
+_SIZE = r"line[^_]+_-?[\d.]+|[^_]+"
+_NAME = re.compile(rf"((?:d_)?(?:closing|opening)_(?:{_SIZE})|image|level)(?:_(.+))?", re.DOTALL)
 
 
 def _levels(bands: Sequence[Band]) -> list[tuple[str, dict[int, Band]]]:

@@ -110,9 +110,9 @@ class View:
         right, bottom = np.ceil(corners.max(axis=0) - 1e-6).clip(0, 1e15).astype(int).tolist()
         window = whole.overlap(Window(top, bottom, left, right))
         if min(window.shape) < 1:
-            edges = Grid((height, width), self.to_map).bounds or ()
+            edges = (f"{edge:.10g}" for edge in Grid((height, width), self.to_map).bounds or ())
             raise InputError(
-                f"The bounds miss the image, which covers ({', '.join(f'{e:.10g}' for e in edges)}). "
+                f"The bounds miss the image, which covers ({', '.join(edges)}). "
                 "Give left, bottom, right and top in those coordinates."
             )
         return window
@@ -121,8 +121,8 @@ class View:
     def opened(self) -> Iterator["View"]:
         """While open, the image can be read again and again in bounded memory."""
         is_global = any(isinstance(node, Connected) for node in walk([self.scene.node]))
-        is_large = self.array.nbytes > LARGEST_HELD
-        if not (is_global and is_large and isinstance(current_runner(), Threads)):
+        is_local = not self.is_lazy or isinstance(current_runner(), Threads)
+        if not (is_global and is_local and self.array.nbytes > LARGEST_HELD):
             yield self  # a cluster spills by itself, and may not see the temporary folder
             return
         with tempfile.TemporaryDirectory(prefix="bandmorph-plot-") as folder:

@@ -1,0 +1,122 @@
+"""Progress bars, clients and interruptions, in a real kernel and on a real terminal."""
+
+import contextlib
+import os
+import sys
+
+import pytest
+from jupyter_client.manager import start_new_kernel
+
+import bandmorph as bm
+from tests.jupyter import jupyter_home  # noqa: F401
+
+WIDGET = "application/vnd.jupyter.widget-view+json"
+
+
+class Kernel:
+    def __init__(self, folder):
+        self.manager, self.client = start_new_kernel(startup_timeout=120, cwd=folder)
+
+    def run(self, code, on_message=lambda message: None, ends="ok"):
+        """The contents of the messages that a cell sends."""
+        contents = []
+
+        def hook(message):
+            contents.append(message["content"])
+            on_message(message["content"])
+
+        reply = self.client.execute_interactive(code, output_hook=hook, timeout=120)["content"]
+        assert reply.get("ename", reply["status"]) == ends, "\n".join(reply.get("traceback", ()))
+        return contents
+
+
+def states(contents, key):
+    updates = (content.get("data", {}).get("state", {}) for content in contents)
+    return [state[key] for state in updates if key in state]
+
+
+def printed(contents, stream):
+    return "".join(content["text"] for content in contents if content.get("name") == stream)
+
+
+@pytest.fixture(scope="module")
+def kernel(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("kernel")
+    bm.write(bm.demo_scene(1024), folder / "scene.tif")
+    kernel = Kernel(folder)
+    try:
+        kernel.run("import sys, bandmorph as bm; scene = bm.read('scene.tif')")
+        yield kernel
+    finally:
+        kernel.client.stop_channels()
+        kernel.manager.shutdown_kernel()
+
+
+def test_a_notebook_gets_a_widget_that_ends_full(kernel):
+    contents = kernel.run("bm.write(bm.erosion(scene), 'a.tif', chunks=256);")
+    assert sum(WIDGET in content.get("data", ()) for content in contents) == 1
+    assert 16 in states(contents, "value") and states(contents, "bar_style")[-1] == "success"
+    assert not printed(contents, "stderr")
+
+
+def test_a_notebook_without_ipywidgets_gets_text_and_no_warning(kernel):
+    contents = kernel.run("""from unittest.mock import patch
+with patch.dict(sys.modules, ipywidgets=None):
+    bm.write(bm.erosion(scene), 'b.tif', chunks=256)""")
+    assert "16/16" in printed(contents, "stdout") and not printed(contents, "stderr")
+
+
+def test_a_picture_shows_once_with_or_without_pyplot(kernel):
+    for start in ("", "import matplotlib.pyplot as plt; plt.close(plt.figure())"):
+        contents = kernel.run(f"{start}\nbm.plot.before_after(scene, scene, pixels=64)")
+        assert sum("image/png" in content.get("data", ()) for content in contents) == 1
+
+
+def test_the_users_client_is_used_and_survives_an_interruption(kernel):
+    kernel.run("""import distributed
+client = distributed.Client(
+    n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+)
+workers = client.nthreads()
+def tasks_run():
+    return client.run(lambda dask_worker: dask_worker.state.executed_count).popitem()[1]""")
+    interrupted = []
+
+    def interrupt(content):
+        moving = any(isinstance(value, float) and value for value in states([content], "value"))
+        if moving and not interrupted:
+            interrupted.append(kernel.manager.interrupt_kernel())
+
+    job = "bm.write(bm.erosion(scene), 'c.zarr', chunks={})"
+    contents = kernel.run(job.format(16), interrupt, ends="KeyboardInterrupt")
+    assert states(contents, "bar_style")[-1] == "danger"
+    contents = kernel.run(f"""
+assert not __import__("os").path.exists("c.zarr")
+assert client.submit(abs, -2).result(timeout=30) == 2
+earlier = tasks_run()
+assert earlier < 4096
+{job.format(256)}
+assert tasks_run() >= earlier + 16
+assert (bm.read("c.zarr").values == bm.erosion(scene.compute()).values).all()
+assert distributed.default_client() is client and client.nthreads() == workers
+client.shutdown()""")
+    assert states(contents, "bar_style")[-1] == "success"
+
+
+@pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a pseudo-terminal")
+def test_a_terminal_gets_a_bar_and_a_pipe_gets_none(tmp_path, capfd):
+    import termios
+
+    bm.write(bm.demo_scene(64), tmp_path / "quiet.tif", chunks=32)
+    assert capfd.readouterr() == ("", "")
+    screen, terminal = os.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    with os.fdopen(terminal, "w") as file, contextlib.redirect_stderr(file):
+        assert sys.stderr.isatty()
+        bm.write(bm.demo_scene(64), tmp_path / "shown.tif", chunks=32)
+    with os.fdopen(screen, "rb", 0) as file:
+        text = b""
+        with contextlib.suppress(OSError):  # the end of a closed terminal
+            while part := file.read(4096):
+                text += part
+    assert b"done: 100%" in text and b"4/4" in text
