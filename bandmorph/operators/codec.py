@@ -50,7 +50,8 @@ class Codec(ABC):
     """A total order on pixels of `bands` values of `dtype`, as `planes` words of type `word`.
 
     Planes compare first plane first. If `mixed`, they compare as if their bits were
-    interleaved. If `separate`, each plane is a code of its own.
+    interleaved. If `separate`, each plane is a code of its own. If `moves_nothing`, the planes
+    are the bands.
     """
 
     bands: int
@@ -59,6 +60,7 @@ class Codec(ABC):
     word: np.dtype
     mixed: bool = False
     separate: bool = False
+    moves_nothing: bool = False
 
     @abstractmethod
     def encode(self, pixels: np.ndarray) -> np.ndarray:
@@ -77,7 +79,9 @@ class Codec(ABC):
 
 
 class _Bands(Codec):
-    """The bands are the planes, and nothing moves."""
+    """The bands are the planes."""
+
+    moves_nothing = True
 
     def __init__(self, bands: int, dtype: np.dtype) -> None:
         self.bands = self.planes = bands

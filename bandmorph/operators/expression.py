@@ -39,7 +39,7 @@ class Marking(NamedTuple):
 class Node:
     """An image. Its bands, type and validity are those of its first source, unless it says so."""
 
-    @property
+    @functools.cached_property
     def sources(self) -> tuple["Node", ...]:
         values = (getattr(self, field.name) for field in dataclasses.fields(self))
         return tuple(value for value in values if isinstance(value, Node))
@@ -97,7 +97,7 @@ class Marked(Node):
     source: Node
     by: Marking
 
-    @property
+    @functools.cached_property
     def sources(self) -> tuple[Node, ...]:
         return self.source, *self.by.masks
 
@@ -147,7 +147,7 @@ class Mapped(Node):
     window: tuple[int, int] = (0, 0)
     changes: tuple[int, np.dtype] | None = None
 
-    @property
+    @functools.cached_property
     def sources(self) -> tuple[Node, ...]:
         return self.inputs
 

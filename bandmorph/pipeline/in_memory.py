@@ -6,6 +6,8 @@ import numpy as np
 
 from bandmorph.io.scratch import MemoryScratch
 from bandmorph.operators.blocks import Block
+from bandmorph.operators.expression import AreaOpening, Extremum, Rank, walk
+from bandmorph.operators.validity import can_be_invalid
 from bandmorph.pipeline import tile_work
 from bandmorph.pipeline.progress import Progress
 from bandmorph.pipeline.recipe import Recipe, read
@@ -15,23 +17,48 @@ from bandmorph.pipeline.staged_tasks import ArraySink, Work
 from bandmorph.pipeline.stages import split
 from bandmorph.pipeline.tiling import Grid
 
+# Fresh memory costs more than filtering it, so tiles are kept small enough to be reused.
+_STRIP_BYTES = 3 << 20
+_AREA_TILE = 256  # a flood jumps about, and is several times faster in cache
 _WORTH_A_THREAD = 2 << 20  # bytes of pixels
 _LARGEST_TILE = 256 << 20  # bytes of pixels; also keeps a tile's pixel numbers within 32 bits
+_LONGEST_SIDE = 1 << 22
+
+
+def _is_one_kernel(recipe: Recipe) -> bool:
+    """Whether a single kernel reads the input as it is and writes the result, in cache."""
+    node, (bands, dtype) = recipe.node, recipe.node.spectrum
+    return (
+        isinstance(node, Extremum | Rank)
+        and len(walk([node])) == 3
+        and not can_be_invalid(node.marking, dtype)
+        and dtype.kind in "ub"
+        and node.order.codec(bands, dtype).moves_nothing
+    )
 
 
 def _choose_tile(recipe: Recipe, threads: int) -> tuple[int, int]:
     height, width = recipe.shape
-    bands, dtype = recipe.node.spectrum
-    size = height * width * bands * dtype.itemsize
     stages = split([recipe.node], one_tile=False)
-    wanted = -(-threads // math.prod(recipe.extra))
-    count = max(min(wanted, size // _WORTH_A_THREAD), -(-size // _LARGEST_TILE), 1)
-    count = -(-count // wanted) * wanted if count > wanted else count
-    # Strips keep rows unbroken; seams cost by their length, so connected filters get squares.
-    across = max(1, round(math.sqrt(count * width / height) - 0.5)) if len(stages) > 1 else 1
-    across = max(math.gcd(across, count), -(-width // (1 << 22)))
-    rows = max(-(-height // -(-count // across)), 2 * max(stage.halo[0] for stage in stages))
-    return min(rows, height, 1 << 22), -(-width // across)
+    size = (
+        height
+        * width
+        * max(leaf.spectrum[0] * leaf.spectrum[1].itemsize for leaf in stages[0].leaves)
+    )
+    halo = max(stage.halo[0] for stage in stages)
+    threads = max(1, min(-(-threads // math.prod(recipe.extra)), size // _WORTH_A_THREAD))
+    if len(stages) == 1:
+        if threads == 1 and _is_one_kernel(recipe):
+            return height, width
+        count = max(min(size // _STRIP_BYTES, height // (16 * halo + 1)), 1)
+        return -(-height // (-(-count // threads) * threads)), width
+    if any(isinstance(node, AreaOpening) for stage in stages for node in stage.targets):
+        side = max(_AREA_TILE, 4 * halo)
+        return min(side, height), min(side, width)
+    # Seams cost by their length, so reconstruction gets few tiles, and square ones.
+    count = -(-size // (_LARGEST_TILE * threads)) * threads
+    across = math.gcd(count, max(1, int(math.sqrt(count * width / height))))
+    return min(-(-height * across // count), _LONGEST_SIDE), min(-(-width // across), _LONGEST_SIDE)
 
 
 def run(recipe: Recipe, tile: tuple[int, int]) -> tuple[np.ndarray, StagedRun]:

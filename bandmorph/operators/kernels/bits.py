@@ -100,15 +100,14 @@ class BitMover:
         self.planes = planes or 1 + max(move[2] for move in moves)
         source_bits, target_bits = 8 * np.dtype(source_word).itemsize, 8 * self.word.itemsize
         narrow, wide = sorted((source_bits, target_bits))
-        self._lanes = min(128, 4096 // wide)
+        self._lanes = min(256, 4096 // wide)
         if narrow == wide:
             self._tables = [_table(moves, self.planes, wide)]
             return
-        side = slice(2, 4) if target_bits == wide else slice(0, 2)
         digits: dict[tuple[int, int], int] = {}
         first, second = [], []
         for move in moves:
-            plane, bit = move[side]
+            plane, bit = move[2:] if target_bits == wide else move[:2]
             middle = (digits.setdefault((plane, bit // narrow), len(digits)), bit % narrow)
             first.append((*move[:2], *middle))
             second.append((*middle, *move[2:]))

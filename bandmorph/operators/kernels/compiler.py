@@ -7,16 +7,18 @@ import numba
 
 from bandmorph.operators.kernels.cache import KernelCache
 
+_njit: Any = numba.njit  # its stubs lack the options that skip unused wrappers
+
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls."""
-    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    dispatcher = _njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     KernelCache.attach(dispatcher)
     return dispatcher
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a small function that only kernels call; LLVM inlines it."""
-    return numba.njit(
+    return _njit(
         error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
     )(function)

@@ -13,11 +13,11 @@ import numpy as np
 from bandmorph.operators.footprints import Chord, Footprint
 from bandmorph.operators.kernels.compiler import helper, kernel
 from bandmorph.operators.kernels.planes import Planes, aligned_planes, mask_planes
-from bandmorph.operators.kernels.rows import load_row, pick_run
-from bandmorph.operators.kernels.vectors import at, copy_run, fill_run
+from bandmorph.operators.kernels.rows import load_row, pick, pick_run
+from bandmorph.operators.kernels.vectors import at, copy_run, fill_run, lanes, prefetch
 
-_RING_BYTES = 512 << 10
-_ROW_BYTES = 16 << 10
+_RING_BYTES = 768 << 10
+_ROW_BYTES = 64 << 10
 
 
 @helper
@@ -31,6 +31,24 @@ def _grow(target: Any, row: Any, span: int, old: int, new: int, high: bool) -> N
             return
 
 
+@helper
+def _step_down(
+    out: Any,
+    prefix: Any,
+    before: Any,
+    newest: Any,
+    suffix: Any,
+    ahead: Any,
+    length: int,
+    high: bool,
+) -> None:
+    """Extend the block's prefix by its newest row, and join it to the last block's suffix."""
+    for x in range(0, length, lanes(out)):
+        prefetch(at(ahead, 0, x))
+        pick(at(prefix, 0, x), at(before, 0, x), at(newest, 0, x), high)
+        pick(at(out, 0, x), at(prefix, 0, x), at(suffix, 0, x), high)
+
+
 @kernel
 def _rectangle(
     out: Any, image: Any, valid: Any, work: Any, box: Any, strip: int, high: bool
@@ -42,23 +60,22 @@ def _rectangle(
         span = length + width - 1
         for step in range(image.height + height - 1):
             # Slots before this one hold rows of this block; later ones, suffixes of the last.
-            slot = step % height
+            slot, y = step % height, step - height + 1
             newest = at(work, slot, 0)
             load_row(row, image, valid, step + top, x + left, span, not high)
             _grow(newest, row, span, 1, width, high)
-            result = newest
-            if slot:
-                pick_run(prefix, prefix if slot > 1 else work, newest, length, high)
-                result = prefix
+            before = prefix if slot else newest
+            suffix = at(newest, 1, 0) if y > 0 and slot < height - 1 else newest
+            direct = y >= 0 and length % lanes(out) == 0
+            target = at(out, y, x) if direct else row
+            ahead = at(image, step + top + 1, x + left)
+            _step_down(target, prefix, before, newest, suffix, ahead, length, high)
+            if y >= 0 and not direct:
+                copy_run(at(out, y, x), row, length)
             if slot == height - 1:
                 for above in range(height - 2, 0, -1):
                     suffix = at(work, above, 0)
                     pick_run(suffix, suffix, at(suffix, 1, 0), length, high)
-            elif step >= height:
-                pick_run(row, result, at(newest, 1, 0), length, high)
-                result = row
-            if step >= height - 1:
-                copy_run(at(out, step - height + 1, x), result, length)
 
 
 @kernel

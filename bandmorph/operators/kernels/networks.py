@@ -1,154 +1,165 @@
-"""Rank filters of small windows: a selection network, run on vectors of pixels."""
+"""Rank filters of small windows: a selection network, run on vectors of pixels.
 
-import functools
-from collections.abc import Iterator
+Missing pixels are given the greatest code, so they sort last. Where a window has any, its
+element has a lower rank, and a second, larger network supplies all of those.
+"""
+
 from typing import Any
 
 import numpy as np
 
 from bandmorph.operators.footprints import Footprint
 from bandmorph.operators.kernels.compiler import helper, kernel
-from bandmorph.operators.kernels.extremum import window_extremum
-from bandmorph.operators.kernels.planes import Planes, aligned_planes, mask_planes
-from bandmorph.operators.kernels.rows import load_row, pick_run
-from bandmorph.operators.kernels.vectors import at, copy_run, exchange, get, lanes, put
+from bandmorph.operators.kernels.network_design import UNUSED, design
+from bandmorph.operators.kernels.planes import VECTOR_BYTES, Planes, aligned_planes, mask_planes
+from bandmorph.operators.kernels.rows import blank_run, load_row, pick_run
+from bandmorph.operators.kernels.vectors import (
+    add,
+    at,
+    copy_run,
+    exchange,
+    fill_run,
+    get,
+    lanes,
+    lanes_less,
+    lowest_bit,
+    prefetch,
+    put,
+    spare,
+)
 
-_UNUSED = -1
-_WIRE_BYTES = 32 << 10
-
-
-def _comparators(count: int) -> Iterator[tuple[int, int]]:
-    """Batcher's (1968) merge-exchange sort."""
-    top = step = 1 << (count - 1).bit_length() >> 1
-    while step:
-        span, side, distance = top, 0, step
-        while True:
-            yield from ((i, i + distance) for i in range(count - distance) if i & step == side)
-            if span == step:
-                break
-            span, side, distance = span >> 1, step, span - step
-        step >>= 1
-
-
-@functools.lru_cache(maxsize=64)
-def _program(count: int, rank: int) -> np.ndarray:
-    """Rows of (low, high, a, b) that leave element `rank` in place `count + rank`.
-
-    Places below `count` are the window's pixels, and the rest are wires.
-    """
-    needed, kept = {rank}, []
-    for a, b in reversed(list(_comparators(count))):
-        if needed & {a, b}:
-            kept.append((a, b, [count + i if i in needed else _UNUSED for i in (a, b)]))
-            needed |= {a, b}
-    place, program = list(range(count)), []
-    for a, b, targets in reversed(kept):
-        program.append((*targets, place[a], place[b]))
-        place[a], place[b] = targets
-    return np.array(program, np.int64)
+_WIRE_BYTES = 256 << 10
+_STRIP = 4096
 
 
-@helper
-def _select(work: Any, places: Any, program: Any, length: int) -> None:
-    """Run the network. `places` holds the offset of each pixel and wire in `work`."""
-    for step in range(len(program)):
-        low, high = program[step, 0], program[step, 1]
-        a, b = at(work, 0, places[program[step, 2]]), at(work, 0, places[program[step, 3]])
-        if low == _UNUSED or high == _UNUSED:
-            pick_run(at(work, 0, places[max(low, high)]), a, b, length, low == _UNUSED)
+@kernel
+def _select(work: Any, places: Any, steps: Any, ring: int, start: int, length: int) -> None:
+    """Run a network from column `start` of the input rows, which are the first `ring` places."""
+    for step in range(len(steps)):
+        low, high, first, second = steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 4]
+        a = at(work, 0, places[first] + steps[step, 3] + start * (first < ring))
+        b = at(work, 0, places[second] + steps[step, 5] + start * (second < ring))
+        if low == UNUSED or high == UNUSED:
+            pick_run(at(work, 0, places[max(low, high)]), a, b, length, low == UNUSED)
         else:
             lows, highs = at(work, 0, places[low]), at(work, 0, places[high])
             for x in range(0, length, lanes(work)):
                 exchange(at(lows, 0, x), at(highs, 0, x), at(a, 0, x), at(b, 0, x))
 
 
-@kernel
-def _full_windows(
-    out: Any,
-    image: Any,
-    nowhere: Any,
-    work: Any,
-    box: Any,
-    offsets: Any,
-    program: Any,
-    places: Any,
-    rank: int,
-    run: int,
-) -> None:
-    top, left, height, width = box
-    count = len(offsets)
-    strip = work.width - width
-    for x in range(0, image.width, strip):
-        length = min(strip, image.width - x)
-        for step in range(image.height + height - 1):
-            row = at(work, step % height, 0)
-            load_row(row, image, nowhere, step + top, x + left, length + width - 1, False)
-            y = step - height + 1
-            if y < 0:
-                continue
-            for i in range(count):
-                slot = (y + offsets[i, 0] - top) % height
-                places[i] = slot * work.row_stride + offsets[i, 1] - left
-            for start in range(0, length, run):
-                _select(work, places, program, min(run, length - start))
-                result = at(work, 0, places[count + rank])
-                copy_run(at(out, y, x + start), result, min(run, length - start))
-                for i in range(count):
-                    places[i] += run
+@helper
+def _count_missing(missing: Any, flags: Any, pixels: Any, y: int, length: int) -> None:
+    """For each window of row `y`, the pixels that the ring `flags` marks as missing."""
+    fill_run(missing, length + lanes(missing), False)
+    for i in range(len(pixels)):
+        row = at(flags, (y + pixels[i, 0]) % flags.height, pixels[i, 1])
+        for x in range(0, length, lanes(missing)):
+            add(at(missing, 0, x), at(row, 0, x))
+
+
+@helper
+def _flag_row(row: Any, image: Any, valid: Any, y: int, x: int, length: int) -> None:
+    """1 where a pixel is invalid or outside the image, else 0."""
+    for i in range(length):
+        put(row, 0, i, (y < 0) | (y >= image.height) | (x + i < 0) | (x + i >= image.width))
+    if 0 <= y < valid.height:
+        for i in range(max(-x, 0), min(image.width - x, length)):
+            put(row, 0, i, get(at(valid, y, x), 0, i) == 0)
 
 
 @kernel
 def _partial_windows(
     out: Any,
+    row: Any,
+    work: Any,
+    missing: Any,
+    network: Any,
+    places: Any,
+    ranks: Any,
+    box: Any,
+    length: int,
+    run: int,
+) -> None:
+    """Correct the pixels of one row whose windows miss some."""
+    steps, results = network
+    none = spare(missing)
+    fill_run(none, lanes(none), False)
+    start = stop = 0
+    for column in range(0, length, lanes(missing)):
+        waiting = lanes_less(none, at(missing, 0, column))
+        while waiting and column + lowest_bit(waiting) < length:
+            x = column + lowest_bit(waiting)
+            waiting &= waiting - 1
+            if x >= stop:
+                # A lone edge takes one vector; with more to come, a whole run pays.
+                far = x + lanes(missing)
+                more = far < length and lanes_less(none, at(missing, 0, far))
+                start, stop = x, min(x + (run if more else lanes(work) // 2), length)
+                _select(work, places, steps, box[2], start, stop - start + box[3] - 1)
+            found, source = len(ranks) - 1 - get(missing, 0, x), at(row, 0, x)
+            if found:
+                place, shift = results[ranks[found], 0], results[ranks[found], 1]
+                source = at(work, 0, places[place] + shift + x - start)
+            for plane in range(row.count):
+                put(out, plane, x, get(source, plane, 0))
+
+
+@kernel
+def _rank_rows(
+    out: Any,
     image: Any,
     valid: Any,
     work: Any,
+    flags: Any,
+    missing: Any,
+    box: Any,
     pixels: Any,
-    offsets: Any,
-    program: Any,
+    networks: Any,
     places: Any,
     ranks: Any,
+    run: int,
 ) -> None:
-    """Gather each window, padded with enough least and greatest codes to keep the rank right."""
-    count = len(offsets)
-    for start in range(0, len(pixels), work.width):
-        length = min(work.width, len(pixels) - start)
-        for lane in range(length):
-            y, x = divmod(pixels[start + lane], image.width)
-            found = 0
-            for i in range(count):
-                row, column = y + offsets[i, 0], x + offsets[i, 1]
-                inside = 0 <= row < image.height and 0 <= column < image.width
-                if inside and (valid.height == 0 or get(at(valid, row, 0), 0, column)):
-                    source = at(image, row, column)
-                elif found == 0 and i == count - 1:
-                    source = at(image, y, x)  # an empty window keeps its pixel
-                else:
-                    continue
-                for plane in range(image.count):
-                    put(at(work, found, 0), plane, lane, get(source, plane, 0))
-                found += 1
-            lows = found + ranks[count] - ranks[found]
-            for i in range(found, count):
-                for plane in range(image.count):
-                    put(at(work, i, 0), plane, lane, -(i >= lows))
-        _select(work, places, program, length)
-        for lane in range(length):
-            y, x = divmod(pixels[start + lane], image.width)
-            for plane in range(image.count):
-                put(at(out, y, x), plane, 0, get(at(work, count + ranks[count], 0), plane, lane))
-
-
-def _partial_pixels(shape: Any, valid: np.ndarray | None, footprint: Footprint) -> np.ndarray:
-    """The valid pixels whose windows leave the image or meet an invalid pixel."""
-    full = np.ones(shape, bool)
-    if valid is not None:
-        as_codes = full.view(np.uint8)[None], valid.view(np.uint8)[None]
-        window_extremum(*as_codes, False, None, footprint, high=False)
-    top, bottom, left, right = footprint._box
-    full[: max(-top, 0)] = full[max(shape[0] - bottom, 0) :] = False
-    full[:, : max(-left, 0)] = full[:, max(shape[1] - right, 0) :] = False
-    return np.flatnonzero(np.less(full, True if valid is None else valid, out=full))
+    top, left, height, width = box
+    (full, result), partial = networks
+    for x in range(0, image.width, _STRIP):
+        length = min(_STRIP, image.width - x)
+        for step in range(image.height + height - 1):
+            y, newest = step - height + 1, step % height
+            load_row(
+                at(work, newest, 0), image, valid, step + top, x + left, length + width - 1, True
+            )
+            # Without a mask, the counts change only near the top and the bottom.
+            if valid.height or y <= max(-top, 0) or step + top >= image.height:
+                _flag_row(
+                    at(flags, newest, 0), image, valid, step + top, x + left, length + width - 1
+                )
+                if y >= 0:
+                    _count_missing(missing, flags, pixels, y, length)
+            if y < 0:
+                continue
+            if valid.height:
+                blank_run(missing, at(valid, y, x), length, False)
+            for i in range(height):
+                newest = newest + 1 if newest + 1 < height else 0
+                places[i] = newest * work.row_stride
+            for start in range(0, length, run):
+                count = min(run, length - start)
+                for ahead in range(x + start, x + start + count, lanes(work)):
+                    prefetch(at(image, step + top + 1, ahead))
+                _select(work, places, full, height, start, count + width - 1)
+                copy_run(at(out, y, x + start), at(work, 0, places[result[0]] + result[1]), count)
+            _partial_windows(
+                at(out, y, x),
+                at(image, y, x),
+                work,
+                missing,
+                partial,
+                places,
+                ranks,
+                box,
+                length,
+                run,
+            )
 
 
 def network_rank(
@@ -160,23 +171,36 @@ def network_rank(
     ranks: np.ndarray,
 ) -> None:
     """Set `out` to element `ranks[n]` of each window's `n` valid codes."""
-    planes, count, rank = len(codes), footprint.size, int(ranks[-1])
-    offsets, program = footprint._offsets, _program(count, rank)
+    planes, rank = len(codes), int(ranks[-1])
     top, bottom, left, right = footprint._box
-    box = top, left, bottom - top + 1, right - left + 1
-    vector = 64 // codes.itemsize
-    run = vector * min(max(_WIRE_BYTES // (64 * planes * count), 2), 16)
-    per_row = max(1, min(2048 // run, -(-codes.shape[2] // run)))
-    images = Planes(out, mixed), Planes(codes, mixed)
+    height, width = bottom - top + 1, right - left + 1
+    pixels = footprint._offsets - (top, left)
+    window = tuple(map(tuple, pixels.tolist()))
+    full, partial = design(window, range(rank, rank + 1)), design(window, range(rank + 1))
 
-    # A ring of input rows, then the wires, side by side.
-    rows = box[2] + -(-count // per_row)
-    work = Planes(aligned_planes(planes, rows, per_row * run + box[3], codes.dtype), mixed)
-    row, column = np.divmod(np.arange(-count, count), per_row)
-    places = (box[2] + row) * work.row_stride + column * run
-    _full_windows(*images, mask_planes(None), work, box, offsets, program, places, rank, run)
-
-    work = Planes(aligned_planes(planes, 2 * count, run, codes.dtype), mixed)
-    places = np.arange(2 * count) * work.row_stride
-    pixels = _partial_pixels(codes.shape[1:], valid, footprint)
-    _partial_windows(*images, mask_planes(valid), work, pixels, offsets, program, places, ranks)
+    # `work` holds a ring of input rows, then the wires, side by side.
+    vector = VECTOR_BYTES // codes.itemsize
+    overhang = -(-width // vector)
+    vectors = min(max(_WIRE_BYTES // (VECTOR_BYTES * planes * full.wires), 6), 32) + overhang
+    wire, wires = (vectors + overhang) * vector, max(full.wires, partial.wires)
+    pitch = max(min(codes.shape[2], _STRIP) + 2 * width + vector, wire)
+    row, column = np.divmod(np.arange(-height, wires), pitch // wire)
+    work = Planes(aligned_planes(planes, height + row[-1] + 1, pitch, codes.dtype), mixed)
+    flags, missing = (
+        Planes(aligned_planes(1, rows, pitch + VECTOR_BYTES, np.dtype(np.uint8)))
+        for rows in (height, 1)
+    )
+    _rank_rows(
+        Planes(out, mixed),
+        Planes(codes, mixed),
+        mask_planes(valid),
+        work,
+        flags,
+        missing,
+        (top, left, height, width),
+        pixels,
+        ((full.steps, full.results[0]), (partial.steps, partial.results)),
+        (height + row) * work.row_stride + column * wire,
+        ranks,
+        vectors * vector - width + 1,
+    )

@@ -17,14 +17,18 @@ from bandmorph.operators.kernels.vectors import (
 
 
 @helper
-def pick_run(target: Any, a: Any, b: Any, length: int, high: bool) -> None:
-    """The greater of `a` and `b` if `high`, else the lesser, over whole vectors."""
+def pick(target: Any, a: Any, b: Any, high: bool) -> None:
+    """The greater of `a` and `b` if `high`, else the lesser."""
     if high:
-        for x in range(0, length, lanes(a)):
-            greatest(at(target, 0, x), at(a, 0, x), at(b, 0, x))
+        greatest(target, a, b)
     else:
-        for x in range(0, length, lanes(a)):
-            least(at(target, 0, x), at(a, 0, x), at(b, 0, x))
+        least(target, a, b)
+
+
+@helper
+def pick_run(target: Any, a: Any, b: Any, length: int, high: bool) -> None:
+    for x in range(0, length, lanes(a)):
+        pick(at(target, 0, x), at(a, 0, x), at(b, 0, x), high)
 
 
 @helper

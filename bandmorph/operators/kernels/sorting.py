@@ -88,7 +88,7 @@ def sort_codes(codes: np.ndarray, mixed: bool) -> tuple[np.ndarray, np.ndarray]:
     if not whole:
         # The stack holds disjoint ranges, three numbers each; its unused pages cost nothing.
         room = np.empty(4 * count + 3, np.uint64)
-        _sort_ties(np.require(words, np.uint64, "CW"), order, first, room)
+        _sort_ties(np.require(words, np.uint64, ["C", "W"]), order, first, room)
     return order, first
 
 

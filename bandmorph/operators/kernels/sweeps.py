@@ -16,6 +16,7 @@ from bandmorph.operators.kernels.vectors import (
     lanes,
     lanes_less,
     least,
+    prefetch,
     spare,
     spread,
 )
@@ -91,6 +92,8 @@ def sweep(image: Any, mask: Any, stale: Any, diagonal: bool, sweeps: int, budget
                 stale[y, v] = 0
                 visited += 1
                 x = v * width
+                prefetch(at(image, y - 2 if backwards else y + 2, x))
+                prefetch(at(mask, y - 1 if backwards else y + 1, x))
                 risen = _relax(at(image, y, x), at(mask, y, x), diagonal, now, best, other)
                 if risen:
                     stale[y - 1, v] = stale[y + 1, v] = 1

@@ -266,3 +266,15 @@ def spread(builder: Any, left: Cursor, right: Cursor, source: Cursor) -> None:
             target.store(plane, builder.shuffle_vector(value, source.vector(None), pattern))
 
     source.each_plane(shift)
+
+
+@emitter()
+def add(builder: Any, total: Cursor, term: Cursor) -> None:
+    total.each_plane(
+        lambda plane: total.store(plane, builder.add(total.load(plane), term.load(plane)))
+    )
+
+
+@emitter(types.int64)
+def lowest_bit(builder: Any, word: Any) -> Any:
+    return builder.cttz(word, ir.IntType(1)(0))

@@ -1,0 +1,84 @@
+"""Designs the networks of comparisons that select one rank of a window.
+
+Each column of the window is sorted, and columns are merged in pairs (Batcher 1968). Windows
+side by side ask for the same comparisons, only shifted, so each is made once for a whole row.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+UNUSED = -1
+
+# A row of values, and how many columns along it this window looks.
+Value = tuple[int, int]
+
+
+class Network(NamedTuple):
+    """Places from 0 are the input rows; the `wires` places that follow hold what is between."""
+
+    steps: np.ndarray  # rows of (low place, high place, place of a, shift, place of b, shift)
+    results: np.ndarray  # rows of (place, shift)
+    wires: int
+
+
+class _Designer:
+    def __init__(self, inputs: int) -> None:
+        self.inputs = inputs
+        self.made: dict[tuple[Value, Value], int] = {}  # a comparison makes rows n and n + 1
+
+    def compare(self, a: Value, b: Value) -> list[Value]:
+        shift = min(a[1], b[1])
+        pair = (a[0], a[1] - shift), (b[0], b[1] - shift)
+        low = self.made.setdefault(pair, self.inputs + 2 * len(self.made))
+        return [(low, shift), (low + 1, shift)]
+
+    def merge(self, a: list[Value], b: list[Value]) -> list[Value]:
+        if not a or not b:
+            return a + b
+        if len(a) == len(b) == 1:
+            return self.compare(a[0], b[0])
+        even, odd = self.merge(a[::2], b[::2]), self.merge(a[1::2], b[1::2])
+        pairs = [self.compare(*pair) for pair in zip(odd, even[1:], strict=False)]
+        rest = odd[len(pairs) :] + even[1 + len(pairs) :]
+        return [even[0], *(value for pair in pairs for value in pair), *rest]
+
+    def merge_all(self, lists: Sequence[list[Value]]) -> list[Value]:
+        if len(lists) == 1:
+            return lists[0]
+        half = 1 << (len(lists) - 1).bit_length() >> 1
+        return self.merge(self.merge_all(lists[:half]), self.merge_all(lists[half:]))
+
+
+@functools.lru_cache(maxsize=64)
+def design(pixels: tuple[Value, ...], ranks: range) -> Network:
+    """A network for these `ranks` of a window, given as (input row, column) from 0."""
+    inputs = 1 + max(row for row, _ in pixels)
+    designer = _Designer(inputs)
+    columns = [
+        designer.merge_all([[pixel] for pixel in pixels if pixel[1] == column])
+        for column in sorted({column for _, column in pixels})
+    ]
+    ordered = designer.merge_all(columns)
+
+    # Backwards, keep only what the results need, and give a row a wire for as long as it lives.
+    place = {row: row for row in range(inputs)}
+    free: list[int] = []
+    steps, wires = [], 0
+
+    def claim(value: Value) -> Value:
+        nonlocal wires
+        if value[0] not in place:
+            wires += not free
+            place[value[0]] = free.pop() if free else inputs + wires - 1
+        return place[value[0]], value[1]
+
+    results = np.array([claim(ordered[rank]) for rank in ranks])
+    for (a, b), low in reversed(designer.made.items()):
+        targets = [place.get(row, UNUSED) for row in (low, low + 1)]
+        if targets != [UNUSED, UNUSED]:
+            free += [target for target in targets if target != UNUSED]
+            steps.append((*targets, *claim(a), *claim(b)))
+    return Network(np.array(steps[::-1], np.int64), results, wires)
