@@ -103,6 +103,8 @@ class Cluster(Runner):
         waiting, finished = iter(items), as_completed(loop=self.client.loop)
         running: dict[Any, Any] = {}
         recount = time.monotonic() + _RECOUNT_SECONDS
+        # Interrupting `gather` can leave a client unable to gather again, so it runs aside.
+        gatherer = futures.ThreadPoolExecutor(1, "bandmorph-gather")
         try:
             while True:
                 for item in itertools.islice(waiting, max(0, 4 * self.threads + 4 - len(running))):
@@ -115,7 +117,8 @@ class Cluster(Runner):
                 if any(future.status == "error" for future in batch):
                     with suppress(Exception):  # so that none writes after the clean-up
                         wait(list(running), timeout=30)
-                for future, result in zip(batch, self.client.gather(batch), strict=True):
+                results = gatherer.submit(self.client.gather, batch).result()
+                for future, result in zip(batch, results, strict=True):
                     future.release()  # or Dask would run it again if its worker died
                     yield running.pop(future), result
                 if time.monotonic() > recount:  # workers come and go
@@ -129,6 +132,7 @@ class Cluster(Runner):
         except (FutureCancelledError, futures.CancelledError, OSError) as error:
             raise RunError(f"The cluster stopped the job: {error}. Run again to resume.") from error
         finally:
+            gatherer.shutdown(wait=False)
             with suppress(Exception):
                 self.client.cancel([held, *running])
 
@@ -144,13 +148,19 @@ def _call(function: Call, shared: Any, wrapped: _Opaque) -> Any:
     return function(shared, wrapped.item)
 
 
+def scheduler_in_a_task() -> str | None:
+    """Inside a worker's task, its own thread: the other threads have their own work."""
+    with suppress(KeyError, ValueError):
+        sys.modules["distributed"].get_worker()
+        return "synchronous"
+    return None
+
+
 def current_runner() -> Runner:
     """The user's Dask client if there is one, else threads."""
-    distributed = sys.modules.get("distributed")
-    if distributed is not None:
-        with suppress(ValueError):
-            distributed.get_worker()
-            return Threads(1)  # inside a task: the worker's other threads have their own work
+    if scheduler_in_a_task():
+        return Threads(1)
+    if (distributed := sys.modules.get("distributed")) is not None:
         with suppress(ValueError):
             if sys.modules["dask"].config.get("scheduler", None) in (
                 "dask.distributed",

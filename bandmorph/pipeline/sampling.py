@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from bandmorph.operators.kernels.sampling import mark_draws
 from bandmorph.operators.orders.sample import Sample
+from bandmorph.pipeline.runners import scheduler_in_a_task
 
 MOST_DRAWS = 2**18
 #: Bounds on draws × window size, and on that × bands, which set the sample's memory.
@@ -73,7 +74,8 @@ class _Draw:
             chunks=(1,) * pixels.ndim,
             meta=np.empty((0,) * pixels.ndim, object),
         )
-        return [found for box in boxes.compute().flat for found in box]
+        boxes = boxes.compute(scheduler=scheduler_in_a_task())
+        return [found for box in boxes.flat for found in box]
 
 
 def _boxed_draw(

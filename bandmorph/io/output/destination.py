@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import html
 import json
 import os
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -27,6 +29,8 @@ CODECS = {"cog": ("deflate", "zstd", "lzw", "none"), "zarr": ("lz4", "zstd", "de
 
 _WORKSPACE_VERSION = 1  # part of a job's name, so that other versions' work is never resumed
 _LOCK, _SCRATCH = "lock", "scratch"
+_HEAD_BYTES = 16384
+_RECORD = re.compile(rb'<Item name="bandmorph">([^<]*)</Item>')
 
 
 class Destination:
@@ -209,8 +213,11 @@ def _store_record(path: str) -> str:
 
 
 def _file_record(path: str) -> str | None:
-    if open_folder(path).get("", 0, 4) is None:
+    if (head := open_folder(path).get("", 0, _HEAD_BYTES)) is None:
         return None
+    # A COG that nobody has edited has its tags first, and a batch need not wait for GDAL.
+    if b"KNOWN_INCOMPATIBLE_EDITION=NO" in head[:256] and (item := _RECORD.search(head)):
+        return html.unescape(html.unescape(item[1].decode()))  # GDAL escapes twice
     import rasterio
 
     # GDAL remembers what it saw at a URL, and this output may have been replaced since.

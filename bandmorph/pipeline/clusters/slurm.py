@@ -56,6 +56,8 @@ def _check_interface(interface: str, security: Any) -> None:
 
 def job_class(options: SlurmOptions) -> Any:
     """A Slurm job in which paths stay text: dask-jobqueue pastes them into its script unquoted."""
+    from distributed.deploy.spec import ProcessInterface
+
     with _own_interrupt_handler():
         base = require("dask_jobqueue.slurm", "slurm", "Slurm").SLURMJob
     log = os.devnull
@@ -64,6 +66,7 @@ def job_class(options: SlurmOptions) -> Any:
     flags = {"output": log, "qos": options.qos, "constraint": options.constraint}
 
     class QuotedJob(base):  # type: ignore[misc, valid-type]
+        refusal = ""
         submit_command = shlex.join(["sbatch", *(f"--{k}={v}" for k, v in flags.items() if v)])
 
         def __init__(self, *arguments: Any, security: Any = None, **settings: Any) -> None:
@@ -82,6 +85,13 @@ def job_class(options: SlurmOptions) -> Any:
                 ],
                 **settings,
             )
+
+        async def start(self) -> None:
+            try:
+                await super().start()
+            except RuntimeError as error:  # left to Dask, it would keep the cluster from closing
+                self.refusal = " ".join(str(error).rpartition("stderr:")[2].split())
+                await ProcessInterface.start(self)
 
     return QuotedJob
 
@@ -150,11 +160,9 @@ def launch(
     )
     client = stack.enter_context(Client(stack.enter_context(cluster), security=security))
     cluster.scale(jobs=options.jobs)
-    try:
-        cluster.sync(_submitted, cluster)
-    except RuntimeError as error:
-        reason = " ".join(str(error).rpartition("stderr:")[2].split())
-        raise InputError(f"Slurm refused the workers' job: {reason}.") from error
+    cluster.sync(_submitted, cluster)
+    if refusal := max(job.refusal for job in cluster.workers.values()):
+        raise InputError(f"Slurm refused the workers' job: {refusal}.")
     _await_workers(client, [job.job_id for job in cluster.workers.values()], workers, seconds)
     return client
 
@@ -171,6 +179,11 @@ def _memory_of_a_task() -> int | None:
     if megabytes := int(os.environ.get("SLURM_MEM_PER_NODE", 0)):
         return (megabytes << 20) * cores // int(os.environ.get("SLURM_CPUS_ON_NODE", cores))
     return None
+
+
+def _shut_down(client: Any) -> None:
+    with contextlib.suppress(Exception):  # Slurm may have ended the scheduler first
+        client.shutdown()
 
 
 def allocate(
@@ -219,8 +232,9 @@ def allocate(
             worker_class="distributed.Nanny",
             worker_options=shared | worker,
         )
-    client = Client(runner.scheduler_address, security=security)
-    stack.callback(client.shutdown)
+    stack.callback(setattr, runner, "scheduler_comm", None)  # its own farewell knows no TLS
+    client = stack.enter_context(Client(runner.scheduler_address, security=security))
+    stack.callback(_shut_down, client)
     try:
         client.wait_for_workers(tasks - 2, timeout=seconds)
     except TimeoutError as error:

@@ -35,7 +35,7 @@ def _first_look(task: Task) -> Outcome:
 
 def _line(outcome: Outcome) -> str:
     if outcome.status == report.DONE:
-        speed = f"{outcome.seconds:.2f} s, {(outcome.pixels_per_second or 0) / 1e6:.1f} Mpixel/s"
+        speed = f"{outcome.seconds:.2f} s, {(outcome.pixels_per_second or 0) / 1e6:.3g} Mpixel/s"
         return f"done {outcome.input} -> {outcome.output} ({speed})"
     return f"{outcome.status} {outcome.input}: {outcome.error or outcome.reason or 'up to date'}"
 
@@ -57,13 +57,15 @@ class Batch:
         found = scenes.find(job, folder, [path for path in (self._file, self._report_path) if path])
         maker = Tasks(job, folder, force)
         self._tasks = [maker.of(match, output) for match, output in found.items()]
-        scenes.refuse_inputs(found.values(), self._needs(self._tasks).inputs)
+        needs = self._needs(self._tasks)
+        scenes.refuse_inputs(map(paths.resolved, needs.outputs), needs.inputs)
         self._outcomes: dict[str, Outcome] = {}
 
     @staticmethod
     def _needs(tasks: list[Task]) -> Needs:
         inputs = [path for task in tasks for path in (task.source, *task.other_rasters)]
-        return Needs(inputs, [task.output for task in tasks], tasks[0].scratch)
+        outputs = [path for task in tasks for path in (task.output, task.preview) if path]
+        return Needs(inputs, outputs, tasks[0].scratch)
 
     def _having(self, status: str) -> list[Task]:
         return [task for task in self._tasks if self._outcomes[task.output].status == status]

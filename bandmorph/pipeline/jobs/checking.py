@@ -108,6 +108,12 @@ class Checker:
         job = self._section(data, keys.JOB, ())
         if "output" in job:
             self._check_output(job)
+        if not job.get("preview", ".png").lower().endswith(".png"):
+            self._fault(("preview",), "End it in .png, as in previews/{stem}.png.")
+        if "date_files" in job and "band_files" in job:
+            self._fault(("date_files",), "Files are either dates or bands. Drop band_files.")
+        elif "date_files" in job and "median_composite" not in (job.get("steps") or [{}])[0]:
+            self._fault(("date_files",), "With dates, the first step is median_composite.")
         return job
 
     def _check_output(self, job: dict[str, Any]) -> None:

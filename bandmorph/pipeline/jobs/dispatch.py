@@ -20,6 +20,9 @@ Record = Callable[[Task, Outcome], None]
 # The largest scene that one thread does alone: with enough scenes for all threads, and without.
 _WHOLE_BYTES, _WHOLE_BYTES_OF_FEW = 64 << 20, 8 << 20
 _MOST_LARGE_AT_ONCE = 8
+_KILLS_WORKERS = (
+    "Workers kept dying on this scene. It may be damaged; else raise memory_limit, or lower chunks."
+)
 
 
 def run(tasks: Sequence[Task], runner: Runner, record: Record) -> None:
@@ -41,10 +44,11 @@ def run(tasks: Sequence[Task], runner: Runner, record: Record) -> None:
         for task in large:
             record(task, work.run_tiled(runner, task))
         return
-    suspects = _whole_on_workers(tasks, runner, share, sort)
+    for suspect in _whole_on_workers(tasks, runner, share, sort):
+        if _whole_on_workers([suspect], runner, share, sort):
+            record(suspect, work.outcome(suspect, report.FAILED, error=_KILLS_WORKERS))
     # While one scene waits for the last tile of a pass, or is assembled, another fills the gap.
     _tiled_on_workers(large, runner, min(2 + runner.threads // 16, _MOST_LARGE_AT_ONCE), record)
-    _tiled_on_workers(suspects, runner, 1, record)
 
 
 def _check_alive(cluster: Cluster) -> None:

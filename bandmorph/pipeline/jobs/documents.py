@@ -74,6 +74,11 @@ class _Yaml:
             raise ValueError("it holds several documents, parted by ---. Give each job a file")
         return found[0] if found else None
 
+    def _add(self, values: int) -> None:
+        self._count += values
+        if self._count > MOST_VALUES:
+            raise ValueError(_TOO_MANY)
+
     def _children(self) -> Iterator[Any]:
         while not type(event := next(self._events)).__name__.endswith("EndEvent"):
             yield event
@@ -81,9 +86,9 @@ class _Yaml:
     def _value(self, event: Any, place: Place) -> Any:
         kind, line = type(event).__name__, event.start_mark.line + 1
         self.lines.setdefault(place, line)
-        self._count += 1
-        if len(place) > MOST_DEPTH or self._count > MOST_VALUES:
-            raise ValueError(_TOO_DEEP if len(place) > MOST_DEPTH else _TOO_MANY)
+        self._add(1)
+        if len(place) > MOST_DEPTH:
+            raise ValueError(_TOO_DEEP)
         if kind == "AliasEvent":
             if event.anchor not in self._anchors:
                 raise ValueError(f"line {line}: put quotes around a value that starts with *")
@@ -115,10 +120,10 @@ class _Yaml:
                 found[last] += f",{key}"  # {sizes: 3,5}
             elif key == "<<":
                 for other in value if isinstance(value, list) else [value]:
-                    if not isinstance(other, dict) or len(merged) + self._count > MOST_VALUES:
-                        raise ValueError(f"line {line}: << takes a few mappings")
-                    self._count += len(other)
+                    if not isinstance(other, dict):
+                        raise ValueError(f"line {line}: << takes keys with values")
                     merged = other | merged
+                    self._add(len(merged))
             elif key in found:
                 raise ValueError(f"line {line}: {key!r} is given twice. Keep one")
             else:
@@ -133,6 +138,8 @@ def _parse_yaml(text: str) -> Document:
     try:
         return Document(reader.document(), reader.lines)
     except yaml.MarkedYAMLError as error:
+        if "nesting depth" in str(error.problem):  # some versions of libyaml have a limit too
+            raise ValueError(_TOO_DEEP) from None
         number = error.problem_mark.line if error.problem_mark else 0
         is_pattern = re.search(r"[-:]\s+(\*|\{\w+\})|[\[,]\s*\*", [*text.split("\n"), ""][number])
         hint = ". Put quotes around a value that starts with * or {" if is_pattern else ""

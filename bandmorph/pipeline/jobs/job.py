@@ -35,13 +35,18 @@ class Job:
         Operators in sequence, each a name or ``{name: {parameter: value}}``.
     band_files
         If each scene is a folder, a pattern for each band's file.
+    date_files
+        If each scene is a folder of dates for ``median_composite``, their pattern. The
+        placeholders of `mask` then describe each date.
     order, invalid, connectivity, convergence, max_rounds
         For every step that has the parameter and does not set it. An order that needs fitting
-        is fitted once to each scene.
+        is fitted once to each scene, by the first step that uses it.
     bands, variable, resolution, bounds, nodata, harmonize
         As for `read`.
     mask, mask_classes, mask_bits
         Invalid pixels, as for `read_mask`. Without `mask`, the product's own layer.
+    preview
+        Also draw each scene beside its output, in this PNG file, which is replaced with it.
     overwrite
         Also replace outputs that no job made from the same scene.
     compress, chunks, scratch
@@ -73,6 +78,7 @@ class Job:
         output: _Path,
         steps: Sequence[str | Mapping[str, Any]],
         band_files: Sequence[str] | None = None,
+        date_files: str | None = None,
         order: OrderLike | None = None,
         invalid: Literal["any", "all"] | None = None,
         connectivity: Literal[4, 8] | None = None,
@@ -87,6 +93,7 @@ class Job:
         mask: _Path | None = None,
         mask_classes: Sequence[int | str] | None = None,
         mask_bits: Sequence[int | str] | None = None,
+        preview: _Path | None = None,
         overwrite: bool | None = None,
         compress: str | None = None,
         chunks: int | None = None,

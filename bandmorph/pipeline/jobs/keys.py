@@ -43,12 +43,16 @@ _BY_ANNOTATION = {
     "bool": values.FLAG,
     "FootprintLike": values.FOOTPRINT,
     "Sequence[FootprintLike]": values.FOOTPRINTS,
+    "int | str": values.NUMBER_OR_NAME,
+    "str": values.TEXT,
     "OrderLike": values.ORDER,
 }
 
 
 def _kind_of(parameter: Parameter) -> Kind:
     annotation = parameter.annotation.removesuffix(" | None")
+    if parameter.annotation == "FootprintLike | None":
+        return values.FOOTPRINT_OR_ZERO
     if annotation in _BY_ANNOTATION:
         return _BY_ANNOTATION[annotation]
     if choices := steps.choices_of(parameter):
@@ -117,10 +121,12 @@ JOB = {
     "band_files": Key(
         values.list_of(values.PATH), "A pattern for each band's file, if a scene is a folder."
     ),
+    "date_files": Key(values.PATH, "A pattern for the dates in a folder, for median_composite."),
     "output": Key(SCENE_PATH, "Each scene's .tif or .zarr, such as clean/{stem}.tif.", True),
     "steps": Key(STEPS, "The operators to apply, in sequence.", True),
     **{name: of_step("asf")[name] for name in SHARED},
     **READING,
+    "preview": Key(SCENE_PATH, "Also draw each scene beside its output, in this .png file."),
     "overwrite": Key(values.FLAG, "Also replace outputs that no job made from the same scene."),
     "compress": Key(values.choice(_CODECS), "The outputs' compression."),
     "chunks": Key(values.COUNT, "The side of a tile (default: chosen to fit)."),

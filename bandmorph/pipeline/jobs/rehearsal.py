@@ -1,7 +1,9 @@
 """Tries a job without reading a pixel: for a dry run, and for faults that operators alone see."""
 
 import dataclasses
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 from bandmorph.errors import InputError
@@ -12,46 +14,41 @@ from bandmorph.pipeline.jobs.report import Outcome
 from bandmorph.pipeline.jobs.tasks import Task
 from bandmorph.pipeline.runners import Runner, Threads
 
+_MOST_WITNESSES = 5
 
-def _fault(task: Task, number: int, image: Any) -> str | None:
-    operator, arguments, _ = task.steps[number]
-    given = {
-        name: image if isinstance(value, str) and value in task.other_rasters else value
-        for name, value in arguments.items()
-    }
-    try:
-        steps.apply_step(image, operator, given, task.reading)
-    except InputError as error:
-        return str(error)
+
+def _fault(task: Task, image: Any) -> tuple[int, str] | None:
+    """The first step that refuses, and why. The image stands in for any second raster."""
+    for number, (operator, arguments, _) in enumerate(work.without_fitting(task).steps):
+        given = {
+            name: image if isinstance(value, str) and value in task.other_rasters else value
+            for name, value in arguments.items()
+        }
+        try:
+            image = steps.apply_step(image, operator, given, task.reading)
+        except InputError as error:
+            return number, str(error)
     return None
+
+
+def _faults_of_scenes(tasks: list[Task]) -> Iterator[tuple[int, str] | None]:
+    for task in tasks:
+        with suppress(Exception):  # a bad scene is no witness, and its own run reports it
+            yield _fault(task, task.open(task.inputs()))
 
 
 def check_steps(tasks: list[Task], where: Callable[[int], str]) -> None:
     """Raise for an argument that is wrong whatever the scene, such as a quantile of 2.
 
-    It is so if a made-up scene and a real one meet the same refusal.
+    It is so if a made-up scene and the first real ones all meet the same refusal.
     """
     import dask.array as da
     import xarray as xr
 
-    task = work.without_fitting(tasks[0])
     made_up = xr.DataArray(da.zeros((3, 8, 8), dtype="uint8"), dims=("band", "y", "x"))
-    faults = {n: fault for n in range(len(task.steps)) if (fault := _fault(task, n, made_up))}
-    if faults and (real := _first_scene(tasks)) is not None:
-        found = [
-            f"{where(n)}: {text}" for n, text in faults.items() if _fault(task, n, real) == text
-        ]
-        if found:
-            raise InputError("\n".join(found))
-
-
-def _first_scene(tasks: list[Task]) -> Any:
-    for task in tasks:
-        try:
-            return task.reading.open(task.inputs())
-        except Exception:  # its own run reports it
-            continue
-    return None
+    fault = _fault(tasks[0], made_up)
+    if fault and set(itertools.islice(_faults_of_scenes(tasks), _MOST_WITNESSES)) == {fault}:
+        raise InputError(f"{where(fault[0])}: {fault[1]}")
 
 
 def rehearse(task: Task, pending: Outcome, runner: Runner | None) -> Outcome:
@@ -63,12 +60,11 @@ def rehearse(task: Task, pending: Outcome, runner: Runner | None) -> Outcome:
         output = Destination(
             task.output, overwrite=task.need()[1], inputs=inputs, compress=task.compress
         )
-        scene = task.reading.open(inputs)
+        scene = task.open(inputs)
         result = work.build(work.without_fitting(task), scene)
         writer = Writer(result, runner or Threads(), task.chunks)
+        work.preview_of(task, inputs, scene)
         output.check(writer.template)
     except Exception as error:
         return work.outcome(task, report.FAILED, error=work.message_of(error))
-    return dataclasses.replace(
-        pending, pixels=scene.size // scene.shape[-3], tiles=writer.plan.tiles
-    )
+    return dataclasses.replace(pending, pixels=work.pixel_count(scene), tiles=writer.plan.tiles)

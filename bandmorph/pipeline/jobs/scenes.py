@@ -65,6 +65,10 @@ def _glob(root: str, pattern: str) -> list[str]:
     return [f"{root}/{name}" for name in sorted(filter(fits, names))]
 
 
+def _files(root: str, pattern: str) -> list[str]:
+    return [path for path in _glob(root, pattern) if not path.lower().endswith(_SIDECARS)]
+
+
 def _matches(pattern: str, folder: Path) -> tuple[list[Match], bool]:
     """What one entry of `input` stands for, and whether it is a pattern."""
     whole = templates.anchored(pattern, folder)
@@ -79,15 +83,14 @@ def _matches(pattern: str, folder: Path) -> tuple[list[Match], bool]:
     start = pattern.rfind("/", 0, wild.start()) + 1
     root = templates.anchored(pattern[:start], folder)
     root = files.locate(root) if remote.is_s3(root) else os.path.realpath(root)
-    found = _glob(root, pattern[start:])
-    return [Match(path, root) for path in found if not path.lower().endswith(_SIDECARS)], True
+    return [Match(path, root) for path in _files(root, pattern[start:])], True
 
 
 def band_files(scene: str, patterns: Sequence[str]) -> list[str]:
     """The file that each pattern picks in a scene's folder."""
     chosen = []
     for pattern in patterns:
-        found = [path for path in _glob(scene, pattern) if not path.lower().endswith(_SIDECARS)]
+        found = _files(scene, pattern)
         if len(found) != 1:
             names = f" ({', '.join(map(files.name_of, found[:4]))})" if found else ""
             raise InputError(
@@ -98,8 +101,17 @@ def band_files(scene: str, patterns: Sequence[str]) -> list[str]:
     return chosen
 
 
+def date_files(scene: str, pattern: str) -> list[str]:
+    """The files or products in a scene's folder that are its dates, in the order of their names."""
+    if found := _files(scene, pattern):
+        return found
+    raise InputError(f"date_files, {pattern}, matches nothing in {files.shown(scene)}.")
+
+
 def _is_own_output(match: Match, template: str, folder: Path) -> bool:
     """Whether an earlier run wrote this match, in a folder that the pattern also covers."""
+    if paths.format_of(match.path) is None:
+        return False
     if not template.startswith("{input}"):  # spares most jobs a look inside every input
         fixed = templates.anchored(template.partition("{")[0].rpartition("/")[0] or ".", folder)
         if not match.path.startswith(paths.resolved(f"{fixed}/_")[:-1]):
@@ -110,7 +122,7 @@ def _is_own_output(match: Match, template: str, folder: Path) -> bool:
     return Match(source, match.root).output(template, folder) == paths.resolved(match.path)
 
 
-def _refuse_shared_outputs(scenes: Mapping[Match, str]) -> None:
+def _refuse_shared(scenes: Mapping[Match, str], key: str) -> None:
     taken: dict[str, Match] = {}
     for match, output in scenes.items():
         ignores_case = sys.platform in ("darwin", "win32") and not remote.is_remote(output)
@@ -118,7 +130,7 @@ def _refuse_shared_outputs(scenes: Mapping[Match, str]) -> None:
         if other is not match:
             raise InputError(
                 f"{files.shown(other.path)} and {files.shown(match.path)} would both be written "
-                f"to {output}. Tell them apart in output, with {{stem}}, {{name}}, {{parent}} or "
+                f"to {output}. Tell them apart in {key}, with {{stem}}, {{name}}, {{parent}} or "
                 "{subpath}."
             )
 
@@ -144,7 +156,7 @@ def find(job: Mapping[str, Any], folder: Path, own_files: Sequence[str]) -> dict
                 match
                 for match in matches
                 if match.path not in own_files
-                and not ("band_files" in job and Path(match.path).is_file())
+                and not (job.keys() & {"band_files", "date_files"} and Path(match.path).is_file())
                 and not _is_own_output(match, job["output"], folder)
             ]
         empty += [] if matches else [files.shown(templates.anchored(pattern, folder))]
@@ -157,5 +169,7 @@ def find(job: Mapping[str, Any], folder: Path, own_files: Sequence[str]) -> dict
     for pattern in empty:
         warnings.warn(f"No scene matches {pattern}.", stacklevel=2)
     scenes = {match: match.output(job["output"], folder) for match in found.values()}
-    _refuse_shared_outputs(scenes)
+    _refuse_shared(scenes, "output")
+    if "preview" in job:
+        _refuse_shared({match: match.output(job["preview"], folder) for match in scenes}, "preview")
     return scenes

@@ -63,6 +63,9 @@ class Task:
     reading: Reading
     steps: tuple[Step, ...]
     settings: str  # a digest of all that decides the output, but for the inputs' contents
+    date_files: str | None = None
+    date_masks: tuple[str, Path] | None = None  # a template, and the folder that it starts at
+    preview: str | None = None
     overwrite: bool = False
     force: bool = False
     compress: str | None = None
@@ -70,7 +73,17 @@ class Task:
     scratch: str | None = None
 
     def inputs(self) -> list[str]:
+        if self.date_files:
+            return scenes.date_files(self.source, self.date_files)
         return scenes.band_files(self.source, self.band_files) if self.band_files else [self.source]
+
+    def open(self, inputs: list[str]) -> Any:
+        """The lazy scene, or a list of its dates."""
+        if not self.date_files:
+            return self.reading.open(inputs)
+        masks = [self.date_masks and Match(p, self.source).fill(*self.date_masks) for p in inputs]
+        readings = (dataclasses.replace(self.reading, mask=mask) for mask in masks)
+        return [reading.open([path]) for reading, path in zip(readings, inputs, strict=True)]
 
     def settings_with(self, inputs: list[str]) -> str:
         return stamps.digest([self.settings, [stamps.name_from(self.output, p) for p in inputs]])
@@ -97,6 +110,8 @@ class Task:
             return "the job changed", True
         if stamps.inputs_changed(self.output, stamp, [*inputs, *self.other_rasters]):
             return "an input changed", True
+        if self.preview and not Path(self.preview).exists():
+            return "its preview is missing", True
         return "forced" if self.force else None, True
 
 
@@ -138,7 +153,7 @@ class Tasks:
             others += rasters.values()
             filled.append(step._replace(arguments=step.arguments | rasters))
         reading = Reading(**self._reading)
-        if reading.mask:
+        if reading.mask and "date_files" not in job:
             others.append(match.fill(reading.mask, self._folder))
             reading = dataclasses.replace(reading, mask=others[-1])
         return Task(
@@ -149,6 +164,9 @@ class Tasks:
             reading=reading,
             steps=tuple(filled),
             settings=self._settings,
+            date_files=job.get("date_files"),
+            date_masks=(job["mask"], self._folder) if "mask" in job else None,
+            preview=job.get("preview") and match.fill(job["preview"], self._folder),
             overwrite=job.get("overwrite", False),
             force=self._force,
             compress=job.get("compress"),

@@ -106,7 +106,7 @@ def _footprint(value: Any) -> Any:
     return found
 
 
-def _band(value: Any) -> int | str:
+def _number_or_name(value: Any) -> int | str:
     name = text(value)
     return whole(name) if re.fullmatch(r"\d+(\.0)?", name) else name
 
@@ -206,9 +206,11 @@ NUMBER = Kind(number, {"type": "number"})
 WHOLE = Kind(whole, {"type": "integer"})
 COUNT = Kind(above_zero(whole), {"type": "integer", "minimum": 1})
 LENGTH = Kind(above_zero(number), {"type": "number", "exclusiveMinimum": 0})
-BANDS = list_of(Kind(_band, {"type": ["string", "integer"]}))
+NUMBER_OR_NAME = Kind(_number_or_name, {"type": ["string", "integer"]})
+BANDS = list_of(NUMBER_OR_NAME)
 NODATA = Kind(_nodata, _list_schema({"type": ["number", "string", "null"]}))
 BOUNDS = Kind(_bounds, _list_schema(NUMBER.schema))
 ORDER = Kind(_order, {"type": ["string", "object"]})
 FOOTPRINT = Kind(_footprint, {"type": ["integer", "string", "array"]})
+FOOTPRINT_OR_ZERO = Kind(lambda v: 0 if str(v).strip() == "0" else _footprint(v), FOOTPRINT.schema)
 FOOTPRINTS = Kind(_footprints, FOOTPRINT.schema)

@@ -2,9 +2,10 @@
 
 import dataclasses
 import json
-import math
 import sys
+import threading
 import time
+from argparse import Namespace
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -13,12 +14,14 @@ from bandmorph._version import __version__
 from bandmorph.errors import BandmorphError, InputError, OutputBusyError, RunError
 from bandmorph.io import files, remote
 from bandmorph.io.output import Destination
+from bandmorph.operators.orders import as_order
 from bandmorph.pipeline import provenance, steps
 from bandmorph.pipeline.jobs import report, stamps
 from bandmorph.pipeline.jobs.report import Outcome
-from bandmorph.pipeline.jobs.tasks import Step, Task, needs_fit
+from bandmorph.pipeline.jobs.tasks import Task, needs_fit
 from bandmorph.pipeline.runners import Runner, Threads
-from bandmorph.pipeline.scene import Scene
+
+_drawing = threading.Lock()  # Matplotlib is not made for threads
 
 
 class Share(NamedTuple):
@@ -42,30 +45,24 @@ def message_of(error: BaseException) -> str:
     return remote.redact(error if is_ours else f"{type(error).__name__}: {error}")
 
 
-def _fitted(image: Any, step: Step, in_memory: bool) -> Any:
-    """The step's order, fitted as the operator itself would fit it."""
-    defaults = {p.name: p.default for p in steps.text_parameters(step.operator)}
-    given = defaults | step.arguments
-    # Inside a worker's task, a lazy image would be sent back to the cluster, and wait for it.
-    image = image.compute(scheduler="synchronous") if in_memory else image
-    scene = Scene(image, {name: given[name] for name in ("order", "invalid") if name in given})
-    if (footprint := given.get("footprint") or (given.get("sizes") or [None])[0]) is not None:
-        scene.footprint(footprint)
-    return scene.order
-
-
-def build(task: Task, scene: Any, in_memory: bool = False) -> Any:
-    """The lazy result of all steps. The job's order is fitted once, to the scene as it was read."""
-    image, shared = scene, None
+def build(task: Task, scene: Any) -> Any:
+    """The lazy result of all steps. The first that uses the job's order fits it for the rest."""
+    image, fitted = scene, None
     for step in task.steps:
-        arguments = step.arguments
-        if needs_fit(step) and step.shares_order:
-            shared = shared or _fitted(scene, step, in_memory)
-            arguments = arguments | {"order": shared}
-        elif needs_fit(step):
-            arguments = arguments | {"order": _fitted(image, step, in_memory)}
+        shared = step.shares_order and needs_fit(step)
+        arguments = step.arguments | ({"order": fitted} if shared and fitted else {})
         image = steps.apply_step(image, step.operator, arguments, task.reading)
+        if shared and not fitted:
+            fitted = as_order(provenance.record_of(image.attrs)["steps"][-1]["order"])
     return image
+
+
+def pixel_count(scene: Any) -> int:
+    return sum(part.size // part.shape[-3] for part in _dates(scene))
+
+
+def _dates(scene: Any) -> list[Any]:
+    return scene if isinstance(scene, list) else [scene]
 
 
 def without_fitting(task: Task) -> Task:
@@ -89,19 +86,30 @@ def _stamped(task: Task, inputs: list[str], result: Any) -> Any:
     return result.assign_attrs({provenance.ATTRIBUTE: json.dumps(record)})
 
 
+def preview_of(task: Task, inputs: list[str], scene: Any) -> Any:
+    if task.preview is None:
+        return None
+    from bandmorph.pipeline.plotting.preview import Preview
+
+    rule = task.steps[0].arguments.get("invalid", "any")
+    given = {"preview": task.preview, "output": task.output, "overwrite": True, "invalid": rule}
+    return Preview(Namespace(inputs=inputs, **given), _dates(scene)[0])
+
+
 def _write(task: Task, replace: bool, runner: Runner, share: Share | None) -> dict[str, Any]:
     from bandmorph.pipeline.writing import Writer
 
     inputs = task.inputs()
     Destination(task.output, overwrite=replace, inputs=inputs, compress=task.compress)
-    scene = task.reading.open(inputs)
-    if share and scene.nbytes > share.scene_bytes:
+    scene = task.open(inputs)
+    if share and sum(part.nbytes for part in _dates(scene)) > share.scene_bytes:
         raise _TooLargeError
-    result = _stamped(task, inputs, build(task, scene, in_memory=share is not None))
+    result = _stamped(task, inputs, build(task, scene))
     try:
         writer = Writer(result, runner, task.chunks)
     except InputError as error:  # it may fit where threads do not share the memory
         raise (_TooLargeError() if share else error) from None
+    preview = preview_of(task, inputs, scene)
     summary = writer.write(
         task.output,
         overwrite=replace,
@@ -110,8 +118,11 @@ def _write(task: Task, replace: bool, runner: Runner, share: Share | None) -> di
         progress=None if isinstance(runner, Threads) and not share else False,
         protect=inputs,
     )
+    if preview:
+        with _drawing:
+            preview.draw()
     return {
-        "pixels": math.prod(scene.shape) // scene.shape[-3],
+        "pixels": pixel_count(scene),
         "tiles": summary.plan.tiles,
         "resumed_tiles": summary.resumed_tiles,
         "convergence": list(summary.convergence),
@@ -134,7 +145,7 @@ def _attempt(task: Task, write: Callable[[bool], dict[str, Any]]) -> Outcome:
         return outcome(task, report.BUSY, reason=message_of(error))
     except Exception as error:
         with suppress(Exception):
-            if task.need()[0] is None:  # it failed because another run got there first
+            if isinstance(error, InputError) and task.need()[0] is None:  # another run was first
                 return outcome(task, report.SKIPPED)
         seconds = round(time.perf_counter() - start, 3)
         return outcome(task, report.FAILED, error=message_of(error), seconds=seconds, **facts)

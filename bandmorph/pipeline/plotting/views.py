@@ -20,7 +20,7 @@ from bandmorph.operators.expression import Connected, walk
 from bandmorph.pipeline.images import Image
 from bandmorph.pipeline.measures.blocks import Layer
 from bandmorph.pipeline.measures.layers import layers_of, scene_of
-from bandmorph.pipeline.runners import Threads, current_runner
+from bandmorph.pipeline.runners import Threads, current_runner, scheduler_in_a_task
 from bandmorph.pipeline.scene import FROM_METADATA
 from bandmorph.pipeline.tiling import Window
 from bandmorph.pipeline.writing import write
@@ -132,7 +132,7 @@ class View:
 
     def compute(self, *arrays: Any) -> tuple[np.ndarray, ...]:
         """Pixels that are in this process stay off the user's cluster."""
-        return dask.compute(*arrays, scheduler=None if self.is_lazy else "threads")
+        return dask.compute(*arrays, scheduler=scheduler_in_a_task() if self.is_lazy else "threads")
 
     def sample(self, bands: Sequence[int]) -> Sample:
         """The first pixel of each cell."""

@@ -1,0 +1,138 @@
+# A cluster that the Dask operator keeps, and a job that uses it every night.
+apiVersion: kubernetes.dask.org/v1
+kind: DaskCluster
+metadata:
+  name: bandmorph
+spec:
+  scheduler:
+    spec:
+      automountServiceAccountToken: false
+      securityContext: &user
+        runAsNonRoot: true
+        runAsUser: 10001
+        runAsGroup: 10001
+        fsGroup: 10001
+        fsGroupChangePolicy: OnRootMismatch # else each mount makes every scene look changed
+        seccompProfile: {type: RuntimeDefault}
+      volumes: &volumes
+        - {name: data, persistentVolumeClaim: {claimName: bandmorph-data}}
+        - {name: tls, secret: {secretName: bandmorph-tls}}
+        - {name: tmp, emptyDir: {}}
+      containers:
+        - name: scheduler
+          image: &image bandmorph:latest # the name that you pushed it under
+          command: [dask, scheduler]
+          args:
+            - --host=$(POD_IP)
+            - --port=8786
+            - --protocol=tls
+            - --no-dashboard
+            - --dashboard-address=127.0.0.1:0
+            - --tls-ca-file=/tls/ca.crt
+            - --tls-cert=/tls/tls.crt
+            - --tls-key=/tls/tls.key
+          env: &address
+            - {name: POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
+          ports:
+            - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+          resources:
+            requests: {cpu: 500m, memory: 1Gi}
+            limits: {memory: 1Gi}
+          securityContext: &confined
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts: &mounts
+            - {name: data, mountPath: /data}
+            - {name: tls, mountPath: /tls, readOnly: true}
+            - {name: tmp, mountPath: /tmp}
+    service:
+      type: ClusterIP
+      selector:
+        dask.org/cluster-name: bandmorph
+        dask.org/component: scheduler
+      ports:
+        - {name: tcp-comm, port: 8786, protocol: TCP, targetPort: tcp-comm}
+  worker:
+    replicas: 2
+    spec:
+      automountServiceAccountToken: false
+      securityContext: *user
+      volumes: *volumes
+      containers:
+        - name: worker
+          image: *image
+          command: [dask, worker]
+          args:
+            - tls://bandmorph-scheduler:8786
+            - --name=$(DASK_WORKER_NAME) # the operator sets it
+            - --host=$(POD_IP)
+            - --nthreads=1
+            - --memory-limit=3GiB
+            - --no-dashboard
+            - --dashboard-address=127.0.0.1:0
+            - --tls-ca-file=/tls/ca.crt
+            - --tls-cert=/tls/tls.crt
+            - --tls-key=/tls/tls.key
+          env: *address
+          resources:
+            requests: {cpu: "1", memory: 4Gi}
+            limits: {memory: 4Gi}
+          securityContext: *confined
+          volumeMounts: *mounts
+---
+apiVersion: batch/v1
+kind: CronJob
+metadata:
+  name: bandmorph-nightly
+spec:
+  schedule: "0 2 * * *"
+  timeZone: Etc/UTC
+  concurrencyPolicy: Forbid
+  startingDeadlineSeconds: 21600
+  jobTemplate:
+    spec:
+      activeDeadlineSeconds: 79200
+      backoffLimit: 2 # a retry does only what is left
+      podFailurePolicy:
+        rules: # exit code 2 is a fault in the job or the workers, which a retry would meet again
+          - {action: FailJob, onExitCodes: {operator: In, values: [2]}}
+      template:
+        spec:
+          restartPolicy: Never
+          automountServiceAccountToken: false
+          securityContext:
+            runAsNonRoot: true
+            runAsUser: 10001
+            runAsGroup: 10001
+            fsGroup: 10001
+            fsGroupChangePolicy: OnRootMismatch # else each mount makes every scene look changed
+            seccompProfile: {type: RuntimeDefault}
+          volumes:
+            - {name: data, persistentVolumeClaim: {claimName: bandmorph-data}}
+            - {name: tls, secret: {secretName: bandmorph-tls}}
+            - {name: tmp, emptyDir: {}}
+          containers:
+            - name: job
+              image: bandmorph:latest # the name that you pushed it under
+              command: [bandmorph, run]
+              args:
+                - /data/job.yaml
+                - --scheduler=tls://bandmorph-scheduler:8786
+                - --min-workers=2
+                - --wait=600
+                - --log-format=json
+                - --tls-ca-file=/tls/ca.crt
+                - --tls-cert=/tls/tls.crt
+                - --tls-key=/tls/tls.key
+              resources:
+                requests: {cpu: 250m, memory: 1Gi}
+                limits: {memory: 1Gi}
+              securityContext:
+                allowPrivilegeEscalation: false
+                readOnlyRootFilesystem: true
+                capabilities: {drop: [ALL]}
+              volumeMounts:
+                - {name: data, mountPath: /data}
+                - {name: tls, mountPath: /tls, readOnly: true}
+                - {name: tmp, mountPath: /tmp}
