@@ -2,7 +2,7 @@
 
 import sys
 
-from bandmorph.pipeline.cli import main
+from bandmorph.pipeline.cli import program
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(program())

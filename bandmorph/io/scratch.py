@@ -7,6 +7,7 @@ import json
 import math
 import mmap
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from bandmorph.io.output.storage import LocalFolder, explained, open_folder
 
 FORMAT = 1
 _ALIGN = 8
+_SPARE = "spare"
 Index = tuple[int, ...]
 
 
@@ -51,6 +53,18 @@ class Scratch:
     def drop(self, name: str) -> None:
         self.folder.remove(name)
 
+    def recycle(self, name: str) -> None:
+        """Give up an array, and let later tiles overwrite its files, which is several times
+        faster than making new ones. A late reader must `confirm` that it still had the array."""
+        if isinstance(self.folder, LocalFolder):
+            self.drop(_SPARE)
+            with suppress(OSError):
+                Path(self.folder.path(name)).rename(self.folder.path(_SPARE))
+
+    def confirm(self, name: str) -> None:
+        if isinstance(self.folder, LocalFolder) and not Path(self.folder.path(name)).exists():
+            raise self._damaged(name)
+
     def _chunk(self, name: str, index: Index) -> str:
         return _key(name, (*index[:-2], 0, *index[-2:]))
 
@@ -63,7 +77,8 @@ class Scratch:
     def write_tile(self, name: str, index: Index, planes: np.ndarray) -> int:
         """Returns the checksum that `tile_checksum` gives for as long as the tile is intact."""
         checksum, plane = xxhash.xxh3_64(), np.zeros(self.tile, planes.dtype)
-        with self.folder.create(self._chunk(name, index)) as file:
+        spare = self._chunk(_SPARE, index), len(planes) * plane.nbytes
+        with self.folder.create(self._chunk(name, index), *spare) as file:
             for part in planes:
                 plane[: part.shape[0], : part.shape[1]] = part
                 checksum.update(plane.data)
@@ -80,9 +95,11 @@ class Scratch:
         content: bytes | mmap.mmap | None = None
         if not isinstance(self.folder, LocalFolder):
             content = self.folder.get(key)
-        elif (path := Path(self.folder.path(key))).exists() and path.stat().st_size:
-            with explained("read", path), path.open("rb") as file:
-                content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        else:
+            path = self.folder.path(key)
+            with explained("read", path), suppress(FileNotFoundError, ValueError):  # or empty
+                with Path(path).open("rb", buffering=0) as file:
+                    content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
         if content is None or len(content) != math.prod(shape) * dtype.itemsize:
             raise self._damaged(key)
         return np.frombuffer(content, dtype).reshape(shape)
@@ -134,6 +151,12 @@ class MemoryScratch(Scratch):
 
     def drop(self, name: str) -> None:
         self._held = {key: kept for key, kept in self._held.items() if not key.startswith(name)}
+
+    def recycle(self, name: str) -> None:
+        self.drop(name)
+
+    def confirm(self, name: str) -> None:
+        """Threads end before their stage does."""
 
     def write_tile(self, name: str, index: Index, planes: np.ndarray) -> int:
         self.save(name, index, [planes])

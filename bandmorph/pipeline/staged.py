@@ -68,7 +68,7 @@ class StagedRun:
                 self._each(Work.patch, work, unfinished)
             later = {leaf for other in self.works[number + 1 :] for leaf in other.stage.leaves}
             for leaf in set(work.stage.leaves) - later - set(work.readers) if later else ():
-                work.scratch.drop(leaf.token)
+                work.release(leaf)
 
     def _converge(self, work: Work) -> None:
         for position, node in enumerate(work.stage.targets):

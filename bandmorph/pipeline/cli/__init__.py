@@ -2,6 +2,7 @@
 
 import argparse
 import difflib
+import gc
 import logging
 import signal
 import sys
@@ -24,6 +25,7 @@ from bandmorph.pipeline.cli import (
     info,
     run,
 )
+from bandmorph.pipeline.process_tuning import tune_process
 
 # Each module has `add_commands(commands)`, which sets `run(arguments)` on its parsers.
 _COMMANDS = (filtering, analysis, fit_order, compare, run, compiling, info, demo)
@@ -68,8 +70,7 @@ def _parse(words: list[str]) -> argparse.Namespace:
         words[0], known = words[0].replace("_", "-"), parser.get_default("known")
         if words[0] not in known:
             near = "".join(
-                f"; did you mean {name}?"
-                for name in difflib.get_close_matches(words[0], known, 1)
+                f"; did you mean {name}?" for name in difflib.get_close_matches(words[0], known, 1)
             )
             raise InputError(
                 f"There is no command {words[0]!r}{near or '.'} See `bandmorph --help`."
@@ -116,3 +117,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         if verbose:
             raise
         return _fail(f"error: {type(error).__name__}: {error} (--verbose shows where)", 1)
+
+
+def program() -> int:
+    """`main`, as a process of its own."""
+    tune_process()
+    code = main()
+    gc.freeze()  # or leaving would walk every object of every library
+    return code

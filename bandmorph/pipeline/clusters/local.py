@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from bandmorph.pipeline import notices
+from bandmorph.pipeline.process_tuning import tune_process
 
 LOOPBACK = "127.0.0.1"
 # Dask serves HTTP with or without a dashboard, by default on every interface and without TLS.
@@ -56,6 +57,7 @@ def launch(stack: contextlib.ExitStack, workers: int, memory: int, security: Any
         )
         stack.enter_context(cluster)
     client = stack.enter_context(Client(cluster, security=security))
+    client.run(tune_process)
     if logging.getLogger("bandmorph.compile").handlers:  # as this process does
         client.run(notices.announce_compiling)
     return client
