@@ -110,7 +110,7 @@ def test_connected_filters_of_scikit_image():
     kept = morphology.remove_small_objects(~MASK, max_size=3)
     assert not differ(bm.area_opening(~MASK, 4, connectivity=4), kept)
     assert not differ(bm.regional_maxima(GREY), morphology.local_maxima(GREY))
-    assert bm.regional_maxima(GREY * 0).all() and not morphology.local_maxima(GREY * 0).any()
+    assert not differ(bm.regional_maxima(GREY * 0), morphology.local_maxima(GREY * 0))
     assert morphology.h_maxima(GREY, 9).max() == 1
     assert bm.h_maxima(GREY, 9).max() == GREY.max() - 9
 

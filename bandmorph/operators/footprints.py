@@ -92,10 +92,14 @@ class Footprint:
     def _repr_html_(self) -> str:
         dy, dx = self.reach
         cells = "".join(f"M{x} {y}h{n}v1h-{n}z" for y, x, n in self._chords)
+        lines = [f"M{-dx} {y}H{dx + 1}" for y in range(-dy, dy + 2)]
+        lines += [f"M{x} {-dy}V{dy + 1}" for x in range(-dx, dx + 2)]
+        grid = "".join(lines) if max(dy, dx) <= 15 else ""
         return (
             f"<div><code>{html.escape(repr(self))}</code><br>"
             f'<svg width="120" height="120" viewBox="{-dx} {-dy} {2 * dx + 1} {2 * dy + 1}">'
             f'<path d="{cells}" fill="#4c78a8"/>'
+            f'<path d="{grid}" stroke="#ccc" stroke-width=".05"/>'
             '<circle cx=".5" cy=".5" r=".3" fill="#f58518"/></svg></div>'
         )
 

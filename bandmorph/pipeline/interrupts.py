@@ -1,16 +1,31 @@
-"""Keeps the user's local cluster alive when they interrupt a cell.
-
-Jupyter, like a terminal, interrupts the whole process group. A `LocalCluster`'s workers are in it,
-and would shut down for good.
-"""
+"""Keeps the user's client and cluster usable when they interrupt a cell."""
 
 import os
 import signal
 import socket
 import sys
 import threading
+from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any
+
+
+def aside(fetch: Callable[..., Any], *arguments: Any) -> Any:
+    """Fetch results from a cluster on another thread, which an interruption does not reach.
+
+    An interrupted `Client.gather` can leave the client unable ever to gather again.
+    """
+    outcome: Future[Any] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(fetch(*arguments))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, name="bandmorph-fetch", daemon=True).start()
+    return outcome.result()
 
 
 def _process_group() -> tuple[str, int]:
@@ -24,7 +39,11 @@ def _ignore_interrupts(group: tuple[str, int], session: int) -> None:
 
 
 def shield_workers(client: Any) -> None:
-    """In an interactive session, make the workers that it started ignore its interruptions."""
+    """In an interactive session, make the workers that it started ignore its interruptions.
+
+    Jupyter, like a terminal, interrupts the whole process group. A `LocalCluster`'s workers are in
+    it, and would shut down for good.
+    """
     ipython = sys.modules.get("IPython")
     interactive = hasattr(sys, "ps1") or (ipython is not None and ipython.get_ipython())
     if interactive and hasattr(os, "getpgrp"):

@@ -12,7 +12,7 @@ from contextlib import suppress
 from typing import Any
 
 from bandmorph.errors import RunError
-from bandmorph.pipeline.interrupts import shield_workers
+from bandmorph.pipeline.interrupts import aside, shield_workers
 
 Call = Callable[[Any, Any], Any]
 _RECOUNT_SECONDS = 5
@@ -103,8 +103,6 @@ class Cluster(Runner):
         waiting, finished = iter(items), as_completed(loop=self.client.loop)
         running: dict[Any, Any] = {}
         recount = time.monotonic() + _RECOUNT_SECONDS
-        # Interrupting `gather` can leave a client unable to gather again, so it runs aside.
-        gatherer = futures.ThreadPoolExecutor(1, "bandmorph-gather")
         try:
             while True:
                 for item in itertools.islice(waiting, max(0, 4 * self.threads + 4 - len(running))):
@@ -117,7 +115,7 @@ class Cluster(Runner):
                 if any(future.status == "error" for future in batch):
                     with suppress(Exception):  # so that none writes after the clean-up
                         wait(list(running), timeout=30)
-                results = gatherer.submit(self.client.gather, batch).result()
+                results = aside(self.client.gather, batch)
                 for future, result in zip(batch, results, strict=True):
                     future.release()  # or Dask would run it again if its worker died
                     yield running.pop(future), result
@@ -132,7 +130,6 @@ class Cluster(Runner):
         except (FutureCancelledError, futures.CancelledError, OSError) as error:
             raise RunError(f"The cluster stopped the job: {error}. Run again to resume.") from error
         finally:
-            gatherer.shutdown(wait=False)
             with suppress(Exception):
                 self.client.cancel([held, *running])
 

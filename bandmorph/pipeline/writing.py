@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import os
 import shutil
 import time
@@ -61,6 +62,10 @@ class Summary:
     seconds: float
     resumed_tiles: int
     convergence: tuple[dict[str, Any], ...]
+
+    def _repr_html_(self) -> str:
+        resumed = f", resuming {self.resumed_tiles} tiles" if self.resumed_tiles else ""
+        return f"Wrote <code>{html.escape(self.path)}</code> in {self.seconds:.1f} s{resumed}."
 
 
 def _tile_shape(chunks: int | Sequence[int] | None, multiple: int) -> tuple[int, int] | None:
@@ -254,7 +259,7 @@ def write(
     --------
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     summary = bm.write(bm.opening(bm.demo_scene(64), 5), f"{folder}/opened.tif")
+    ...     summary = bm.write(bm.opening(bm.demo_scene(64).chunk(), 5), f"{folder}/opened.tif")
     >>> summary.plan.halo
     (4, 4)
     """

@@ -80,21 +80,22 @@ client = distributed.Client(
 workers = client.nthreads()
 def tasks_run():
     return client.run(lambda dask_worker: dask_worker.state.executed_count).popitem()[1]""")
-    interrupted = []
+    interrupted = set()
 
     def interrupt(content):
         moving = any(isinstance(value, float) and value for value in states([content], "value"))
-        if moving and not interrupted:
-            interrupted.append(kernel.manager.interrupt_kernel())
+        if moving and attempt not in interrupted:
+            interrupted.add(attempt)
+            kernel.manager.interrupt_kernel()
 
     job = "bm.write(bm.erosion(scene), 'c.zarr', chunks={})"
-    contents = kernel.run(job.format(16), interrupt, ends="KeyboardInterrupt")
-    assert states(contents, "bar_style")[-1] == "danger"
+    for attempt in range(6):  # each lands at another point of the client's work
+        contents = kernel.run(job.format(16 + 16 * (attempt % 2)), interrupt, "KeyboardInterrupt")
+        assert states(contents, "bar_style")[-1] == "danger"
     contents = kernel.run(f"""
 assert not __import__("os").path.exists("c.zarr")
 assert client.submit(abs, -2).result(timeout=30) == 2
 earlier = tasks_run()
-assert earlier < 4096
 {job.format(256)}
 assert tasks_run() >= earlier + 16
 assert (bm.read("c.zarr").values == bm.erosion(scene.compute()).values).all()

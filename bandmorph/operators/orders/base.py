@@ -119,7 +119,10 @@ class Order:
 
     def _repr_html_(self) -> str:
         text, remark = html.escape(str(self)), html.escape(self._remark())
-        return f"<div><strong>Order</strong> <code>{text}</code>{remark}</div>"
+        rule = (self.__doc__ or "").partition("\n\n")[0]
+        is_made_up = rule.startswith(f"{type(self).__name__}(")  # by `dataclass`
+        rule = "" if is_made_up else f"<br>{html.escape(rule)}"
+        return f"<div><strong>Order</strong> <code>{text}</code>{remark}{rule}</div>"
 
 
 @functools.lru_cache(maxsize=64)

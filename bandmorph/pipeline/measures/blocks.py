@@ -10,6 +10,8 @@ import numpy as np
 from dask.base import get_scheduler
 from dask.local import get_sync
 
+from bandmorph.pipeline.interrupts import aside
+
 _FAN_IN = 4
 
 
@@ -52,7 +54,7 @@ def stream(produce: Callable[..., Any], consume: Callable[[Any], None], *arrays:
         from distributed import as_completed, futures_of
 
         for future in as_completed(futures_of(client.persist(_per_block(produce, *arrays)))):
-            consume(future.result())
+            consume(aside(future.result))
             future.release()
         return
     lock = threading.Lock()

@@ -18,7 +18,7 @@ from bandmorph.pipeline.plotting import pictures, sheet  # noqa: E402
 
 _FOOTPRINTS = ("3", "5", "9", "disk:2", "disk:5", "diamond:3", "cross:3", "line:9,45")
 _PANEL_PIXELS = 512
-_STYLE = "line-height: 1.5; overflow-wrap: anywhere"
+_STYLE = "line-height: 1.5; min-height: 3em; overflow-wrap: anywhere"
 
 
 def _typed(text: str) -> int | str:
@@ -64,7 +64,7 @@ class Explorer:
         self._picture.add_class("bandmorph-picture")
         boxes = [widgets.HBox([*row.values()], layout={"flex_flow": "row wrap"}) for row in rows]
         return widgets.VBox(
-            [*boxes, self._picture, self._status], layout={"align_items": "flex-start"}
+            [*boxes, self._status, self._picture], layout={"align_items": "flex-start"}
         )
 
     def _say(self, text: str, code: str = "") -> None:

@@ -27,7 +27,7 @@ MARKUP = "<i class=injected>x</i>"
 CELLS = [
     f"""import bandmorph as bm
 scene = bm.demo_scene(256).assign_coords(band=["blue", "green", "red", {MARKUP!r}])
-bm.write(scene, "scene.tif", chunks=128)
+display(bm.write(scene, "<i class=injected>$x$.tif", chunks=128))
 display(bm.footprint("disk:3"), bm.fit_order(scene, "band:3"), bm.plan(bm.asf(scene.chunk())))""",
     "bm.plot.explore(scene, size=96)",
 ]
@@ -108,6 +108,7 @@ def test_a_user_explores_a_scene(notebook_url, browser, tmp_path):
     assert find(".bandmorph-status").text.startswith("Exact")
     assert find(".widget-hprogress .progress-bar-success").is_displayed()
     assert find(".jp-RenderedHTML svg path").size["width"] == pytest.approx(120, abs=2)
+    assert find(".jp-RenderedHTML code").text.endswith("<i class=injected>$x$.tif")
     assert "passes" in find(".jp-RenderedHTML table").text
 
     Select(find(".bandmorph-operator select")).select_by_visible_text("asf")

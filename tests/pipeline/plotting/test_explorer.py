@@ -10,7 +10,7 @@ SCENE = bm.demo_scene(160)
 
 
 def parts(explorer):
-    *rows, picture, status = explorer.children
+    *rows, status, picture = explorer.children
     return {each.description: each for row in rows for each in row.children}, picture, status
 
 
