@@ -97,9 +97,9 @@ class Scratch:
             content = self.folder.get(key)
         else:
             path = self.folder.path(key)
-            with explained("read", path), suppress(FileNotFoundError, ValueError):  # or empty
-                with Path(path).open("rb", buffering=0) as file:
-                    content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            absent_or_empty = suppress(FileNotFoundError, ValueError)
+            with explained("read", path), absent_or_empty, Path(path).open("rb", 0) as file:
+                content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
         if content is None or len(content) != math.prod(shape) * dtype.itemsize:
             raise self._damaged(key)
         return np.frombuffer(content, dtype).reshape(shape)

@@ -19,6 +19,8 @@ def _identity(value: Any) -> Any:
         return value._chords
     if isinstance(value, tuple):
         return tuple(map(_identity, value))
+    if isinstance(value, np.dtype):
+        return value.name
     return (value.__module__, value.__qualname__) if callable(value) else value
 
 

@@ -13,12 +13,11 @@ from typing import TYPE_CHECKING, Any
 
 from dask.utils import format_bytes
 
-from bandmorph._version import __version__
 from bandmorph.errors import InputError, RunError
 from bandmorph.io import remote
 from bandmorph.io.output import Destination
 from bandmorph.io.output.storage import open_folder
-from bandmorph.io.scratch import Scratch
+from bandmorph.io.scratch import FORMAT, Scratch
 from bandmorph.io.source import input_paths
 from bandmorph.operators.expression import Input, Node, digest, walk
 from bandmorph.pipeline.images import Image
@@ -150,9 +149,7 @@ class Writer:
         self._check_room(scratch)
         fingerprints = [source.fingerprint() for source in self._sources]
         readers, contents = self._readers(scratch)
-        job = digest(
-            __version__, self.plan.tile, (*self._targets.values(), *fingerprints, *contents)
-        )
+        job = digest(FORMAT, self.plan.tile, (*self._targets.values(), *fingerprints, *contents))
         earlier = folder.sizes()
         for name in earlier:
             if name != job and not name.startswith(_INPUTS):
