@@ -169,9 +169,12 @@ def _finish_by_flood(image: Canvas, mask: Canvas, connectivity: int) -> None:
 
 def reconstruct(image: Canvas, mask: Canvas, connectivity: int) -> None:
     """Clip `image` to `mask`, and dilate it under the mask until nothing changes."""
-    stale = np.ones((image.framed.shape[1], image.pitch // image.lanes + 1), np.uint8)
-    limits = _MOST_SWEEPS, _MOST_VISITS_PER_VECTOR * stale.size
-    if not sweeps.sweep(image.planes, mask.planes, stale, connectivity == 8, *limits):
+    canvases, diagonal = (image.planes, mask.planes), connectivity == 8
+    sweeps.sweep_all(*canvases, diagonal, 4 if len(image.flat) == 1 else 2)
+    shape = image.framed.shape[1], image.pitch // image.lanes + 1
+    news = np.full(shape, sweeps.ALL_SIDES, np.uint8)
+    limits = _MOST_SWEEPS, _MOST_VISITS_PER_VECTOR * news.size
+    if not sweeps.sweep_news(*canvases, news, diagonal, *limits):
         _finish_by_flood(image, mask, connectivity)
 
 

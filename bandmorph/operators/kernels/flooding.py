@@ -19,11 +19,12 @@ OPEN = -1
 
 
 @helper
-def _find(parent: Any, item: int) -> int:
-    while parent[item] != item:
-        parent[item] = parent[parent[item]]
-        item = parent[item]
-    return item
+def _find(parent: Any, item: int) -> Any:
+    here = np.uint64(item)  # unsigned, so that indexing has no negative case
+    while parent[here] != np.int64(here):
+        parent[here] = parent[np.uint64(parent[here])]
+        here = np.uint64(parent[here])
+    return np.int64(here)
 
 
 @helper
@@ -45,9 +46,9 @@ def below_mask(image: Any, mask: Any, starts: Any, steps: Any, seen: Any, found:
     while done < count:
         for step in steps:
             pixel = found[done] + step
-            if not seen[pixel]:
-                seen[pixel] = True
-                found[count] = pixel
+            if not seen[np.uint64(pixel)]:
+                seen[np.uint64(pixel)] = True
+                found[np.uint64(count)] = pixel
                 count += lanes_less(at(image, 0, pixel), at(mask, 0, pixel))
         done += 1
     return count
@@ -65,17 +66,22 @@ def flood_pixels(
     """
     parent, label, area = sets[:, 0], sets[:, 1], sets[:, 2]
     joined, total = terminals[0], terminals[1]
-    count = 0
+    near, count = steps.copy(), 0
     for now in range(len(pixels)):
         parent[now] = now
         own, size = label[now], area[now]
-        for step in steps:
-            other = turn[pixels[now] + step]
-            if other >= now:
+        flooded = 0
+        for step in steps:  # listed without a branch, which would be a coin toss
+            near[flooded] = turn[np.uint64(pixels[now] + step)]
+            flooded += near[flooded] < now
+        for i in range(flooded):
+            neighbour = np.uint64(near[i])
+            if own != OPEN and label[neighbour] == own:
                 continue
-            other = _find(parent, other)
-            if other == now or (label[other] == own and own != OPEN):
+            other = _find(parent, near[i])
+            if other == now:
                 continue
+            label[neighbour] = label[other]
             if label[other] == OPEN:
                 parent[other] = now
                 size += area[other]

@@ -1,7 +1,7 @@
 """Reconstruction by dilation, a vector of pixels at a time.
 
-These are Vincent's (1993) raster sweeps, applied to vectors in place of pixels:
-a vector is looked at again only after one of its neighbours rose.
+These are Vincent's (1993) raster sweeps, applied to vectors in place of pixels. The first few
+visit everything and never branch. After that, a vector is looked at only when a neighbour rose.
 """
 
 from typing import Any
@@ -21,31 +21,9 @@ from bandmorph.operators.kernels.vectors import (
     spread,
 )
 
-
-@helper
-def _relax(here: Any, ceiling: Any, diagonal: bool, now: Any, best: Any, other: Any) -> int:
-    """Raise one vector as far as its neighbours allow. Returns a bit for each lane that rose."""
-    greatest(best, at(here, -1, 0), at(here, 1, 0))
-    greatest(other, at(here, 0, -1), at(here, 0, 1))
-    if diagonal:
-        greatest(best, best, at(here, -1, -1))
-        greatest(other, other, at(here, -1, 1))
-        greatest(best, best, at(here, 1, -1))
-        greatest(other, other, at(here, 1, 1))
-    greatest(best, best, other)
-    least(best, best, ceiling)
-    risen = rising = lanes_less(here, best)
-    if rising:
-        copy(now, here)
-        while rising:
-            greatest(now, now, best)
-            spread(best, other, now)
-            greatest(best, best, other)
-            least(best, best, ceiling)
-            rising = lanes_less(now, best)
-            risen |= rising
-        copy(here, now)
-    return risen
+# Where a vector has news from.
+_ABOVE, _BELOW, _SIDES = 1, 2, 4
+ALL_SIDES = _ABOVE | _BELOW | _SIDES
 
 
 @kernel
@@ -62,46 +40,105 @@ def paste(canvas: Any, image: Any, valid: Any, invert: bool) -> None:
                 complement(at(row, 0, x))
 
 
-@kernel
-def sweep(image: Any, mask: Any, stale: Any, diagonal: bool, sweeps: int, budget: int) -> bool:
-    """Sweep down and up over two canvases until nothing rises; False if a limit comes first.
+@helper
+def _offer_row(best: Any, row: Any, diagonal: bool, other: Any) -> None:
+    """Raise `best` to the neighbours in the row above or below."""
+    greatest(best, best, row)
+    if diagonal:
+        greatest(other, at(row, 0, -1), at(row, 0, 1))
+        greatest(best, best, other)
 
-    `stale` flags each vector that may still rise, and in its last column each row with one.
+
+@helper
+def _offer_sideways(best: Any, now: Any, ceiling: Any, other: Any) -> None:
+    """Set `best` to what each pixel of `now` gets from its neighbours within the vector."""
+    spread(best, other, now)
+    greatest(best, best, other)
+    least(best, best, ceiling)
+
+
+@kernel
+def sweep_all(image: Any, mask: Any, diagonal: bool, sweeps: int) -> None:
+    """Clip a canvas to the mask, and sweep it down and up so many times."""
+    now, best, other = spare(image), spare(image), spare(image)
+    for count in range(sweeps):
+        ahead = -1 if count & 1 else 1
+        for step in range(1, image.height - 1):
+            y = step if ahead > 0 else image.height - 1 - step
+            for x in range(lanes(image), image.width - lanes(image), lanes(image)):
+                here, ceiling = at(image, y, x), at(mask, y, x)
+                prefetch(at(here, ahead, 0))
+                prefetch(at(ceiling, ahead, 0))
+                copy(now, here)
+                _offer_row(now, at(here, -ahead, 0), diagonal, other)
+                least(now, now, ceiling)
+                for _ in range(2):
+                    _offer_sideways(best, now, ceiling, other)
+                    greatest(now, now, best)
+                copy(here, now)
+
+
+@helper
+def _relax(here: Any, ceiling: Any, row: Any, diagonal: bool, spares: Any) -> int:
+    """Raise a vector as far as its own row and `row` allow. Returns a bit for each risen lane."""
+    now, best, other = spares
+    greatest(best, at(here, 0, -1), at(here, 0, 1))
+    _offer_row(best, row, diagonal, other)
+    least(best, best, ceiling)
+    risen = rising = lanes_less(here, best)
+    if rising:
+        copy(now, here)
+        while rising:
+            greatest(now, now, best)
+            _offer_sideways(best, now, ceiling, other)
+            rising = lanes_less(now, best)
+            risen |= rising
+        copy(here, now)
+    return risen
+
+
+@helper
+def _tell(news: Any, y: int, v: int, side: int, first: int, middle: int, last: int) -> None:
+    news[y, v - 1] |= side * first
+    news[y, v] |= side * middle
+    news[y, v + 1] |= side * last
+    news[y, news.shape[1] - 1] |= side
+
+
+@kernel
+def sweep_news(image: Any, mask: Any, news: Any, diagonal: bool, sweeps: int, budget: int) -> bool:
+    """Sweep down and up until nothing rises; False if a limit comes first.
+
+    `news` has flags for each vector, and in its last column those of the whole row.
     `budget` limits the vectors visited.
     """
-    now, best, other = spare(image), spare(image), spare(image)
+    spares = spare(image), spare(image), spare(image)
     width = lanes(image)
-    rows, columns = stale.shape[0], stale.shape[1] - 1
+    rows, columns = news.shape[0], news.shape[1] - 1
     for count in range(sweeps):
-        backwards = count & 1
+        ahead = -1 if count & 1 else 1
+        wanted = _SIDES | (_ABOVE if ahead > 0 else _BELOW)
         visited = 0
         for step in range(1, rows - 1):
-            y = rows - 1 - step if backwards else step
-            if count == 0:
-                # Clip the seed to the mask just ahead of the sweep, while both are in cache.
-                for near in range(y + (y > 1), y + 2):
-                    for x in range(0, image.width, width):
-                        least(at(image, near, x), at(image, near, x), at(mask, near, x))
-            if not stale[y, columns]:
+            y = step if ahead > 0 else rows - 1 - step
+            if not news[y, columns] & wanted:
                 continue
-            stale[y, columns] = 0
+            news[y, columns] &= ~wanted
             for place in range(1, columns - 1):
-                v = columns - 1 - place if backwards else place
-                if not stale[y, v]:
+                v = place if ahead > 0 else columns - 1 - place
+                if not news[y, v] & wanted:
                     continue
-                stale[y, v] = 0
+                news[y, v] &= ~wanted
                 visited += 1
-                x = v * width
-                prefetch(at(image, y - 2 if backwards else y + 2, x))
-                prefetch(at(mask, y - 1 if backwards else y + 1, x))
-                risen = _relax(at(image, y, x), at(mask, y, x), diagonal, now, best, other)
+                here, ceiling = at(image, y, v * width), at(mask, y, v * width)
+                prefetch(at(here, ahead, 0))
+                prefetch(at(ceiling, ahead, 0))
+                risen = _relax(here, ceiling, at(here, -ahead, 0), diagonal, spares)
                 if risen:
-                    stale[y - 1, v] = stale[y + 1, v] = 1
                     first, last = risen & 1, (risen >> (width - 1)) & 1
-                    for near in range(y - 1, y + 2):
-                        stale[near, v - 1] |= first
-                        stale[near, v + 1] |= last
-                        stale[near, columns] = 1
+                    _tell(news, y - 1, v, _BELOW, first, 1, last)
+                    _tell(news, y, v, _SIDES, first, 0, last)
+                    _tell(news, y + 1, v, _ABOVE, first, 1, last)
         budget -= visited
         if visited == 0 or budget < 0:
             return visited == 0
