@@ -86,10 +86,12 @@ class _Graph:
     def __init__(self, recipe: Recipe, grid: Grid, by_rounds: bool) -> None:
         self.grid, self.by_rounds = grid, by_rounds
         self.tasks: dict[Hashable, Any] = {}
-        self._salt = digest(grid.extra, grid.rows, grid.columns, by_rounds)
         self._feeds = {node: _in_tiles(feed, grid) for node, feed in recipe.feeds.items()}
         # No task needs the arrays of files, but they show `write` which files it must not replace.
         self.arrays = [feed.array for feed in self._feeds.values()]
+        # An expression knows a NumPy input by its address, which other pixels may take over.
+        contents = tuple(array.name for array in self.arrays)
+        self._salt = digest(grid.extra, grid.rows, grid.columns, by_rounds, contents)
         self.stages = split([recipe.node], grid.counts == (1, 1))
         self.name = self._name("bandmorph", recipe.node)
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bandmorph.errors import InputError
 from bandmorph.operators.expression import Input, Node
 from bandmorph.pipeline.tiling import Tile, Window
 
@@ -20,6 +21,11 @@ class Feed(NamedTuple):
         bands, dtype = array.shape[-3] if array.ndim > 2 else 1, array.dtype.newbyteorder("=")
         if isinstance(array, np.ndarray):
             return Input(f"array-{id(array)}", bands, dtype), cls(array)
+        if hasattr(array, "expr"):
+            raise InputError(
+                "Dask's array expressions are not supported. Set its option array.query-planning "
+                "(DASK_ARRAY__QUERY_PLANNING) to False before Dask is imported."
+            )
         from bandmorph.io.source import source_of
 
         return Input(array.name, bands, dtype), cls(array, source_of(array))

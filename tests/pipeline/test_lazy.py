@@ -1,7 +1,10 @@
 """Lazy results: nothing computes early, chains fuse, and task counts stay small."""
 
 import logging
+import os
 import pickle
+import subprocess
+import sys
 
 import dask
 import dask.array as da
@@ -116,3 +119,23 @@ def test_on_a_cluster_lazily_by_rounds_and_written(tmp_path):
             bm.write(bm.gradient(da.from_array(np.array([[-(2**63), 5]]))), tmp_path / "bad.zarr")
     assert_same(bm.read(tmp_path / "out.zarr"), expected)
     assert [path.name for path in tmp_path.iterdir()] == ["out.zarr"]
+
+
+def test_a_numpy_argument_is_known_by_its_pixels_not_its_address():
+    scene, valid = da.from_array(SCENE.values, 48), np.ones((96, 96), bool)
+    whole = bm.erosion(scene, valid=valid)
+    valid[::2] = False
+    first, second = dask.compute(whole, bm.erosion(scene, valid=valid))
+    assert_same(first, bm.erosion(SCENE.values))
+    assert_same(second, bm.erosion(SCENE.values, valid=valid))
+
+
+def test_array_expressions_are_refused_clearly():
+    code = "import bandmorph, dask.array as da; bandmorph.erosion(da.ones((3, 8, 8)))"
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        env=os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True"},
+        capture_output=True,
+        text=True,
+    )
+    assert "InputError: Dask's array expressions are not supported" in done.stderr
