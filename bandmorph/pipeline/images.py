@@ -10,6 +10,7 @@ import numpy as np
 
 from bandmorph.errors import InputError
 from bandmorph.operators.expression import Node
+from bandmorph.operators.validity import representable
 from bandmorph.pipeline import provenance
 from bandmorph.pipeline.recipe import Feed
 
@@ -137,6 +138,22 @@ class Image:
         sources = (holder.encoding.get("source") for holder in holders if holder is not None)
         return {source for source in sources if isinstance(source, str)}
 
+    def check_alignment(self, other: Image, role: str) -> None:
+        """Pixels pair up by position, so refuse labels that would pair them otherwise."""
+        if self.array is None or other.array is None:
+            return
+        from bandmorph.io import metadata
+
+        ours, theirs = map(metadata.transform_of, (self.array, other.array))
+        if ours and theirs and not ours.almost_equals(theirs, abs(ours.determinant) ** 0.5 / 1e3):
+            raise InputError(f"The {role} lies on another grid than the image. Resample it first.")
+        names, others = (metadata.band_names(image.array) or () for image in (self, other))
+        if names != others and sorted(names) == sorted(others):
+            raise InputError(
+                f"The image and the {role} have their bands in different orders. "
+                "Select them by name."
+            )
+
     def mask_coordinates(self) -> dict[str, Any]:
         """The `valid` and `alpha` coordinates, each (y, x) or (*extra, 1, y, x)."""
         masks = {}
@@ -189,6 +206,26 @@ class Image:
         result = result if self.dataset is None else self._as_dataset(result, derived)
         result.attrs = provenance.with_step(result.attrs, step)
         return result
+
+    def with_nodata(self, result: Any, nodata: Sequence[Any]) -> Any:
+        """A wrapped result whose metadata names the nodata that it was filtered with."""
+        if self.array is None:
+            return result
+        from bandmorph.io import metadata
+
+        used, stored = (
+            [representable(value, self.pixels.dtype) for value in values]
+            for values in (nodata, metadata.nodata_of(self.array))
+        )
+        if used == stored:
+            return result
+        if self.dataset is None:
+            return metadata.with_nodata(result, nodata)
+        dataset, values = result.drop_vars("band_nodata", errors="ignore"), iter(nodata)
+        for name in metadata.raster_variables(dataset):
+            own = [next(values) for _ in metadata.nodata_of(dataset[name])]
+            dataset[name] = metadata.with_nodata(dataset[name], own)
+        return dataset
 
     def _derive(self, pixels: Any, derived: Derived) -> xr.DataArray:
         from bandmorph.io import metadata

@@ -108,6 +108,7 @@ class Scene:
                 f"valid must be a boolean array of shape {self.image.shape}; got "
                 f"{mask.pixels.dtype} of shape {np.shape(valid)}."
             )
+        self.image.check_alignment(mask, "valid mask")
         if mask.pixels.shape not in fitting:
             return self._feed(mask.pixels[..., None, :, :])
         # A bare (y, x) mask is fed as it is, so that the same mask has the same name each time.
@@ -138,18 +139,7 @@ class Scene:
                 f"The {role} is {other.pixels.dtype} of shape {other.pixels.shape}, and must "
                 f"match the image: {mine.dtype} of shape {mine.shape}. Convert it, or crop it."
             )
-        if labelled and self.image.array is not None:
-            from bandmorph.io import metadata
-
-            ours, theirs = map(metadata.transform_of, (self.image.array, other.array))
-            if (
-                ours
-                and theirs
-                and not ours.almost_equals(theirs, abs(ours.determinant) ** 0.5 / 1e3)
-            ):
-                raise InputError(
-                    f"The {role} lies on another grid than the image. Resample it first."
-                )
+        self.image.check_alignment(other, role)
         self._feeds.update(other.feeds)
         self._chunks = self._chunks or getattr(other.pixels, "chunks", None)
         return self._marked(other, [self.nodata, self._stored_nodata(other)])
@@ -233,6 +223,8 @@ class Scene:
         if self._chunks is None and not isinstance(pixels, np.ndarray):
             pixels = pixels.compute()  # only a mask was lazy
         result = self.image.wrap(pixels, step, derived)
+        if derived is None:
+            result = self.image.with_nodata(result, self.nodata)
         if not isinstance(pixels, np.ndarray):
             from bandmorph.pipeline import lazy
 

@@ -122,9 +122,6 @@ class Series(Scene):
             if repr(theirs) != repr(of(self.image.array) * (len(theirs) // self.bands)):
                 fix = "Give one with nodata" if "nodata" in name else "Harmonize them first"
                 raise InputError(f"The dates have different {name}, so they do not compare. {fix}.")
-        names = metadata.band_names(item.image.array) or ()
-        if names != self.band_names and sorted(names) == sorted(self.band_names):
-            raise InputError("The dates have their bands in different orders. Select them by name.")
 
     def _runs(self, node: Node, bands: int) -> list[Node]:
         count, dtype = node.spectrum

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import bandmorph as bm
+from bandmorph.io import metadata
 from bandmorph.pipeline import in_memory
 from bandmorph.pipeline.api import OPERATORS
 from bandmorph.pipeline.provenance import record_of
@@ -77,6 +78,21 @@ def test_every_way_to_mark_pixels_invalid():
         assert_same(np.ma.getmaskarray(dask.compute(bm.median(masked))[0]), holed == 0)
 
 
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("as_dataset", [False, True])
+@pytest.mark.parametrize("nodata", [0, None, (0, 0, None, 7)])
+def test_a_given_nodata_holds_for_later_steps_and_the_file(lazy, as_dataset, nodata, tmp_path):
+    pixels = PIXELS * (np.random.default_rng(0).random((48, 48)) < 0.8)
+    scene = SCENE.copy(data=pixels).assign_attrs(nodata=int(pixels.max()))
+    scene = scene.chunk(x=20) if lazy else scene
+    if as_dataset:
+        scene = scene.to_dataset("band").map(lambda band: band.assign_attrs(scene.attrs))
+    bm.write(bm.erosion(bm.dilation(scene, nodata=nodata)), tmp_path / "out.zarr")
+    written = bm.read(tmp_path / "out.zarr")
+    assert_same(written, bm.erosion(bm.dilation(pixels, nodata=nodata), nodata=nodata))
+    assert metadata.nodata_of(written) == (nodata if np.ndim(nodata) else (nodata,) * 4)
+
+
 def test_a_difference_has_its_own_nodata_and_no_offset(data):
     scene = bm.read(data / "formats/scale_offset.tif")
     result = bm.gradient(scene)
@@ -128,6 +144,9 @@ def test_every_operator_is_a_function_and_a_method():
         (lambda: bm.leveling(PIXELS, "asf"), "asf:N"),
         (lambda: bm.reconstruction(PIXELS[:2], PIXELS), "must match"),
         (lambda: bm.reconstruction(SCENE[:, 1:], SCENE[:, :-1]), "another grid"),
+        (lambda: bm.erosion(SCENE, valid=SCENE[0, ::-1] > 0), "another grid"),
+        (lambda: bm.reconstruction(SCENE[::-1], SCENE), "different orders"),
+        (lambda: bm.leveling(SCENE, SCENE[::-1].to_dataset("band")), "different orders"),
     ],
 )
 def test_bad_arguments_are_explained(call, message):
