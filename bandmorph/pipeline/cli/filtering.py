@@ -10,6 +10,12 @@ from bandmorph.pipeline.api import OPERATORS
 from bandmorph.pipeline.api.declaration import Parameter
 from bandmorph.pipeline.cli import options
 
+_LISTED_FIRST = (
+    *("asf", "median", "erosion", "dilation", "opening", "closing"),
+    *("opening_by_reconstruction", "closing_by_reconstruction", "reconstruction", "leveling"),
+    *("area_opening", "area_closing", "rank", "vector_median", "profile", "clean_mask"),
+)
+
 
 def _add_parameter(group: Any, parameter: Parameter) -> None:
     name, annotation, default, description = parameter
@@ -31,8 +37,8 @@ def _add_parameter(group: Any, parameter: Parameter) -> None:
 
 
 def add_commands(commands: Any) -> None:
-    for name, operator in OPERATORS.items():
-        command = name.replace("_", "-")
+    for name in dict.fromkeys([*_LISTED_FIRST, *OPERATORS]):
+        operator, command = OPERATORS[name], name.replace("_", "-")
         parser = commands.add_parser(
             command,
             help=operator.summary.replace("%", "%%"),
