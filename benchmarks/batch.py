@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import bandmorph as bm
 from benchmarks.harness import Bench, Case, Row, agree, faster, within
 from benchmarks.processes import bandmorph
@@ -18,10 +16,10 @@ _JOB = {"input": "scenes/*.tif", "output": "clean/{stem}.tif", "steps": ["asf"]}
 
 def _prepare(bench: Bench, folder: Path, count: int) -> list[Path]:
     """Scenes that all differ, and the job file."""
-    pixels = bench.pixels("rgb", _SIDE)
+    scene = bm.read(bench.file("rgb", _SIDE, "tiled")).compute()
     scenes = [folder / f"scenes/{number:03}.tif" for number in range(count)]
     for number, path in enumerate(scenes):
-        bm.write(np.roll(pixels, number, axis=-1), path, progress=False)
+        bm.write(scene.roll(x=number), path, progress=False)
     (folder / "job.json").write_text(json.dumps(_JOB))
     bandmorph("asf", scenes[0], "-o", folder / "warm.tif")  # so that no run pays for compiling
     return scenes

@@ -36,8 +36,10 @@ def _peak_memory(process: psutil.Process) -> int:
 def _sample(pid: int, peaks: dict[int, int], done: threading.Event) -> None:
     while not done.wait(_SAMPLE_SECONDS):
         with contextlib.suppress(psutil.Error):
-            for child in psutil.Process(pid).children():
-                if "--multiprocessing-fork" in child.cmdline():
+            for child in psutil.Process(pid).children(recursive=True):
+                words = " ".join(child.cmdline())
+                is_fork = "multiprocessing.forkserver" in words and child.ppid() != pid
+                if is_fork or "--multiprocessing-fork" in words:
                     peaks[child.pid] = max(peaks.get(child.pid, 0), _peak_memory(child))
 
 

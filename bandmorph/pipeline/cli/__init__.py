@@ -3,7 +3,6 @@
 import argparse
 import difflib
 import gc
-import logging
 import signal
 import sys
 import threading
@@ -14,7 +13,7 @@ from typing import NoReturn
 
 from bandmorph._version import __version__
 from bandmorph.errors import BandmorphError, InputError
-from bandmorph.pipeline import notices
+from bandmorph.pipeline import forking, notices
 from bandmorph.pipeline.cli import (
     analysis,
     compare,
@@ -98,8 +97,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = _parse(list(sys.argv[1:] if argv is None else argv))
         if verbose := getattr(arguments, "verbose", False):
-            logging.basicConfig(format="%(asctime)s %(message)s")
-            logging.getLogger("bandmorph").setLevel(logging.INFO)
+            notices.log_passes()
+        if getattr(arguments, "workers", None) and arguments.command != "run":
+            forking.prepare()  # a job does this once it knows that there is work
         notices.announce_compiling()
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, _stop)
@@ -122,6 +122,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def program() -> int:
     """`main`, as a process of its own."""
     tune_process()
+    forking.allow()
     code = main()
     gc.freeze()  # or leaving would walk every object of every library
     return code

@@ -67,11 +67,13 @@ def _show(report: Any) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    from bandmorph.pipeline.jobs import logs, schema
+    from bandmorph.pipeline.jobs import logs
     from bandmorph.pipeline.jobs.job import Job, override
 
     if arguments.schema:
-        print(json.dumps(schema.schema(), indent=1))
+        from bandmorph.pipeline.jobs.schema import schema
+
+        print(json.dumps(schema(), indent=1))
         return 0
     if arguments.job is None:
         raise InputError("Name a job file. See `bandmorph run --help`.")

@@ -5,7 +5,7 @@ import logging
 import threading
 import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from typing import Any, Self
 
 from bandmorph.errors import InputError, RunError
@@ -71,12 +71,12 @@ def join(
     return client
 
 
-def cancel_tasks(client: Any) -> None:
-    """Cancel all that this client asked for, which wakes whoever waits for it."""
+def cancel_tasks(client: Any, spare: Container[Any] = ()) -> None:
+    """Cancel what this client asked for, which wakes whoever waits for it."""
     from distributed import Future
 
     with contextlib.suppress(Exception):  # a closed client has cancelled them already
-        client.cancel([Future(key, client) for key in list(client.futures)])
+        client.cancel([Future(key, client) for key in list(client.futures) if key not in spare])
 
 
 class WatchedCluster(Cluster):

@@ -2,11 +2,9 @@
 
 import contextlib
 import logging
-import signal
-from collections.abc import Iterator
 from typing import Any
 
-from bandmorph.pipeline import notices
+from bandmorph.pipeline import forking, notices
 from bandmorph.pipeline.process_tuning import tune_process
 
 LOOPBACK = "127.0.0.1"
@@ -22,30 +20,13 @@ TUNING = {
 }
 
 
-@contextlib.contextmanager
-def _children_deaf_to_ctrl_c() -> Iterator[None]:
-    """A terminal signals the workers too, and each would print a traceback. Threads started
-    here, and the processes that they start, inherit a blocked signal; the command stops them."""
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    from multiprocessing import resource_tracker
-
-    resource_tracker.ensure_running()  # its first start unblocks the signal
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
-
-
 def launch(stack: contextlib.ExitStack, workers: int, memory: int, security: Any) -> Any:
     """A client of new workers with a thread and `memory` bytes each. They end with `stack`."""
     import dask
     from distributed import Client, LocalCluster
 
-    stack.enter_context(dask.config.set(TUNING))
-    with _children_deaf_to_ctrl_c():
+    stack.enter_context(dask.config.set(TUNING | forking.prepare()))
+    with forking.children_deaf_to_ctrl_c():
         cluster = LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

@@ -13,6 +13,7 @@ from typing import Any
 from bandmorph.errors import InputError, RunError
 from bandmorph.io import files, remote
 from bandmorph.io.output import locks, paths
+from bandmorph.pipeline import forking
 from bandmorph.pipeline.clusters import ClusterOptions, Needs
 from bandmorph.pipeline.jobs import dispatch, logs, rehearsal, report, scenes, templates, work
 from bandmorph.pipeline.jobs.checking import Checker
@@ -70,7 +71,7 @@ class Batch:
     def _having(self, status: str) -> list[Task]:
         return [task for task in self._tasks if self._outcomes[task.output].status == status]
 
-    def _survey(self) -> None:
+    def _survey(self, workers: int | None = None) -> None:
         if any(remote.is_remote(p) for task in self._tasks for p in (task.source, task.output)):
             with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
                 outcomes = list(pool.map(_first_look, self._tasks))
@@ -78,6 +79,8 @@ class Batch:
             outcomes = list(map(_first_look, self._tasks))
         self._outcomes = {outcome.output: outcome for outcome in outcomes}
         if pending := self._having(report.PENDING):
+            if workers:
+                forking.prepare()
             rehearsal.check_steps(pending, lambda number: self._checker.where(("steps", number)))
 
     def _report(self, status: str, error: str | None = None) -> Report:
@@ -94,9 +97,11 @@ class Batch:
 
     def run(self, cluster: ClusterOptions) -> Report:
         if not cluster.allocation:
+            self._survey(cluster.workers)
             return self._run(lambda tasks: self._started_cluster(cluster, tasks))
         # Every task of the allocation comes here, and only the client goes on.
         with cluster.start(self._needs(self._tasks)) as runner:
+            self._survey()
             return self._run(lambda _: contextlib.nullcontext(runner))
 
     @contextlib.contextmanager
@@ -108,7 +113,6 @@ class Batch:
             yield runner
 
     def _run(self, start: Callable[[list[Task]], Any]) -> Report:
-        self._survey()
         self._begin_report()
         pending = self._having(report.PENDING)
         counts = {"scenes": len(self._tasks), "pending": len(pending)}

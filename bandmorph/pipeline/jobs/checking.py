@@ -2,6 +2,7 @@
 
 import functools
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -23,7 +24,7 @@ _SECTIONS = {"at the top": keys.JOB, "under cluster": keys.CLUSTER, "under slurm
 
 
 def _letters(word: object) -> str:
-    return re.sub(r"[\s_-]", "", str(word)).lower()
+    return re.sub(r"[\s_.-]", "", unicodedata.normalize("NFKC", str(word))).lower()
 
 
 def _spelled(word: object, known: Iterable[str]) -> str | None:
@@ -108,13 +109,18 @@ class Checker:
         job = self._section(data, keys.JOB, ())
         if "output" in job:
             self._check_output(job)
+        self._check_files(job)
+        return job
+
+    def _check_files(self, job: dict[str, Any]) -> None:
         if not job.get("preview", ".png").lower().endswith(".png"):
             self._fault(("preview",), "End it in .png, as in previews/{stem}.png.")
+        if "band_files" in job and job.keys() & {"mask_classes", "mask_bits"} and "mask" not in job:
+            self._fault(("band_files",), 'Name the mask too, as in mask: "{input}/SCL.tif".')
         if "date_files" in job and "band_files" in job:
             self._fault(("date_files",), "Files are either dates or bands. Drop band_files.")
         elif "date_files" in job and "median_composite" not in (job.get("steps") or [{}])[0]:
             self._fault(("date_files",), "With dates, the first step is median_composite.")
-        return job
 
     def _check_output(self, job: dict[str, Any]) -> None:
         if job["output"].endswith("{name}"):  # each scene's own name tells

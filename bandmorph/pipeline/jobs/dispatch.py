@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 from bandmorph.errors import RunError
+from bandmorph.pipeline.interrupts import aside
 from bandmorph.pipeline.jobs import report, work
 from bandmorph.pipeline.jobs.report import Outcome
 from bandmorph.pipeline.jobs.tasks import Task
@@ -80,7 +81,7 @@ def _whole_on_workers(
             for future in finished.next_batch():
                 task = running.pop(future)
                 try:
-                    outcome = future.result()
+                    outcome = aside(future.result)
                 except KilledWorker:
                     suspects.append(task)
                     continue
@@ -89,6 +90,7 @@ def _whole_on_workers(
                     if future.cancelled():
                         raise RunError(f"The cluster stopped the job: {error}") from error
                     outcome = work.outcome(task, report.FAILED, error=work.message_of(error))
+                future.release()  # or Dask would run it again if its worker died
                 record(task, outcome)
     except OSError as error:
         raise RunError(f"The scheduler is gone ({error}). Run again to resume.") from error
@@ -103,7 +105,7 @@ def _tiled_on_workers(
     from bandmorph.pipeline.clusters.joining import cancel_tasks
     from bandmorph.pipeline.jobs.metering import Metered
 
-    stop = threading.Event()
+    stop, users_own = threading.Event(), set(cluster.client.futures)
 
     def run_one(task: Task) -> Outcome:
         _check_alive(cluster)
@@ -121,7 +123,7 @@ def _tiled_on_workers(
     except BaseException:
         stop.set()
         pool.shutdown(wait=False, cancel_futures=True)
-        cancel_tasks(cluster.client)
+        cancel_tasks(cluster.client, spare=users_own)
         raise
     finally:
         pool.shutdown()

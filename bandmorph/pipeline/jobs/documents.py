@@ -195,6 +195,7 @@ def _text(content: bytes) -> str:
     text = re.sub("\r+\n|\r", "\n", text).rstrip("\0\x1a").lstrip("\ufeff")
     if "\0" in text:
         raise ValueError("it is not text. A job file is YAML, TOML or JSON")
+    text = re.sub(r"(?m)^```\w*[ \t]*$", "", text)  # the fence of a block copied from a page
     # Spaces from a web page, where they part words. Inside a name they belong to the name.
     odd = r"(?m)^[\s\u200b\ufeff-]++|[:=,][^\S\n]++|[^\S\n]++(?=[=#]|$)"
     return re.sub(odd, lambda m: m[0].translate(_ODD_SPACES), text) if not text.isascii() else text

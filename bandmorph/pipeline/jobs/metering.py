@@ -1,5 +1,6 @@
 """Peak memory while a scene runs. The system's own peak covers a process's whole life."""
 
+import contextlib
 import functools
 import threading
 from collections.abc import Iterable, Iterator
@@ -53,11 +54,12 @@ class Metered(Runner):
         return self._runner.memory()
 
     def run(self, function: Call, shared: Any, items: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
-        results = self._runner.run(functools.partial(_measured, function), shared, items)
-        while not self._stop.is_set():
-            if (finished := next(results, None)) is None:
-                return
-            item, (result, peak) = finished
-            self.peak = max(self.peak, peak)
-            yield item, result
+        results: Any = self._runner.run(functools.partial(_measured, function), shared, items)
+        with contextlib.closing(results):  # which cancels the tiles that are still queued
+            while not self._stop.is_set():
+                if (finished := next(results, None)) is None:
+                    return
+                item, (result, peak) = finished
+                self.peak = max(self.peak, peak)
+                yield item, result
         raise CancelledError

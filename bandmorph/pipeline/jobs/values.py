@@ -5,6 +5,7 @@ import math
 import numbers
 import os
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -51,8 +52,13 @@ def text(value: Any) -> str:
     return found
 
 
+def keyword(value: Any) -> str:
+    """Text that names no file or band, so that wide letters and a full stop can be dropped."""
+    return unicodedata.normalize("NFKC", text(value)).removesuffix(".")
+
+
 def number(value: Any) -> int | float:
-    found = text(value).replace("\u2212", "-").lower()
+    found = keyword(value).replace("\u2212", "-").lower()
     if re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+", found):
         raise InputError(f"The comma in {found} may mark thousands or decimals. Write it without.")
     try:
@@ -78,13 +84,15 @@ def above_zero(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def _flag(value: Any) -> bool:
-    if (word := str(value).lower() if isinstance(value, bool) else text(value).lower()) in _TRUTH:
+    if (
+        word := str(value).lower() if isinstance(value, bool) else keyword(value).lower()
+    ) in _TRUTH:
         return _TRUTH[word]
     raise InputError(f"Expected true or false; got {described(value)}.")
 
 
 def _size(value: Any) -> str:
-    found = re.sub(r"(?i)^([\d.,]+)\s*", lambda match: str(number(match[1])), text(value))
+    found = re.sub(r"(?i)^([\d.,]+)\s*", lambda match: str(number(match[1])), keyword(value))
     if size_in_bytes(found, "This") < 1 << 20:
         raise InputError(f"{found} is less than a megabyte. Give a unit, as in 2GiB.")
     return found
@@ -99,7 +107,7 @@ def _footprint(value: Any) -> Any:
             raise InputError('A list here is rows of 0 and 1. For a rectangle, write "3x5".')
         found: Any = [[int(_flag(str(cell))) for cell in row] for row in rows]
     else:
-        found = re.sub(r"\s", "", text(value).lower())
+        found = re.sub(r"\s", "", keyword(value).lower())
         found = whole(found) if re.fullmatch(r"\+?\d+(\.0*)?", found) else found
     # Lengths on the ground wait for a scene's pixel size, so here they come to one pixel.
     as_footprint(found, lambda: (1e9, 1e9))
@@ -128,7 +136,12 @@ def _bounds(value: Any) -> list[Any]:
 
 def _order(value: Any) -> Any:
     """A name or a path. It is looked up later, when the job's folder is known."""
-    return value if isinstance(value, Order | Mapping) else path(value)
+    if isinstance(value, Order | Mapping):
+        return value
+    if text(value).lower().endswith(".json"):
+        return path(value)
+    name, colon, options = text(value).partition(":")
+    return keyword(name).lower() + colon + options
 
 
 def path(value: Any) -> str:
@@ -167,7 +180,7 @@ def _footprints(value: Any) -> list[Any]:
 
 def choice(choices: Sequence[Any]) -> Kind:
     def read(value: Any) -> Any:
-        word = text(value).lower().removesuffix(".0").replace("-", "_")
+        word = keyword(value).lower().removesuffix(".0").replace("-", "_")
         for option in choices:
             if str(option).replace("-", "_") == word:
                 return option

@@ -1,6 +1,7 @@
 import contextlib
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -37,6 +38,18 @@ def job_in(folder, **keys):
         "steps": ["median"],
     }
     return bm.Job(**(usual | keys))
+
+
+def many_scenes(folder):
+    """Enough scenes, named s*.tif, for a test to stop a run halfway."""
+    names = [f"s{number:02}" for number in range(24)]
+    for number, name in enumerate(names):
+        shutil.copy(folder / f"scenes/{'abc'[number % 3]}.tif", folder / f"scenes/{name}.tif")
+    return names
+
+
+def flags(options):
+    return [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
 
 
 def statuses(report):

@@ -1,10 +1,12 @@
 import contextlib
 import os
 import shutil
+import signal
 import socket
 import ssl
 import sys
 
+import psutil
 import pytest
 from distributed import Client, LocalCluster
 
@@ -18,12 +20,15 @@ from tests.pipeline.jobs.support import (
     assert_filtered,
     certificates,
     family,
+    flags,
     job_file,
     job_in,
     listening,
+    many_scenes,
     running,
     saved_report,
     statuses,
+    wait_for,
 )
 
 
@@ -70,15 +75,11 @@ def test_a_local_cluster_with_tls(site, monkeypatch, subtests):
             stranger = certificates(site / "other") | {"tls_ca_file": tls["tls_ca_file"]}
             assert main([*command, f"--scheduler={address}"]) == 2
             assert main([*command, f"--scheduler={address.replace('tls', 'tcp')}"]) == 2
-            assert main([*command, f"--scheduler={address}", *_flags(stranger)]) == 2
+            assert main([*command, f"--scheduler={address}", *flags(stranger)]) == 2
             assert not (site / "out.tif").exists()
 
         with subtests.test("a client with it is admitted"):
-            assert main([*command, f"--scheduler={address}", *_flags(tls), "--wait=60"]) == 0
-
-
-def _flags(options):
-    return [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
+            assert main([*command, f"--scheduler={address}", *flags(tls), "--wait=60"]) == 0
 
 
 def test_unusable_certificates_are_named(tmp_path):
@@ -206,3 +207,34 @@ def test_a_scene_that_kills_its_worker_fails_alone(site):
     assert [scene["status"] == "failed" for scene in report.scenes] == [False, True, False]
     assert "Workers kept dying" in report.scenes[1]["error"]
     assert_filtered(site, "ac")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there are workers forked")
+def test_the_command_forks_its_workers_replaces_a_dead_one_and_leaves_none_behind(site):
+    names = many_scenes(site)
+    job = job_file(site, JOB.replace("*", "s*") + "cluster: {workers: 1}")
+
+    def done():
+        return len(list(site.glob("clean/*.tif")))
+
+    with running([sys.executable, "-m", "bandmorph", "run", job], site / "log") as command:
+        wait_for(done)
+        (worker,) = (each for each in family(command.pid)[1:] if each.ppid() != command.pid)
+        assert {each.ip for each in listening(family(command.pid))} == {"127.0.0.1"}
+        worker.kill()
+        before = done()
+        wait_for(lambda: done() > before + 1)
+        started = family(command.pid)
+        for member in started:  # as systemd does, unless told otherwise
+            member.send_signal(signal.SIGTERM)
+        assert command.wait(120) == 143
+        wait_for(lambda: not any(map(_is_alive, started)))
+    assert done() < len(names)
+    assert saved_report(site)["status"] == "stopped"
+    assert_filtered(site, [path.stem for path in site.glob("clean/*.tif")])
+
+
+def _is_alive(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
+    return False

@@ -44,6 +44,7 @@ def test_every_encoding_and_line_end_gives_the_same_job(tmp_path, form):
         for end in ("\n", "\r\n", "\r", "\r\r\n", "  \n"):
             content = TEXTS[form].replace("\n", end).encode(encoding)
             assert load(tmp_path, content, f"job.{form}") == EXPECTED
+    assert load(tmp_path, f"```{form}\n{TEXTS[form]}\n```\n", f"job.{form}") == EXPECTED
     for name in (f"JOB.{form.upper()}", f"job.{form}.txt", "job"):
         assert load(tmp_path, TEXTS[form], name) == EXPECTED
 
@@ -52,6 +53,7 @@ def test_every_encoding_and_line_end_gives_the_same_job(tmp_path, form):
     ("old", "new"),
     [
         ("input:", "INPUT:"),
+        ("order: bitmix", "ｏｒｄｅｒ: ｂｉｔＭｉｘ."),
         ("median: {footprint", "Median: {Footprint"),
         ("{stem}", "{ STEM }"),
         ("[3, 5]", '"3,5"'),
@@ -121,6 +123,8 @@ steps:
         ("order: bitmix", "order: a\norder: b", "line 4: 'order' is given twice"),
         ("order: bitmix", "order: bitmix\nORDER: norm", "line 4, ORDER: order is given twice"),
         ("order: bitmix", "chunks: 1,024", "may mark thousands or decimals"),
+        ("order: bitmix", "band_files: a,b\nmask_bits: 3", "Name the mask too"),
+        ("order: bitmix", "date_files: a*", "the first step is median_composite"),
         ("order: bitmix", "chunks: 0", "above 0"),
         ("order: bitmix", "compress: lz4", "For this output, choose from deflate"),
         ("order: bitmix", "cluster: {memory_limit: 2}", "Give a unit"),

@@ -15,8 +15,10 @@ from tests.pipeline.jobs.support import (
     JOB,
     assert_filtered,
     certificates,
+    flags,
     job_file,
     listening,
+    many_scenes,
     saved_report,
     wait_for,
 )
@@ -87,9 +89,7 @@ def test_a_refusal_by_slurm_is_passed_on(site, capsys):
 
 
 def test_an_allocation_that_is_cancelled_and_resubmitted(site):
-    names = [f"s{number:02}" for number in range(24)]
-    for number, name in enumerate(names):
-        shutil.copy(site / f"scenes/{'abc'[number % 3]}.tif", site / f"scenes/{name}.tif")
+    names = many_scenes(site)
     job = job_file(site, JOB.replace("*", "s*"), "the $job.yaml")
     submit = ["sbatch", "--parsable", "--ntasks=3", DEPLOY / "slurm/allocation.sbatch", job]
     first = slurm(*submit, cwd=site)
@@ -105,11 +105,12 @@ def test_an_allocation_that_is_cancelled_and_resubmitted(site):
     assert 0 < len(finished) < len(names)
     assert saved_report(site, "the $job")["status"] == "stopped"
 
-    second = slurm(*submit, cwd=site)
+    second = slurm(*submit, *flags(certificates(site / "tls")), cwd=site)
     try:
         assert final_state(second) == "COMPLETED", (site / f"slurm-{second}.out").read_text()
     finally:
         slurm("scancel", "--quiet", second)
+    assert saved_report(site, "the $job")["scenes"][-1]["worker"].startswith("tls://")
     counts = saved_report(site, "the $job")["counts"]
     assert (counts["skipped"], counts["done"]) == (len(finished), len(names) - len(finished))
     assert finished == {path: path.stat().st_mtime_ns for path in finished}
