@@ -8,6 +8,8 @@ theme:
   font: false  # web fonts would be fetched from elsewhere
   features: [content.code.copy, navigation.footer, navigation.sections]
 
+extra_css: [style.css]
+
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences

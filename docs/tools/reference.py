@@ -13,9 +13,11 @@ from typing import Any
 
 import bandmorph as bm
 from bandmorph.pipeline.api import OPERATORS
+from bandmorph.pipeline.api.declaration import _KEYWORDS
 from bandmorph.pipeline.cli import build_parser
 
-_WIDTH = 88
+_WIDTH = 74
+_SHARED_PARAMETERS = [(name, text) for name, (_, _, text) in _KEYWORDS.items()]
 _SHARED_GROUPS = ("writing", "reading", "running")
 
 
@@ -38,7 +40,11 @@ def _docstring(value: Any) -> Iterator[str]:
         if title == "Examples":
             yield f"```pycon\n{text.strip()}\n```"
         elif title in ("Parameters", "Attributes"):
-            yield _table(title, re.findall(r"^(\S.*)\n((?: {4}.*\n?)+)", text, re.MULTILINE))
+            found = re.findall(r"^(\S.*)\n((?: {4}.*\n?)+)", text, re.MULTILINE)
+            rows = [(name, " ".join(lines.split())) for name, lines in found]
+            yield _table(title, [row for row in rows if row not in _SHARED_PARAMETERS])
+            if set(rows) & set(_SHARED_PARAMETERS):
+                yield "The others are [shared](#shared-parameters)."
         else:
             yield f"**{title}.** {_prose(text)}"
 
@@ -86,6 +92,7 @@ def python_reference() -> Iterator[str]:
             sections["Errors" if issubclass(value, Exception) else "Classes"].append(name)
         elif callable(value):
             sections["Operators" if name in OPERATORS else "Functions"].append(name)
+    yield from ("## Shared parameters", _table("Parameter", _SHARED_PARAMETERS))
     for title, names in sections.items():
         yield f"## {title}"
         for name in names:
@@ -113,15 +120,14 @@ def command_reference() -> Iterator[str]:
     shared = {g.title: _options(g) for g in groups if g.title.startswith(_SHARED_GROUPS)}
     yield "## Shared options"
     yield from (_table(title.capitalize(), rows) for title, rows in shared.items())
-    said = {row for rows in shared.values() for row in rows}
-    for name, parser in commands.items():
+    for name, parser in sorted(commands.items()):
         yield from (f"## {name}", _prose(parser.description or ""))
         if examples := re.findall(r"^ +(bandmorph .*)", parser.epilog or "", re.MULTILINE):
             yield "```bash\n" + "\n".join(examples) + "\n```"
         rows = [row for group in parser._action_groups for row in _options(group)]
-        if own := [row for row in rows if row not in said]:
+        taken = {title.split()[0]: part for title, part in shared.items() if set(part) <= set(rows)}
+        if own := [row for row in rows if not any(row in part for part in taken.values())]:
             yield _table("Argument", own)
-        taken = [title.split()[0] for title, group in shared.items() if set(group) & set(rows)]
         if taken:
             yield f"It takes the [shared options](#shared-options) for {', '.join(taken)}."
 

@@ -37,7 +37,7 @@ class Explorer:
         filters.bound(name, footprint, options)  # refuses an unknown operator
         # An order object may hold more than its text says.
         text = order if isinstance(order, str) else str(as_order(order))
-        self._given = {text: order}
+        self._given: dict[str | None, Any] = {text: order}
         typing = {"continuous_update": False}
         self._operator = widgets.Dropdown(options=filters.names(), value=name)
         self._footprint = widgets.Combobox(str(footprint), options=_FOOTPRINTS, **typing)

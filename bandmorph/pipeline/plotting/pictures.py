@@ -30,19 +30,29 @@ class Reference:
 
     def paint(self, result: View) -> np.ndarray:
         """A result in the same colours, or in its own if its values are of another kind."""
-        same_bands = len(result.bands) == len(self.view.bands)
-        chosen = self._positions_in(result) if same_bands else colours.choose(result.bands, None)
+        same_bands, chosen = len(result.bands) == len(self.view.bands), self._positions_in(result)
         sample = result.sample(chosen)
         if same_bands and not result.is_derived:
             return self.stretch.paint(sample)
         self.is_shared = False
-        sample = Sample(sample.pixels, sample.valid & self.sample.valid)
+        if not same_bands and (other := colours.describe(result.bands, chosen)) not in self.remark:
+            self.remark += f", then {other}"
+        if result.is_derived:  # a bare array does not know its own nodata
+            sample = Sample(sample.pixels, sample.valid & self.sample.valid)
         return Stretch.fitted(sample).paint(sample)
 
     def _positions_in(self, result: View) -> list[int]:
+        """The bands of the same names; of a profile, those of its last level."""
         ours, theirs = ([band.name for band in view.bands] for view in (self.view, result))
-        reordered = len(set(ours)) == len(ours) and set(ours) == set(theirs)
-        return [theirs.index(ours[at]) for at in self.chosen] if reordered else self.chosen
+        if len(ours) == len(theirs):
+            reordered = len(set(ours)) == len(ours) and set(ours) == set(theirs)
+            return [theirs.index(ours[at]) for at in self.chosen] if reordered else self.chosen
+        last = [len(theirs) - len(ours) + at for at in self.chosen]
+        suffixes = (f"_{ours[at] or at + 1}" for at in self.chosen)
+        is_level = len(theirs) > len(ours) and all(
+            theirs[at].endswith(suffix) for at, suffix in zip(last, suffixes, strict=True)
+        )
+        return last if is_level else colours.choose(result.bands, None)
 
 
 def side_by_side(frame: Frame, bands: Any, images: Iterable[Any], titles: Sequence[str]) -> Picture:

@@ -18,6 +18,7 @@ from matplotlib import colors, figure, ticker, transforms  # noqa: E402
 
 _DPI = 120
 _ROW_INCHES = 13
+_TICK_INCHES = 0.8  # room for a northing
 _MISSING = "#dfe3e8"
 # Band and file names are neither mathematics nor TeX.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -59,10 +60,10 @@ class Sheet:
         self._aspect = 1 / max(math.cos(math.radians(sum(self._ys) / 2)), 0.1) if in_degrees else 1
         tallness = np.clip(self._aspect * np.ptp(self._ys) / np.ptp(self._xs), 0.3, 2)
         side = max(view.frame.pixels / _DPI, 2)
-        self._width, height = side / max(tallness, 1), side * min(tallness, 1)
-        rows = -(-count // max(2, min(int(_ROW_INCHES / self._width), 5)))
+        self._inches = width, height = side / max(tallness, 1), side * min(tallness, 1)
+        rows = -(-count // max(2, min(int(_ROW_INCHES / width), 5)))
         columns = -(-count // rows)
-        size = columns * (self._width + 0.15) + 0.6 + 0.9 * colour_bar, rows * (height + 0.35) + 0.8
+        size = columns * (width + 0.15) + 0.6 + 0.9 * colour_bar, rows * (height + 0.35) + 0.8
         self.figure = Picture(figsize=size, dpi=_DPI, layout="compressed")
         self._grid, self._count = self.figure.add_gridspec(rows, columns), count
         self._panels: list[Any] = []
@@ -71,7 +72,7 @@ class Sheet:
         """The next panel."""
         axes = self.figure.add_subplot(self._grid[len(self._panels)], sharex=like, sharey=like)
         self._panels.append(axes)
-        lines = textwrap.wrap(title, int(13 * self._width), max_lines=2, placeholder="…")
+        lines = textwrap.wrap(title, int(13 * self._inches[0]), max_lines=2, placeholder="…")
         axes.set_title("\n".join(lines), fontsize=10, **LITERAL)
         axes.tick_params(labelsize=8)
         return axes
@@ -84,11 +85,13 @@ class Sheet:
         axes.set(facecolor=_MISSING, aspect=self._aspect, xlim=self._xs)
         axes.set_ylim(self._ys[::-1] if self._view.transform is None else self._ys)
         shown = len(self._panels) + self._grid.ncols > self._count, column == 0
-        ticks = 6 if self._width > 4 else 4
-        for axis, name, show in zip(
-            (axes.xaxis, axes.yaxis), _axis_names(self._view), shown, strict=True
+        for axis, name, show, inches in zip(
+            (axes.xaxis, axes.yaxis), _axis_names(self._view), shown, self._inches, strict=True
         ):
-            axis.set_major_locator(ticker.MaxNLocator(ticks, steps=[1, 2, 5, 10], prune="both"))
+            ticks = max(2, round(inches / _TICK_INCHES))
+            axis.set_major_locator(
+                ticker.MaxNLocator(ticks, steps=[1, 2, 5, 10], prune="both", min_n_ticks=1)
+            )
             axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value + 0:.10g}"))
             axis.set_label_text(name if show else "", fontsize=8, **LITERAL)
         axes.tick_params(labelbottom=shown[0], labelleft=shown[1])
@@ -128,7 +131,7 @@ class Sheet:
         ]
         thinned = [f"1 pixel shown of each {step} × {step}"] if step > 1 else []
         caption = "; ".join(filter(None, [*remarks, *slices, *thinned]))
-        width = int(16 * self.figure.get_figwidth())
-        lines = textwrap.wrap(caption, width, max_lines=2, placeholder="…")
+        letters = int(16 * self.figure.get_figwidth())
+        lines = textwrap.wrap(caption, letters, max_lines=2, placeholder="…")
         self.figure.supxlabel("\n".join(lines), fontsize=8, color="#555555", **LITERAL)
         return self.figure

@@ -91,7 +91,7 @@ class View:
         self.cells = tuple(-(-side // self.step) for side in self.window.shape)
 
     def _lies_on(self, other: "View") -> bool:
-        grids = [Grid(view.array.shape[-2:], view.transform) for view in (self, other)]
+        grids = [Grid(view.scene.image.shape, view.transform) for view in (self, other)]
         return any(grid.transform is None for grid in grids) or grids[0].matches(grids[1])
 
     @property

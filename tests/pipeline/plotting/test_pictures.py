@@ -45,7 +45,12 @@ def test_equal_pixels_look_equal_in_both_panels():
 def test_a_difference_gets_its_own_stretch():
     figure = bm.plot.before_after(SCENE, bm.gradient(SCENE, norm=True))
     assert (shown(figure, 1)[..., 0].min(), shown(figure, 1)[..., 0].max()) == (0, 255)
-    assert "a stretch for each panel" in caption(figure)
+    assert caption(figure) == "red, green, blue as RGB, then norm; a stretch for each panel"
+
+
+def test_a_profile_beside_its_input_shows_the_same_bands_of_its_last_level():
+    figure = bm.plot.before_after(SCENE, bm.profile(SCENE, (3,)))
+    assert "then opening_3_red, opening_3_green, opening_3_blue as RGB" in caption(figure)
 
 
 @pytest.mark.parametrize(
