@@ -20,3 +20,11 @@ def announce_compiling() -> None:
         log.setLevel(logging.INFO)
         log.addHandler(_Once())
         log.propagate = False
+
+
+def log_passes() -> None:
+    """Log our own steps. A handler on the root logger would get all of Dask's too."""
+    log, handler = logging.getLogger("bandmorph"), logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
+    log.setLevel(logging.INFO)
+    log.handlers = [handler]

@@ -33,8 +33,11 @@ def command(*words):
 )
 def test_the_main_job_on_a_cluster_equals_the_oracle(data, name, output):
     path = data / f"scenes/{name}.tif"
-    done = command("asf", path, "-o", output, "--sizes", "3,5", "--chunks", 256, "--workers", 2)
+    options = "--sizes", "3,5", "--chunks", 256, "--workers", 2, "--verbose"
+    done = command("asf", path, "-o", output, *options)
     assert done.returncode == 0, done.stderr
+    assert "pass 5 of 5" in done.stderr
+    assert "tcp://" not in done.stderr  # Dask's own log stays out of it
     with (
         rasterio.open(path) as source,
         rasterio.open(output if "tif" in output else f'ZARR:"{output}":/band_data') as result,
