@@ -26,6 +26,11 @@ def _is(image: Any, module: str, *names: str) -> bool:
     return library is not None and isinstance(image, tuple(getattr(library, n) for n in names))
 
 
+def _fits(value: Any, dtype: np.dtype) -> bool:
+    """NumPy's default fill value is too large for narrow types, and cannot be set by hand."""
+    return dtype.kind == "f" or bool(representable(value, dtype))
+
+
 class Derived(NamedTuple):
     """Describes a result whose values are not the input's: differences, flags or codes."""
 
@@ -43,6 +48,7 @@ class Image:
         self.dataset = image if _is(image, "xarray", "Dataset") else None
         self.array: Any = None  # a DataArray, for input that has metadata
         self.masked: np.ndarray | None = None
+        self._fill_value = image.fill_value if isinstance(image, np.ma.MaskedArray) else None
         if self.dataset is not None or _is(image, "xarray", "DataArray"):
             data = self._from_xarray(image, channel_axis)
         else:
@@ -198,7 +204,9 @@ class Image:
             mask = self.masked if same_bands else self.masked.any(axis=-3, keepdims=True)
             arrays = np if isinstance(pixels, np.ndarray) else sys.modules["dask.array"]
             mask = self._from_canonical(np.broadcast_to(mask, pixels.shape).copy())
-            return arrays.ma.masked_array(self._from_canonical(pixels), mask)
+            fill = self._fill_value if derived is None else derived.nodata
+            fill = fill if np.isscalar(fill) and _fits(fill, pixels.dtype) else None
+            return arrays.ma.masked_array(self._from_canonical(pixels), mask, fill_value=fill)
         if derived is None:
             result = self.array.copy(deep=False, data=self._from_canonical(pixels))
         else:

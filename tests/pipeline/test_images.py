@@ -93,6 +93,14 @@ def test_a_given_nodata_holds_for_later_steps_and_the_file(lazy, as_dataset, nod
     assert metadata.nodata_of(written) == (nodata if np.ndim(nodata) else (nodata,) * 4)
 
 
+def test_a_masked_result_fills_with_its_nodata():
+    masked = np.ma.masked_equal(PIXELS, PIXELS[0, 0, 0])
+    assert bm.erosion(masked).filled()[0, 0, 0] == PIXELS[0, 0, 0]
+    assert bm.gradient(masked).filled()[0, 0, 0] == -(2**31)
+    by_default = np.ma.masked_array(PIXELS, masked.mask)
+    assert bm.erosion(by_default).fill_value == by_default.fill_value
+
+
 def test_a_difference_has_its_own_nodata_and_no_offset(data):
     scene = bm.read(data / "formats/scale_offset.tif")
     result = bm.gradient(scene)
