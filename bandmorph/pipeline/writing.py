@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from dask.utils import format_bytes
 
-from bandmorph.errors import InputError, RunError
+from bandmorph.errors import ConvergenceError, InputError, RunError
 from bandmorph.io import remote
 from bandmorph.io.output import Destination
 from bandmorph.io.output.storage import open_folder
@@ -200,7 +200,7 @@ class Writer:
         with destination:
             try:
                 run = self._stage(destination, folder, progress)
-            except InputError:  # running again would fail again, so there is nothing to resume
+            except (InputError, ConvergenceError):  # it would fail again: nothing to resume
                 open_folder(folder).remove()
                 destination.discard()
                 raise

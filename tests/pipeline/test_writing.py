@@ -161,3 +161,11 @@ def test_an_input_that_changes_during_the_job_is_noticed(scene, tmp_path):
 def test_no_input_of_a_result_can_be_replaced(make, scene, tmp_path):
     with pytest.raises(bm.InputError, match="input"):
         bm.write(make(scene), tmp_path / "scene.tif", overwrite=True)
+
+
+def test_reaching_the_cap_on_rounds_leaves_nothing(scene, tmp_path):
+    with deferred():
+        result = bm.asf(scene, convergence="rounds", max_rounds=1)
+    with pytest.raises(bm.ConvergenceError):
+        bm.write(result, tmp_path / "out.tif", chunks=32)
+    assert [path.name for path in tmp_path.iterdir()] == ["scene.tif"]
