@@ -46,7 +46,8 @@ def join(
 
     if security is not None and "://" not in address:
         address = f"tls://{address}"
-    if address.startswith("tls://") and not (security or Security()).tls_client_cert:
+    certificate = (security or Security()).get_tls_config_for_role("client")["cert"]
+    if address.startswith("tls://") and not certificate:
         raise InputError(
             f"The scheduler at {address} admits only clients with a certificate. Give "
             "--tls-ca-file, --tls-cert and --tls-key."

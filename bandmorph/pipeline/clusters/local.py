@@ -9,8 +9,8 @@ from bandmorph.pipeline.process_tuning import tune_process
 
 LOOPBACK = "127.0.0.1"
 # Dask serves HTTP with or without a dashboard, by default on every interface and without TLS.
-NO_DASHBOARD = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
-TUNING = {
+NO_DASHBOARD: dict[str, Any] = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
+TUNING: dict[str, Any] = {
     # Dask makes malloc hand freed memory back at once, and each tile would fault it in again.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
     # Pages and profiles that only a dashboard would show.

@@ -68,7 +68,7 @@ class Checker:
         line = next(filter(None, known), None)
         path = " > ".join(f"step {p + 1}" if isinstance(p, int) else f"{p:.40}" for p in place)
         path = "".join(c if c.isprintable() else "?" for c in path.replace("steps > step", "step"))
-        return ", ".join(filter(None, (self.title, line and f"line {line}", path)))
+        return ", ".join(filter(None, (self.title, f"line {line}" if line else "", path)))
 
     def _fault(self, place: Place, message: object) -> None:
         self._faults.append(f"{self.where(place)}: {message}")
@@ -185,6 +185,7 @@ class Checker:
         return section
 
     def _steps(self, data: Any, place: Place) -> list[dict[str, Any]]:
+        listed: list[tuple[Any, Place]]
         if isinstance(data, Mapping):  # tables in sequence, as in [steps.median]
             listed = [({name: value}, place) for name, value in data.items()]
         else:

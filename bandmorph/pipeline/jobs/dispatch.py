@@ -65,7 +65,8 @@ def _whole_on_workers(
     """Returns the scenes whose workers kept dying. Dask blames all that were queued there."""
     from distributed import KilledWorker, as_completed
 
-    client, waiting, suspects = cluster.client, iter(tasks), []
+    client, waiting = cluster.client, iter(tasks)
+    suspects: list[Task] = []
     finished = as_completed(loop=client.loop)
     running: dict[Any, Task] = {}
     try:

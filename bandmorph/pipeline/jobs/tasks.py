@@ -143,7 +143,8 @@ class Tasks:
         return Step(operator, shared | self._with_order(own), "order" in shared.keys() - own.keys())
 
     def of(self, match: Match, output: str) -> Task:
-        job, others, filled = self._job, [], []
+        job, filled = self._job, []
+        others: list[str] = []
         for step in self._steps:
             rasters = {
                 name: match.fill(template, self._folder)
