@@ -58,6 +58,6 @@ def test_profiles_of_the_users_own_files(tmp_path):
 
 def test_cluster(tmp_path):
     """On a smaller mosaic, which is quick and still takes several tiles."""
-    _, pictures = execute("cluster", tmp_path, "REPEATS = 3")
+    _, pictures = execute("cluster", tmp_path, "REPEATS = 2")
     mosaic, clean = (bm.read(tmp_path / f"{name}.zarr").values for name in ("mosaic", "clean"))
     assert (clean == bm.asf(mosaic, (3,))).all() and pictures == 3

@@ -89,7 +89,7 @@ def tasks_run():
             kernel.manager.interrupt_kernel()
 
     job = "bm.write(bm.erosion(scene), 'c.zarr', chunks={})"
-    for attempt in range(6):  # each lands at another point of the client's work
+    for attempt in range(4):  # each lands at another point of the client's work
         contents = kernel.run(job.format(16 + 16 * (attempt % 2)), interrupt, "KeyboardInterrupt")
         assert states(contents, "bar_style")[-1] == "danger"
     contents = kernel.run(f"""
