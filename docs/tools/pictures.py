@@ -53,7 +53,7 @@ def band_by_band() -> Figure:
         inset = axes.inset_axes((0.62, 0.02, 0.36, 0.36), xticks=[], yticks=[])
         inset.imshow(np.where(false[..., None], PINK, 255), interpolation="nearest")
         box = {"facecolor": "white", "linewidth": 0, "pad": 1.5}
-        inset.set_title("map of invented spectra", fontsize=7, pad=3, bbox=box)
+        inset.set_title("invented spectra", fontsize=7, pad=3, bbox=box)
     return figure
 
 
