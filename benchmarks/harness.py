@@ -122,14 +122,15 @@ def race(
     """The best time and first result of each function, from runs that take turns.
 
     Each runs until it has used `seconds`, so a slow peer runs once. Ours may have to compile, so
-    their first run is not counted against that allowance.
+    their first run is not counted against that allowance. Whatever takes under two seconds runs
+    three times, since a run that has to fault in fresh memory can take several times as long.
     """
     functions = [*ours, *peers]
     best = [timed(function) for function in functions]
     spent = [0.0] * len(ours) + [timing.seconds for timing in best[len(ours) :]]
-    for _ in range(_MOST_RUNS - 1):
+    for runs in range(1, _MOST_RUNS):
         for place, function in enumerate(functions):
-            if spent[place] < seconds:
+            if spent[place] < seconds or (runs < 3 and best[place].seconds < 2):
                 taken = timed(function).seconds
                 spent[place] += taken
                 best[place] = Timing(min(taken, best[place].seconds), best[place].result)

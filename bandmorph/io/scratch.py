@@ -18,7 +18,6 @@ from bandmorph.io.output.storage import LocalFolder, explained, open_folder
 
 FORMAT = 1
 _ALIGN = 8
-_SPARE = "spare"
 Index = tuple[int, ...]
 
 
@@ -53,17 +52,10 @@ class Scratch:
     def drop(self, name: str) -> None:
         self.folder.remove(name)
 
-    def recycle(self, name: str) -> None:
-        """Give up an array, and let later tiles overwrite its files, which is several times
-        faster than making new ones. A late reader must `confirm` that it still had the array."""
+    def drop_tile(self, name: str, index: Index) -> None:
+        """Free a tile early, unless that would take a request to an object store."""
         if isinstance(self.folder, LocalFolder):
-            self.drop(_SPARE)
-            with suppress(OSError):
-                Path(self.folder.path(name)).rename(self.folder.path(_SPARE))
-
-    def confirm(self, name: str) -> None:
-        if isinstance(self.folder, LocalFolder) and not Path(self.folder.path(name)).exists():
-            raise self._damaged(name)
+            self.folder.remove_file(self._chunk(name, index))
 
     def _chunk(self, name: str, index: Index) -> str:
         return _key(name, (*index[:-2], 0, *index[-2:]))
@@ -77,8 +69,7 @@ class Scratch:
     def write_tile(self, name: str, index: Index, planes: np.ndarray) -> int:
         """Returns the checksum that `tile_checksum` gives for as long as the tile is intact."""
         checksum, plane = xxhash.xxh3_64(), np.zeros(self.tile, planes.dtype)
-        spare = self._chunk(_SPARE, index), len(planes) * plane.nbytes
-        with self.folder.create(self._chunk(name, index), *spare) as file:
+        with self.folder.create(self._chunk(name, index)) as file:
             for part in planes:
                 plane[: part.shape[0], : part.shape[1]] = part
                 checksum.update(plane.data)
@@ -152,11 +143,8 @@ class MemoryScratch(Scratch):
     def drop(self, name: str) -> None:
         self._held = {key: kept for key, kept in self._held.items() if not key.startswith(name)}
 
-    def recycle(self, name: str) -> None:
-        self.drop(name)
-
-    def confirm(self, name: str) -> None:
-        """Threads end before their stage does."""
+    def drop_tile(self, name: str, index: Index) -> None:
+        self._held[name].pop(index, None)
 
     def write_tile(self, name: str, index: Index, planes: np.ndarray) -> int:
         self.save(name, index, [planes])

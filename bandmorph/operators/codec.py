@@ -73,6 +73,10 @@ class Codec(ABC):
     def decode_into(self, planes: np.ndarray, out: np.ndarray) -> None:
         out[...] = self.decode(planes)
 
+    def tables(self) -> tuple[Any, Any] | None:
+        """If encoding only shuffles bits between the bands: the tables there and back."""
+        return None
+
     def packed(self) -> "Codec":
         """The same order as true code words: never `mixed`, and as few as possible."""
         return self
@@ -139,6 +143,12 @@ class _Scheduled(_Bands):
             super().decode_into(planes, out)
         else:
             self._decoder(planes, out)
+
+    def tables(self) -> tuple[Any, Any] | None:
+        same_shape = (self.planes, self.word) == (self.bands, unsigned_type(self.dtype))
+        if self.moves_nothing or not same_shape:
+            return None
+        return self._encoder.tables[0], self._decoder.tables[0]
 
     @functools.cached_property
     def _packed(self) -> Codec:

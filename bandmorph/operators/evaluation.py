@@ -11,7 +11,7 @@ from bandmorph.operators.expression import Connected, Extremum, Mapped, Marked, 
 from bandmorph.operators.validity import can_be_invalid, find_valid
 
 
-def _apply(node: Node, blocks: list[Block], compact: bool) -> Block:
+def _apply(node: Node, blocks: list[Block], compact: bool, alone: bool) -> Block:
     first, last = blocks[0], blocks[-1]
     match node:
         case Marked(by=marking):
@@ -22,7 +22,7 @@ def _apply(node: Node, blocks: list[Block], compact: bool) -> Block:
         case Extremum():
             fallback = last if node.fallback is not None else None
             codec = first.codec(node.order, compact)
-            return windows.extremum(first, codec, node.footprint, node.high, fallback)
+            return windows.extremum(first, codec, node.footprint, node.high, fallback, alone)
         case Rank():
             codec = first.codec(node.order, compact)
             return windows.rank(first, codec, node.footprint, node.quantile)
@@ -46,7 +46,9 @@ def evaluate(
     """
     is_leaf = set(leaves).__contains__
     uses = Counter(targets)
-    for node in walk(targets, is_leaf):
+    nodes = walk(targets, is_leaf)
+    alone = not compact and sum(isinstance(node, Extremum | Rank) for node in nodes) == 1
+    for node in nodes:
         uses.update(() if is_leaf(node) else node.sources)
     held: dict[Node, Block] = {}
 
@@ -60,6 +62,6 @@ def evaluate(
                 held[node] = (
                     fetch(node)
                     if is_leaf(node)
-                    else _apply(node, list(map(use, node.sources)), compact)
+                    else _apply(node, list(map(use, node.sources)), compact, alone)
                 )
         yield use(target)

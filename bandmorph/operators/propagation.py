@@ -12,9 +12,9 @@ from bandmorph.operators.kernels.planes import VECTOR_BYTES, Planes, mask_planes
 from bandmorph.operators.kernels.pointwise import POSITION_BITS, less, single
 from bandmorph.operators.kernels.sorting import sort_codes
 
-# Past these, an image is winding enough that one sorted flood is cheaper than more sweeps.
-_MOST_SWEEPS = 40
-_MOST_VISITS_PER_VECTOR = 10
+# A corridor that fills the image takes less. Past this, waves are chasing each other along it,
+# and one sorted flood is cheaper than more sweeps.
+_MOST_VISITS_PER_PIXEL = 0.9
 
 
 class Place(NamedTuple):
@@ -171,10 +171,10 @@ def reconstruct(image: Canvas, mask: Canvas, connectivity: int) -> None:
     """Clip `image` to `mask`, and dilate it under the mask until nothing changes."""
     canvases, diagonal = (image.planes, mask.planes), connectivity == 8
     sweeps.sweep_all(*canvases, diagonal, 4 if len(image.flat) == 1 else 2)
-    shape = image.framed.shape[1], image.pitch // image.lanes + 1
-    news = np.full(shape, sweeps.ALL_SIDES, np.uint8)
-    limits = _MOST_SWEEPS, _MOST_VISITS_PER_VECTOR * news.size
-    if not sweeps.sweep_news(*canvases, news, diagonal, *limits):
+    news = np.full((image.framed.shape[1], image.pitch // image.lanes), sweeps.ALL_SIDES, np.uint8)
+    spans = np.tile((0, news.shape[1]), (len(news), 1))
+    budget = int(_MOST_VISITS_PER_PIXEL * image.framed[0].size)
+    if not sweeps.sweep_news(*canvases, news, spans, diagonal, budget):
         _finish_by_flood(image, mask, connectivity)
 
 

@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from bandmorph.operators.blocks import Block
-from bandmorph.operators.codec import Codec
+from bandmorph.operators.codec import Codec, lexicographic_codec
 from bandmorph.operators.footprints import Footprint
 from bandmorph.operators.kernels.extremum import window_extremum
 from bandmorph.operators.kernels.networks import network_rank
@@ -24,12 +24,21 @@ def sees_any(flags: np.ndarray, footprint: Footprint) -> np.ndarray:
 
 
 def extremum(
-    block: Block, codec: Codec, footprint: Footprint, high: bool, fallback: Block | None
+    block: Block,
+    codec: Codec,
+    footprint: Footprint,
+    high: bool,
+    fallback: Block | None,
+    alone: bool,
 ) -> Block:
+    """`alone` says that no other step wants the codes, so that they need never leave the cache."""
+    mixed, tables = codec.mixed, codec.tables() if alone else None
+    if tables is not None:
+        codec = lexicographic_codec(block.bands, block.dtype)  # whose planes are the bands
     codes = block.codes(codec)
     out = np.empty(codes.shape, codes.dtype)
     for planes, valid in block.layers(codec):
-        window_extremum(out[planes], codes[planes], codec.mixed, valid, footprint, high)
+        window_extremum(out[planes], codes[planes], mixed, valid, footprint, high, tables)
         if fallback is not None:
             occupied = sees_any(np.ones(block.shape, bool) if valid is None else valid, footprint)
             restore(out[planes], fallback.codes(codec)[planes], occupied)

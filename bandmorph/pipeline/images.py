@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from bandmorph.errors import InputError
+from bandmorph.io import limits
 from bandmorph.operators.expression import Node
 from bandmorph.operators.validity import representable
 from bandmorph.pipeline import provenance
@@ -63,6 +64,11 @@ class Image:
                 f"The image must have pixels, and a known size; its shape is {data.shape}."
             )
         self.pixels = self._to_canonical(data)
+        if self.pixels.shape[-3] > limits.BANDS:  # kernels keep a vector of each on the stack
+            raise InputError(
+                f"The image has {self.pixels.shape[-3]:,} bands, and the limit is {limits.BANDS:,}. "
+                "If it is (y, x, band), pass channel_axis=-1."
+            )
         self.extra, self.shape = self.pixels.shape[:-3], self.pixels.shape[-2:]
         self.node: Node
         self.node, feed = Feed.of(self.pixels)

@@ -28,13 +28,11 @@ _LONGEST_SIDE = 1 << 22
 def _is_one_kernel(recipe: Recipe) -> bool:
     """Whether a single kernel reads the input as it is and writes the result, in cache."""
     node, (bands, dtype) = recipe.node, recipe.node.spectrum
-    return (
-        isinstance(node, Extremum | Rank)
-        and len(walk([node])) == 3
-        and not can_be_invalid(node.marking, dtype)
-        and dtype.kind in "ub"
-        and node.order.codec(bands, dtype).moves_nothing
-    )
+    if not isinstance(node, Extremum | Rank) or len(walk([node])) != 3 or dtype.kind not in "ub":
+        return False
+    codec = node.order.codec(bands, dtype)
+    in_kernel = codec.moves_nothing or (isinstance(node, Extremum) and codec.tables() is not None)
+    return in_kernel and not can_be_invalid(node.marking, dtype)
 
 
 def _choose_tile(recipe: Recipe, threads: int) -> tuple[int, int]:

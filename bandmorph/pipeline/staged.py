@@ -1,7 +1,7 @@
 """Runs a job stage by stage through scratch space, so that memory follows the tile."""
 
 import logging
-from collections import deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,6 +14,9 @@ from bandmorph.pipeline.staged_tasks import Work
 from bandmorph.pipeline.tiling import Tile
 
 log = logging.getLogger("bandmorph")
+
+# A crash damages the newest tiles, if any. While their sources last, only they are made again.
+_KEPT_TILES = 16
 
 
 @dataclass
@@ -33,42 +36,60 @@ class StagedRun:
     def _remaining(self, resume: bool) -> list[tuple[list[Tile], list[Tile]]]:
         """For each stage, the tiles to draft and to finish.
 
-        Going backwards, a stage is looked at only if a later one has to read it, so stages
-        that were used up and deleted are rebuilt only when a damaged tile calls for them.
+        Going backwards, a tile matters only if a later stage has yet to read it, so tiles that
+        were used up and deleted are rebuilt only when a damaged one calls for them.
         """
+        if not resume:
+            return [(list(work.grid),) * 2 for work in self.works]
         remaining: list[tuple[list[Tile], list[Tile]]] = []
-        wanted: set[Node] = set(self.works[-1].stage.targets)
+        wanted: dict[Node, set[Tile]] = defaultdict(set)
+        wanted[self.works[-1].stage.targets[0]].update(self.works[-1].grid)
         for work in reversed(self.works):
-            undrafted = unfinished = list(work.grid) if wanted & set(work.stage.targets) else []
-            if resume and unfinished:
-                found = dict(self.runner.run(Work.check, work, unfinished))
-                undrafted, unfinished = ([t for t in work.grid if not found[t][i]] for i in (0, 1))
-            wanted.update(work.stage.leaves if undrafted else ())
+            tiles = {tile for target in work.stage.targets for tile in wanted.pop(target, ())}
+            found = dict(self.runner.run(Work.check, work, tiles))
+            if not all(finished for _, finished in found.values()):  # its seams need every tile
+                found.update(self.runner.run(Work.check, work, set(work.grid) - tiles))
+            undrafted, unfinished = ([t for t in sorted(found) if not found[t][i]] for i in (0, 1))
+            read = {other for tile in undrafted for other in work.reads(tile)}
+            for leaf in work.stage.leaves:
+                wanted[leaf] |= read
             remaining.insert(0, (undrafted, unfinished))
         return remaining
 
-    def run(self, resume: bool = False) -> None:
-        remaining = self._remaining(resume)
-        for number, (work, (undrafted, unfinished)) in enumerate(
-            zip(self.works, remaining, strict=True)
+    def _pass(self, work: Work, tiles: list[Tile], last_read: set[Node]) -> None:
+        """Run the tiles, and delete those of `last_read` soon after their last reader."""
+        readers = Counter(other for tile in tiles for other in work.reads(tile) if last_read)
+        used_up: deque[Tile] = deque()
+        for tile, _ in self.runner.run(
+            Work.draft if work.stage.drafts else Work.output, work, tiles
         ):
+            self.progress.advance()
+            readers.subtract(work.reads(tile) if last_read else ())
+            used_up.extend(other for other in work.reads(tile) if last_read and not readers[other])
+            while len(used_up) > _KEPT_TILES:
+                oldest = used_up.popleft()
+                for leaf in last_read:
+                    work.release(leaf, oldest)
+
+    def run(self, resume: bool = False) -> None:
+        for number, (undrafted, unfinished) in enumerate(self._remaining(resume)):
+            work, later = self.works[number], self.works[number + 1 :]
             done = len(work.grid) - len(undrafted)
             log.info("pass %d of %d: %d tiles to run", number + 1, len(self.works), len(undrafted))
             self.progress.describe(f"pass {number + 1}/{len(self.works)}")
             self.resumed_tiles += done
             self.progress.advance(done)
+            last_read = set(work.stage.leaves).difference(
+                work.readers, *(other.stage.leaves for other in later)
+            )
             if work.stage.drafts and unfinished:
                 work.prepare()
-            for _ in self.runner.run(
-                Work.draft if work.stage.drafts else Work.output, work, undrafted
-            ):
-                self.progress.advance()
+            self._pass(work, undrafted, last_read)
             if work.stage.drafts and unfinished:
                 self._converge(work)
                 self._each(Work.patch, work, unfinished)
-            later = {leaf for other in self.works[number + 1 :] for leaf in other.stage.leaves}
-            for leaf in set(work.stage.leaves) - later - set(work.readers) if later else ():
-                work.release(leaf)
+            for leaf in last_read if later else ():
+                work.scratch.drop(leaf.token)
 
     def _converge(self, work: Work) -> None:
         for position, node in enumerate(work.stage.targets):

@@ -106,26 +106,21 @@ class Work:
             self._is_intact(n, tile, "patches") for n in self.stage.targets
         )
 
-    def release(self, leaf: Node) -> None:
-        """Delete an earlier stage that nothing will read again."""
-        self.scratch.recycle(_name(leaf, "codes"))
-        self.scratch.drop(leaf.token)
+    def reads(self, tile: Tile) -> list[Tile]:
+        """The tiles of earlier stages that this one's window touches."""
+        return self.grid.covering(tile[:-2], self.stage.window(self.grid, tile))
 
-    def _confirm_leaves(self) -> None:
-        """A worker that was given up for dead may wake long after its stage was released."""
-        for leaf in set(self.stage.leaves) - set(self.readers):
-            self.scratch.confirm(_name(leaf, "codes"))
+    def release(self, leaf: Node, tile: Tile) -> None:
+        for part in ("codes", "valid"):
+            self.scratch.drop_tile(_name(leaf, part), tile)
 
     def draft(self, tile: Tile) -> None:
         fetch = self._fetch(tile)
         for node, source, seed in tile_work.sources_of_targets(self.stage, self.grid, tile, fetch):
             if wants_rounds(node):
-                state = rounds.start(node, source, seed)
-                self._confirm_leaves()
-                self._save_state(node, tile, state)
+                self._save_state(node, tile, rounds.start(node, source, seed))
                 continue
             piece, seam, basins = tile_work.draft_tile(node, source, seed, self.grid, tile)
-            self._confirm_leaves()
             self.scratch.save(_name(node, "seams"), (0, *tile), seam)
             self.scratch.save(
                 _name(node, "drafts"), tile, [self._store(node, tile, piece), *basins]

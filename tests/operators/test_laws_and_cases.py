@@ -118,7 +118,9 @@ def test_regions_that_touch_at_the_corner_of_four_chunks(convergence, flip):
 
 @pytest.mark.parametrize(("bands", "dtype"), [(3, "uint8"), (13, "uint16")])
 @pytest.mark.parametrize("connectivity", [4, 8])
-def test_winding_images_are_finished_by_the_flood(bands, dtype, connectivity, monkeypatch):
+@pytest.mark.parametrize("visits", [0.05, 100])
+def test_winding_images_by_sweeps_and_by_the_flood(bands, dtype, connectivity, visits, monkeypatch):
+    monkeypatch.setattr(propagation, "_MOST_VISITS_PER_PIXEL", visits)
     random, floods = np.random.default_rng(3), []
     finish = propagation._finish_by_flood
     monkeypatch.setattr(propagation, "_finish_by_flood", lambda *a: floods.append(finish(*a)))
@@ -131,7 +133,24 @@ def test_winding_images_are_finished_by_the_flood(bands, dtype, connectivity, mo
         [np.ones((12, 301), bool)] * 2,
     )
     assert_same(bm.reconstruction(seed, mask, connectivity=connectivity), expected)
+    assert len(floods) == (visits < 1)
+
+
+def test_waves_along_a_corridor_do_not_take_quadratic_time(monkeypatch):
+    floods, finish = [], propagation._finish_by_flood
+    monkeypatch.setattr(propagation, "_finish_by_flood", lambda *a: floods.append(finish(*a)))
+    corridor = cases.serpentine(401, 200).T
+    mask = (corridor * 1000).astype(np.int16)
+    seed = (corridor * np.arange(1, 402)).astype(np.int16)
+    assert_same(bm.reconstruction(seed, mask), (corridor * 401).astype(np.int16))
     assert floods
+
+
+@pytest.mark.parametrize("size", [3, 5])
+@pytest.mark.parametrize(("bands", "dtype"), cases.SPECTRA)
+def test_square_medians(bands, dtype, size):
+    image = cases.image(np.random.default_rng(size), bands, dtype, (9, 140))
+    assert_same(bm.median(image, size), by_oracle(lambda codes: oracle.median(codes, size), image))
 
 
 @pytest.mark.parametrize("name", ["erosion", "dilation", "median", "closing", "asf"])
@@ -241,3 +260,15 @@ def test_the_graph_order_serves_only_where_it_holds(name):
     else:
         with pytest.raises(bm.InputError, match="window"):
             getattr(bm, name)(COLOUR, order="graph")
+
+
+@pytest.mark.parametrize(("bands", "dtype"), [(3, "uint8"), (2, "float64"), (3, "bool")])
+def test_a_lone_erosion_encodes_in_its_kernel(bands, dtype):
+    """Reversing the bands is a schedule whose result the oracle knows."""
+    random = np.random.default_rng(5)
+    order = "bitmix:bands=" + "/".join(map(str, reversed(range(bands))))
+    image = cases.image(random, bands, dtype, (9, 140))
+    options, valid = cases.validity(random, image)
+    for window in (4, np.array([[1, 0, 0, 1], [1, 1, 0, 0]])):
+        expected = oracle.apply(lambda c: oracle.dilation(c, window), [image[::-1]], [valid])  # noqa: B023
+        assert_same(bm.dilation(image, window, order=order, **options), expected[::-1])

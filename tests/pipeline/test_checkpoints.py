@@ -1,4 +1,4 @@
-"""Scratch that an earlier release left behind is resumed, and a late worker cannot spoil it."""
+"""Scratch that an earlier release left behind is resumed, and tiles are deleted once used."""
 
 import shutil
 from pathlib import Path
@@ -11,13 +11,13 @@ from bandmorph.io.scratch import Scratch
 from bandmorph.operators.composition import Lattice
 from bandmorph.operators.expression import Input, Marked, Marking
 from bandmorph.operators.orders import as_order
-from bandmorph.pipeline import tile_work
 from bandmorph.pipeline.progress import Progress
 from bandmorph.pipeline.runners import Threads
 from bandmorph.pipeline.staged import StagedRun
 from bandmorph.pipeline.staged_tasks import ArraySink, Work
 from bandmorph.pipeline.stages import split
 from bandmorph.pipeline.tiling import Grid
+from bandmorph.pipeline.writing import Writer
 from tests.cases import assert_same
 
 SAMPLE = Path(__file__).parents[1] / "samples/checkpoint-v1"
@@ -46,18 +46,29 @@ def test_a_checkpoint_of_format_1_is_resumed(tmp_path):
     assert_same(result, bm.asf(PIXELS, [3], nodata=0))
 
 
-def test_a_worker_that_wakes_after_its_source_was_recycled_stores_nothing(tmp_path, monkeypatch):
-    run, _ = job(tmp_path, [3])
-    first, second, _ = run.works
-    StagedRun([first], run.runner, run.progress).run()
-    second.prepare()
-    draft = tile_work.draft_tile
+@pytest.mark.parametrize("damaged", [False, True])
+@pytest.mark.parametrize("stopped", [1, 2])
+def test_used_tiles_are_deleted_and_not_missed_on_resuming(tmp_path, stopped, damaged):
+    scene, output, passes = bm.demo_scene(160).chunk(), tmp_path / "out.zarr", []
 
-    def overtaken(*arguments):
-        second.release(*first.stage.targets)
-        return draft(*arguments)
+    class Stopping(Threads):
+        def run(self, function, shared, items):
+            if function in (Work.draft, Work.output):
+                passes.append(len(items))
+                if len(passes) == stopped + 1:
+                    yield from super().run(function, shared, items[:80])
+                    raise KeyboardInterrupt
+            yield from super().run(function, shared, items)
 
-    monkeypatch.setattr(tile_work, "draft_tile", overtaken)
-    with pytest.raises(bm.RunError, match="missing or damaged"):
-        second.draft((0, 0))
-    assert second.check((0, 0)) == (False, False)
+    writer = Writer(bm.asf(scene, [3]), Stopping(1), chunks=16)
+    with pytest.raises(KeyboardInterrupt):
+        writer.write(output)
+    counts = [len(list(folder.glob("0.*"))) for folder in tmp_path.glob(".*/scratch/*/*/codes")]
+    assert sorted(counts) == ([46, 80] if stopped == 1 else [36])
+    if damaged:
+        oldest = "scratch/*/*/codes/0.0.0" if stopped == 1 else "job-*/tiles/band_data/0.0.0"
+        next(tmp_path.glob(f".*/{oldest}")).write_bytes(b"")
+    writer.write(output)
+    assert_same(bm.read(output), bm.asf(scene.values, [3]))
+    if not damaged:
+        assert passes[stopped + 1 :] == ([0, 20, 100] if stopped == 1 else [0, 0, 20])

@@ -96,7 +96,10 @@ def test_commands_equal_their_functions(words, expected):
 def test_each_operator_has_help_with_an_example(name, capsys):
     with pytest.raises(SystemExit):
         main([name, "--help"])
-    assert f"bandmorph {name.replace('_', '-')} scene.tif" in capsys.readouterr().out
+    assert (
+        f"  bandmorph {name.replace('_', '-')} "
+        in capsys.readouterr().out.partition("\nexample")[2]
+    )
 
 
 def test_dry_run_prints_the_plan_and_writes_nothing(capsys, tmp_path):

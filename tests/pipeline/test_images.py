@@ -137,6 +137,7 @@ def test_every_operator_is_a_function_and_a_method():
         (lambda: bm.erosion(PIXELS.astype(complex)), "no order"),
         (lambda: bm.erosion(PIXELS[0, 0]), r"\(y, x\)"),
         (lambda: bm.erosion(PIXELS[:, :0]), "must have pixels"),
+        (lambda: bm.erosion(np.ones((20_000, 2, 3))), "channel_axis=-1"),
         (lambda: bm.erosion("scene.tif"), "bandmorph.read"),
         (lambda: bm.erosion(PIXELS, order="bitmx"), "bitmix"),
         (lambda: bm.erosion(PIXELS, nodata=-1), "no uint16 value"),

@@ -63,11 +63,8 @@ class Folder(ABC):
     def _read(self, path: str, start: int, length: int | None) -> bytes: ...
 
     @abstractmethod
-    def create(self, key: str, spare: str = "", size: int = 0) -> AbstractContextManager[IO[bytes]]:
-        """A file to write, which takes its name only if the block ends without an error.
-
-        If the file `spare` has `size` bytes, as many as will be written, it may be used up.
-        """
+    def create(self, key: str) -> AbstractContextManager[IO[bytes]]:
+        """A file to write, which takes its name only if the block ends without an error."""
 
     @abstractmethod
     def make(self, key: str) -> None:
@@ -99,17 +96,12 @@ class LocalFolder(Folder):
             return file.read(-1 if length is None else length)
 
     @contextmanager
-    def create(self, key: str, spare: str = "", size: int = 0) -> Iterator[IO[bytes]]:
+    def create(self, key: str) -> Iterator[IO[bytes]]:
         # Drafts stay out of subfolders, which may be published as they are.
         draft = Path(self.root, f"draft-{uuid.uuid4().hex}")
         try:
             with explained("write", self.path(key)):
-                mode = "xb"
-                with suppress(OSError):
-                    if spare and Path(self.path(spare)).stat().st_size == size:
-                        Path(self.path(spare)).rename(draft)
-                        mode = "r+b"
-                with draft.open(mode) as file:
+                with draft.open("xb") as file:
                     yield file
                 draft.replace(self.path(key))
         except BaseException:
@@ -170,7 +162,7 @@ class RemoteFolder(Folder):
             self.filesystem.pipe_file(self.path(key), b"".join(buffers))
 
     @contextmanager
-    def create(self, key: str, spare: str = "", size: int = 0) -> Iterator[IO[bytes]]:
+    def create(self, key: str) -> Iterator[IO[bytes]]:
         with explained("write", self.path(key)):
             file = self.filesystem.open(self.path(key), "wb", autocommit=False)
             try:

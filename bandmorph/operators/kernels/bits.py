@@ -10,7 +10,16 @@ from numba.core import cgutils
 
 from bandmorph.operators.kernels.compiler import helper, kernel
 from bandmorph.operators.kernels.planes import Planes
-from bandmorph.operators.kernels.vectors import Cursor, at, emitter, lanes, resize, spare, splat
+from bandmorph.operators.kernels.vectors import (
+    Cursor,
+    at,
+    copy,
+    emitter,
+    lanes,
+    resize,
+    spare,
+    splat,
+)
 
 # (source plane, source bit, target plane, target bit), with bit 0 the least significant.
 Move = tuple[int, int, int, int]
@@ -72,6 +81,15 @@ def _move_twice(target: Any, source: Any, like: Any, first: Any, second: Any) ->
             _gather(at(target, y, x), digits, second)
 
 
+@kernel
+def move_in_place(row: Any, length: int, table: Any) -> None:
+    """Move the bits of a run in cache, for kernels that encode and decode as they go."""
+    old = spare(row)
+    for x in range(0, length, lanes(row)):
+        copy(old, at(row, 0, x))
+        _gather(at(row, 0, x), old, table)
+
+
 def _table(moves: Iterable[Move], planes: int, lane_bits: int) -> Planes:
     masks: dict[tuple[int, int, int], int] = defaultdict(int)
     for source, source_bit, target, target_bit in moves:
@@ -100,9 +118,10 @@ class BitMover:
         self.planes = planes or 1 + max(move[2] for move in moves)
         source_bits, target_bits = 8 * np.dtype(source_word).itemsize, 8 * self.word.itemsize
         narrow, wide = sorted((source_bits, target_bits))
-        self._lanes = min(256, 4096 // wide)
+        # Several vectors at once share each look at the table, as far as the stack has room.
+        self._lanes = min(256, 4096 // wide) if len(moves) <= 8192 else 512 // wide
         if narrow == wide:
-            self._tables = [_table(moves, self.planes, wide)]
+            self.tables = [_table(moves, self.planes, wide)]
             return
         digits: dict[tuple[int, int], int] = {}
         first, second = [], []
@@ -112,7 +131,7 @@ class BitMover:
             first.append((*move[:2], *middle))
             second.append((*middle, *move[2:]))
         self._digits = self._wrap(np.empty((len(digits), 0, 0), f"u{narrow // 8}"))
-        self._tables = [
+        self.tables = [
             _table(first, len(digits), source_bits),
             _table(second, self.planes, target_bits),
         ]
@@ -128,8 +147,8 @@ class BitMover:
             row = np.zeros((count, 1, max(height * width, self._lanes)), source.dtype)
             row[:, 0, : height * width] = source.reshape(count, -1)
             out[...] = self(row)[:, 0, : height * width].reshape(out.shape)
-        elif len(self._tables) == 1:
-            _move(self._wrap(out), self._wrap(source), *self._tables)
+        elif len(self.tables) == 1:
+            _move(self._wrap(out), self._wrap(source), *self.tables)
         else:
-            _move_twice(self._wrap(out), self._wrap(source), self._digits, *self._tables)
+            _move_twice(self._wrap(out), self._wrap(source), self._digits, *self.tables)
         return out

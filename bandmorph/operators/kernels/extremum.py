@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from bandmorph.operators.footprints import Chord, Footprint
+from bandmorph.operators.kernels.bits import move_in_place
 from bandmorph.operators.kernels.compiler import helper, kernel
 from bandmorph.operators.kernels.planes import Planes, aligned_planes, mask_planes
 from bandmorph.operators.kernels.rows import load_row, pick, pick_run
@@ -49,9 +50,16 @@ def _step_down(
         pick(at(out, 0, x), at(prefix, 0, x), at(suffix, 0, x), high)
 
 
+@helper
+def _store(out: Any, row: Any, length: int, tables: Any) -> None:
+    if tables is not None:
+        move_in_place(row, length, tables[1])
+    copy_run(out, row, length)
+
+
 @kernel
 def _rectangle(
-    out: Any, image: Any, valid: Any, work: Any, box: Any, strip: int, high: bool
+    out: Any, image: Any, valid: Any, work: Any, box: Any, strip: int, high: bool, tables: Any
 ) -> None:
     top, left, height, width = box
     row, prefix = at(work, height, 0), at(work, height + 1, 0)
@@ -63,15 +71,17 @@ def _rectangle(
             slot, y = step % height, step - height + 1
             newest = at(work, slot, 0)
             load_row(row, image, valid, step + top, x + left, span, not high)
+            if tables is not None:
+                move_in_place(row, span, tables[0])
             _grow(newest, row, span, 1, width, high)
             before = prefix if slot else newest
             suffix = at(newest, 1, 0) if y > 0 and slot < height - 1 else newest
-            direct = y >= 0 and length % lanes(out) == 0
+            direct = y >= 0 and tables is None and length % lanes(out) == 0
             target = at(out, y, x) if direct else row
             ahead = at(image, step + top + 1, x + left)
             _step_down(target, prefix, before, newest, suffix, ahead, length, high)
             if y >= 0 and not direct:
-                copy_run(at(out, y, x), row, length)
+                _store(at(out, y, x), row, length, tables)
             if slot == height - 1:
                 for above in range(height - 2, 0, -1):
                     suffix = at(work, above, 0)
@@ -80,7 +90,15 @@ def _rectangle(
 
 @kernel
 def _chords(
-    out: Any, image: Any, valid: Any, work: Any, box: Any, strip: int, high: bool, chords: Any
+    out: Any,
+    image: Any,
+    valid: Any,
+    work: Any,
+    box: Any,
+    strip: int,
+    high: bool,
+    tables: Any,
+    chords: Any,
 ) -> None:
     top, left, height, width = box
     row = at(work, height, 0)
@@ -92,6 +110,8 @@ def _chords(
         for step in range(image.height + height - 1):
             if 0 <= step + top < image.height:
                 load_row(row, image, valid, step + top, x + left, span, not high)
+                if tables is not None:
+                    move_in_place(row, span, tables[0])
                 run = 1
                 for chord in range(len(chords)):
                     if chords[chord, 2] > run:
@@ -103,7 +123,7 @@ def _chords(
                         pick_run(total, total, at(row, 0, chords[chord, 1] - left), length, high)
             y = step - height + 1
             if y >= 0:
-                copy_run(at(out, y, x), at(work, y % height, 0), length)
+                _store(at(out, y, x), at(work, y % height, 0), length, tables)
                 fill_run(at(work, y % height, 0), length, not high)
 
 
@@ -131,8 +151,13 @@ def window_extremum(
     valid: np.ndarray | None,
     footprint: Footprint,
     high: bool,
+    tables: Any = None,
 ) -> None:
-    """Set `out` to the extremum of `codes[x + b]`. An empty window gives the opposite extreme."""
+    """Set `out` to the extremum of `codes[x + b]`. An empty window gives the opposite extreme.
+
+    `tables` are two bit movers' tables, which encode each row on its way in and decode it on its
+    way out.
+    """
     count, height, width = codes.shape
     box, chords = _layout(footprint, height, width)
     pixel_bytes = count * codes.itemsize
@@ -142,6 +167,6 @@ def window_extremum(
     work = aligned_planes(count, box[2] + 2, strip + box[3], codes.dtype)
     images = Planes(out, mixed), Planes(codes, mixed), mask_planes(valid), Planes(work, mixed)
     if chords is None:
-        _rectangle(*images, box, strip, high)
+        _rectangle(*images, box, strip, high, tables)
     else:
-        _chords(*images, box, strip, high, chords)
+        _chords(*images, box, strip, high, tables, chords)

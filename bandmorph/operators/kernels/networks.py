@@ -13,6 +13,7 @@ from bandmorph.operators.kernels.compiler import helper, kernel
 from bandmorph.operators.kernels.network_design import UNUSED, design
 from bandmorph.operators.kernels.planes import VECTOR_BYTES, Planes, aligned_planes, mask_planes
 from bandmorph.operators.kernels.rows import blank_run, load_row, pick_run
+from bandmorph.operators.kernels.square_medians import MOST_PLANES, median_run
 from bandmorph.operators.kernels.vectors import (
     add,
     at,
@@ -36,14 +37,16 @@ _STRIP = 4096
 def _select(work: Any, places: Any, steps: Any, ring: int, start: int, length: int) -> None:
     """Run a network from column `start` of the input rows, which are the first `ring` places."""
     for step in range(len(steps)):
-        low, high, first, second = steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 4]
-        a = at(work, 0, places[first] + steps[step, 3] + start * (first < ring))
-        b = at(work, 0, places[second] + steps[step, 5] + start * (second < ring))
+        low, high = steps[step, 0], steps[step, 1]
+        first, second = np.uint64(steps[step, 2]), np.uint64(steps[step, 4])
+        a = at(work, 0, places[first] + steps[step, 3] + start * (steps[step, 2] < ring))
+        b = at(work, 0, places[second] + steps[step, 5] + start * (steps[step, 4] < ring))
         if low == UNUSED or high == UNUSED:
             pick_run(at(work, 0, places[max(low, high)]), a, b, length, low == UNUSED)
         else:
-            lows, highs = at(work, 0, places[low]), at(work, 0, places[high])
-            for x in range(0, length, lanes(work)):
+            lows, highs = at(work, 0, places[np.uint64(low)]), at(work, 0, places[np.uint64(high)])
+            exchange(lows, highs, a, b)
+            for x in range(lanes(work), length, lanes(work)):
                 exchange(at(lows, 0, x), at(highs, 0, x), at(a, 0, x), at(b, 0, x))
 
 
@@ -120,7 +123,7 @@ def _rank_rows(
     run: int,
 ) -> None:
     top, left, height, width = box
-    (full, result), partial = networks
+    (full, result, unrolled), partial = networks
     for x in range(0, image.width, _STRIP):
         length = min(_STRIP, image.width - x)
         for step in range(image.height + height - 1):
@@ -146,8 +149,15 @@ def _rank_rows(
                 count = min(run, length - start)
                 for ahead in range(x + start, x + start + count, lanes(work)):
                     prefetch(at(image, step + top + 1, ahead))
-                _select(work, places, full, height, start, count + width - 1)
-                copy_run(at(out, y, x + start), at(work, 0, places[result[0]] + result[1]), count)
+                chosen = at(work, 0, places[result[0]] + result[1])
+                if unrolled and count % lanes(work) == 0:
+                    median_run(at(out, y, x + start), work, places, height, start, count)
+                    continue
+                if unrolled:
+                    median_run(chosen, work, places, height, start, count)
+                else:
+                    _select(work, places, full, height, start, count + width - 1)
+                copy_run(at(out, y, x + start), chosen, count)
             _partial_windows(
                 at(out, y, x),
                 at(image, y, x),
@@ -178,10 +188,13 @@ def network_rank(
     window = tuple(map(tuple, pixels.tolist()))
     full, partial = design(window, range(rank, rank + 1)), design(window, range(rank + 1))
 
+    is_median = len(window) == height * width == 2 * rank + 1
+    unrolled = is_median and (height, width) in ((3, 3), (5, 5)) and planes <= MOST_PLANES
+
     # `work` holds a ring of input rows, then the wires, side by side.
     vector = VECTOR_BYTES // codes.itemsize
     overhang = -(-width // vector)
-    vectors = min(max(_WIRE_BYTES // (VECTOR_BYTES * planes * full.wires), 6), 32) + overhang
+    vectors = min(max(_WIRE_BYTES // (VECTOR_BYTES * planes * full.wires), 8), 32) + overhang
     wire, wires = (vectors + overhang) * vector, max(full.wires, partial.wires)
     pitch = max(min(codes.shape[2], _STRIP) + 2 * width + vector, wire)
     row, column = np.divmod(np.arange(-height, wires), pitch // wire)
@@ -199,8 +212,8 @@ def network_rank(
         missing,
         (top, left, height, width),
         pixels,
-        ((full.steps, full.results[0]), (partial.steps, partial.results)),
+        ((full.steps, full.results[0], unrolled), (partial.steps, partial.results)),
         (height + row) * work.row_stride + column * wire,
         ranks,
-        vectors * vector - width + 1,
+        8 * vector if unrolled else vectors * vector - width + 1,
     )

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from bandmorph.operators.kernels.compiler import kernel
-from bandmorph.operators.kernels.planes import Planes
-from bandmorph.operators.kernels.vectors import at, copy_run, get, lanes_less, put
+from bandmorph.operators.kernels.planes import Planes, mask_planes
+from bandmorph.operators.kernels.vectors import at, blend, get, lanes, lanes_less, put
 
 # A pixel of a tile is named by one number: its first plane, row and column, in fields this wide.
 POSITION_BITS = 24
@@ -34,19 +34,20 @@ def less(a: np.ndarray, b: np.ndarray, mixed: bool) -> np.ndarray:
 
 
 @kernel
-def _copy_runs(out: Any, source: Any, edges: np.ndarray, pitch: int) -> None:
-    for run in range(0, len(edges), 2):
-        y, x = divmod(edges[run], pitch)
-        copy_run(at(out, y, x), at(source, y, x), edges[run + 1] - edges[run])
+def _restore(out: Any, source: Any, keep: Any) -> None:
+    whole = out.width - out.width % lanes(out)
+    for y in range(out.height):
+        for x in range(0, whole, lanes(out)):
+            blend(at(out, y, x), at(keep, y, x), at(source, y, x))
+        for x in range(whole, out.width):
+            if not get(at(keep, y, 0), 0, x):
+                for plane in range(out.count):
+                    put(at(out, y, 0), plane, x, get(at(source, y, 0), plane, x))
 
 
 def restore(out: np.ndarray, source: np.ndarray, keep: np.ndarray) -> None:
-    """Copy `source` over `out` wherever `keep` is false, a run of pixels at a time."""
-    height, width = keep.shape
-    edges = np.empty((height, width + 1), bool)
-    np.not_equal(keep[:, 1:], keep[:, :-1], out=edges[:, 1:-1])
-    edges[:, 0], edges[:, -1] = ~keep[:, 0], ~keep[:, -1]
-    _copy_runs(single(out, False), single(source, False), np.flatnonzero(edges), width + 1)
+    """Copy `source` over `out` wherever `keep` is false."""
+    _restore(Planes(out, unroll=False), Planes(source, unroll=False), mask_planes(keep))
 
 
 @kernel

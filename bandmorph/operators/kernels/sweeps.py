@@ -98,48 +98,52 @@ def _relax(here: Any, ceiling: Any, row: Any, diagonal: bool, spares: Any) -> in
 
 
 @helper
-def _tell(news: Any, y: int, v: int, side: int, first: int, middle: int, last: int) -> None:
+def _tell(
+    news: Any, spans: Any, y: int, v: int, side: int, first: int, middle: int, last: int
+) -> None:
     news[y, v - 1] |= side * first
     news[y, v] |= side * middle
     news[y, v + 1] |= side * last
-    news[y, news.shape[1] - 1] |= side
+    spans[y, 0] = min(spans[y, 0], v - first)
+    spans[y, 1] = max(spans[y, 1], v + last)
 
 
 @kernel
-def sweep_news(image: Any, mask: Any, news: Any, diagonal: bool, sweeps: int, budget: int) -> bool:
-    """Sweep down and up until nothing rises; False if a limit comes first.
+def sweep_news(image: Any, mask: Any, news: Any, spans: Any, diagonal: bool, budget: int) -> bool:
+    """Sweep down and up until nothing rises; False if it takes over `budget` visits to vectors.
 
-    `news` has flags for each vector, and in its last column those of the whole row.
-    `budget` limits the vectors visited.
+    `news` has flags for each vector, and `spans` each row's first and last vector with any.
     """
     spares = spare(image), spare(image), spare(image)
     width = lanes(image)
-    rows, columns = news.shape[0], news.shape[1] - 1
-    for count in range(sweeps):
-        ahead = -1 if count & 1 else 1
+    rows, columns = news.shape
+    ahead, visited = -1, 1
+    while visited and budget > 0:
+        ahead, visited = -ahead, 0
         wanted = _SIDES | (_ABOVE if ahead > 0 else _BELOW)
-        visited = 0
         for step in range(1, rows - 1):
             y = step if ahead > 0 else rows - 1 - step
-            if not news[y, columns] & wanted:
-                continue
-            news[y, columns] &= ~wanted
-            for place in range(1, columns - 1):
-                v = place if ahead > 0 else columns - 1 - place
-                if not news[y, v] & wanted:
-                    continue
-                news[y, v] &= ~wanted
-                visited += 1
-                here, ceiling = at(image, y, v * width), at(mask, y, v * width)
-                prefetch(at(here, ahead, 0))
-                prefetch(at(ceiling, ahead, 0))
-                risen = _relax(here, ceiling, at(here, -ahead, 0), diagonal, spares)
-                if risen:
-                    first, last = risen & 1, (risen >> (width - 1)) & 1
-                    _tell(news, y - 1, v, _BELOW, first, 1, last)
-                    _tell(news, y, v, _SIDES, first, 0, last)
-                    _tell(news, y + 1, v, _ABOVE, first, 1, last)
-        budget -= visited
-        if visited == 0 or budget < 0:
-            return visited == 0
-    return False
+            v = max(spans[y, 0], 1) if ahead > 0 else min(spans[y, 1], columns - 2)
+            while max(spans[y, 0], 1) <= v <= min(spans[y, 1], columns - 2):
+                if news[y, v] & wanted:
+                    news[y, v] &= ~wanted
+                    visited += 1
+                    here, ceiling = at(image, y, v * width), at(mask, y, v * width)
+                    prefetch(at(here, 2 * ahead, 0))
+                    prefetch(at(ceiling, 2 * ahead, 0))
+                    risen = _relax(here, ceiling, at(here, -ahead, 0), diagonal, spares)
+                    if risen:
+                        first, last = risen & 1, (risen >> (width - 1)) & 1
+                        _tell(news, spans, y - 1, v, _BELOW, first, 1, last)
+                        _tell(news, spans, y, v, _SIDES, first, 0, last)
+                        _tell(news, spans, y + 1, v, _ABOVE, first, 1, last)
+                v += ahead
+            first, last = max(spans[y, 0], 1), min(spans[y, 1], columns - 2)
+            budget -= max(last - first, 0) >> 4
+            while first <= last and not news[y, first]:
+                first += 1
+            while first <= last and not news[y, last]:
+                last -= 1
+            spans[y, 0], spans[y, 1] = (first, last) if first <= last else (columns, 0)
+        budget -= visited + (rows >> 4)  # looking at rows and flags takes time too
+    return not visited

@@ -4,7 +4,7 @@ Each acts on one vector of pixels at a cursor. They emit plain LLVM vector code 
 instruction of any one processor, so the same source runs on AVX-512, AVX2, SSE2 and NEON.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
@@ -29,11 +29,12 @@ class Cursor:
         offset = self.builder.mul(plane, self.fields.plane_stride)
         return self.builder.gep(self.fields.data, [offset])
 
-    def _vector_pointer(self, plane: Any) -> Any:
-        return self.builder.bitcast(self.pointer(plane), self.vector.as_pointer())
+    def _vector_pointer(self, plane: Any, column: int = 0) -> Any:
+        pointer = self.builder.gep(self.pointer(plane), [_INDEX(column)])
+        return self.builder.bitcast(pointer, self.vector.as_pointer())
 
-    def load(self, plane: Any) -> Any:
-        return self.builder.load(self._vector_pointer(plane), align=1)
+    def load(self, plane: Any, column: int = 0) -> Any:
+        return self.builder.load(self._vector_pointer(plane, column), align=1)
 
     def store(self, plane: Any, value: Any) -> None:
         self.builder.store(value, self._vector_pointer(plane), align=1)
@@ -45,6 +46,19 @@ class Cursor:
         else:
             with cgutils.for_range(self.builder, self.count) as loop:
                 emit(loop.index)
+
+
+class Registers(Cursor):
+    """A vector of unrolled planes that is held as values, not in memory."""
+
+    def __init__(self, like: Cursor, values: Iterable[Any] = ()) -> None:
+        self.kind, self.values = like.kind, dict(enumerate(values))
+
+    def load(self, plane: Any, column: int = 0) -> Any:
+        return self.values[plane.constant]
+
+    def store(self, plane: Any, value: Any) -> None:
+        self.values[plane.constant] = value
 
 
 def emitter(result: Any = types.void) -> Callable[[Callable[..., Any]], Any]:
@@ -97,11 +111,10 @@ def _less(builder: Any, a: Cursor, b: Cursor) -> Any:
     words for plain codes, single bits for mixed ones. What is kept compares as the codes do,
     so a bit-mixing code is compared without ever being built.
     """
-    last = builder.sub(a.count, _INDEX(1))
+    last = _INDEX(a.kind.unrolled - 1) if a.kind.unrolled else builder.sub(a.count, _INDEX(1))
     kept = [cgutils.alloca_once_value(builder, side.load(last)) for side in (a, b)]
 
-    def keep(step: Any) -> None:
-        plane = builder.sub(last, step)
+    def keep(plane: Any) -> None:
         pair = a.load(plane), b.load(plane)
         for slot, value in zip(kept, pair, strict=True):
             old = builder.load(slot)
@@ -112,15 +125,15 @@ def _less(builder: Any, a: Cursor, b: Cursor) -> Any:
             builder.store(new, slot)
 
     if a.kind.unrolled:
-        for step in range(1, a.kind.unrolled):
-            keep(_INDEX(step))
+        for plane in reversed(range(a.kind.unrolled - 1)):
+            keep(_INDEX(plane))
     else:
         with cgutils.for_range(builder, a.count, start=_INDEX(1)) as loop:
-            keep(loop.index)
+            keep(builder.sub(last, loop.index))
     return builder.icmp_unsigned("<", *map(builder.load, kept))
 
 
-def _sort(builder: Any, low: Cursor | None, high: Cursor | None, a: Cursor, b: Cursor) -> None:
+def emit_sort(builder: Any, low: Cursor | None, high: Cursor | None, a: Cursor, b: Cursor) -> None:
     less = _less(builder, a, b)
     stores = []
 
@@ -141,18 +154,18 @@ def _sort(builder: Any, low: Cursor | None, high: Cursor | None, a: Cursor, b: C
 
 @emitter()
 def least(builder: Any, target: Cursor, a: Cursor, b: Cursor) -> None:
-    _sort(builder, target, None, a, b)
+    emit_sort(builder, target, None, a, b)
 
 
 @emitter()
 def greatest(builder: Any, target: Cursor, a: Cursor, b: Cursor) -> None:
-    _sort(builder, None, target, a, b)
+    emit_sort(builder, None, target, a, b)
 
 
 @emitter()
 def exchange(builder: Any, low: Cursor, high: Cursor, a: Cursor, b: Cursor) -> None:
     """`least` and `greatest` for the price of one comparison."""
-    _sort(builder, low, high, a, b)
+    emit_sort(builder, low, high, a, b)
 
 
 @emitter(types.int64)
@@ -228,16 +241,32 @@ def fill_run(builder: Any, target: Cursor, length: Any, ones: Any) -> None:
     target.each_plane(lambda plane: cgutils.memset(builder, target.pointer(plane), size, byte))
 
 
+def _replace(builder: Any, target: Cursor, mask: Cursor, other: Callable[[Any], Any]) -> None:
+    """Set the pixels whose byte in `mask` is 0, if there are any, to `other(plane)`."""
+    mask.vector = ir.VectorType(ir.IntType(8), target.kind.lanes)
+    chosen = builder.icmp_unsigned("==", mask.load(_INDEX(0)), mask.vector(None))
+    bits = builder.bitcast(chosen, ir.IntType(target.kind.lanes))
+    with builder.if_then(builder.icmp_unsigned("!=", bits, bits.type(0))):
+        target.each_plane(
+            lambda plane: target.store(
+                plane, builder.select(chosen, other(plane), target.load(plane))
+            )
+        )
+
+
 @emitter()
 def blank(builder: Any, target: Cursor, mask: Cursor, ones: Any) -> None:
     """Set the pixels whose byte in `mask` is 0 to the greatest code if `ones`, else the least."""
-    mask.vector = ir.VectorType(ir.IntType(8), target.kind.lanes)
-    keep = builder.icmp_unsigned("!=", mask.load(_INDEX(0)), mask.vector(None))
-    word = resize(builder, builder.neg(ones), target.vector.element)
-    fill = splat(builder, word, target.kind.lanes)
-    target.each_plane(
-        lambda plane: target.store(plane, builder.select(keep, target.load(plane), fill))
+    fill = splat(
+        builder, resize(builder, builder.neg(ones), target.vector.element), target.kind.lanes
     )
+    _replace(builder, target, mask, lambda plane: fill)
+
+
+@emitter()
+def blend(builder: Any, target: Cursor, mask: Cursor, source: Cursor) -> None:
+    """Copy the pixels whose byte in `mask` is 0."""
+    _replace(builder, target, mask, source.load)
 
 
 @emitter()
