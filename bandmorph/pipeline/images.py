@@ -66,8 +66,8 @@ class Image:
         self.pixels = self._to_canonical(data)
         if self.pixels.shape[-3] > limits.BANDS:  # kernels keep a vector of each on the stack
             raise InputError(
-                f"The image has {self.pixels.shape[-3]:,} bands, and the limit is {limits.BANDS:,}. "
-                "If it is (y, x, band), pass channel_axis=-1."
+                f"The image has {self.pixels.shape[-3]:,} bands, and the limit is "
+                f"{limits.BANDS:,}. If it is (y, x, band), pass channel_axis=-1."
             )
         self.extra, self.shape = self.pixels.shape[:-3], self.pixels.shape[-2:]
         self.node: Node

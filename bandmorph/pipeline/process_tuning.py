@@ -16,7 +16,7 @@ def tune_process() -> None:
     faulting them in again takes a third of the time. Importing the libraries makes many
     objects and no garbage.
     """
-    gc.set_threshold(50_000, 10, 10)
+    gc.set_threshold(50_000, 50, 10)
     if sys.platform == "linux":
         with contextlib.suppress(OSError, AttributeError):
             for option, value in _MALLOC_OPTIONS.items():

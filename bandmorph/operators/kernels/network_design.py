@@ -48,7 +48,7 @@ class _Designer:
     def merge_all(self, lists: Sequence[list[Value]]) -> list[Value]:
         if len(lists) == 1:
             return lists[0]
-        half = 1 << (len(lists) - 1).bit_length() >> 1
+        half = (len(lists) + 1) // 2
         return self.merge(self.merge_all(lists[:half]), self.merge_all(lists[half:]))
 
 

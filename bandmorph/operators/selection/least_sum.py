@@ -6,6 +6,7 @@ which see nothing but the window, settle the rest. So no result depends on the p
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class LeastSum:
         with np.errstate(over="ignore", under="ignore"):
             contest = self._contest_of(patch)
             leaders, rivals = self._shortlist(patch, contest)
-        doubtful = np.flatnonzero(rivals.any(axis=0) & patch.wanted)
+        doubtful = np.flatnonzero((reduce(np.bitwise_or, rivals) != 0) & patch.wanted)
         at_once = max(_MOST_DUELS // len(layout.offsets), 1)
         for first in range(0, len(doubtful), at_once):
             contest.judge(contested(doubtful[first : first + at_once], leaders, rivals), leaders)
