@@ -123,14 +123,14 @@ def race(
 
     Each runs until it has used `seconds`, so a slow peer runs once. Ours may have to compile, so
     their first run is not counted against that allowance. Whatever takes under two seconds runs
-    three times, since a run that has to fault in fresh memory can take several times as long.
+    five times, since a run that has to fault in fresh memory can take several times as long.
     """
     functions = [*ours, *peers]
     best = [timed(function) for function in functions]
     spent = [0.0] * len(ours) + [timing.seconds for timing in best[len(ours) :]]
     for runs in range(1, _MOST_RUNS):
         for place, function in enumerate(functions):
-            if spent[place] < seconds or (runs < 3 and best[place].seconds < 2):
+            if spent[place] < seconds or (runs < 5 and best[place].seconds < 2):
                 taken = timed(function).seconds
                 spent[place] += taken
                 best[place] = Timing(min(taken, best[place].seconds), best[place].result)

@@ -93,7 +93,8 @@ def _zarr_on_cluster(bench: Bench) -> Iterator[Row]:
     yield Row(f"{work}, peak memory", against, whole.peak, tenth.peak, within(1.3), unit="bytes")
     yield Row(f"{work}, less start-up", against, net(whole), net(tenth), within(11))
     side = bench.size(6, quick=2) * chunks
-    two, one = (net(run(side, workers, "--chunks", chunks)) for workers in (2, 1))
+    turns = [net(run(side, workers, "--chunks", chunks)) for workers in (2, 1, 2, 1)]
+    two, one = min(turns[::2]), min(turns[1::2])
     yield Row(
         f"asf, 13×uint16, {side}², 2 workers, less start-up", "1 worker", two, one, faster(1.7)
     )
