@@ -6,6 +6,7 @@ Uncompressed chunks can be mapped into memory, so a halo costs only the pages th
 import json
 import math
 import mmap
+import uuid
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -17,6 +18,7 @@ from bandmorph.errors import RunError
 from bandmorph.io.output.storage import LocalFolder, explained, open_folder
 
 FORMAT = 1
+SPARES = "spares"
 _ALIGN = 8
 Index = tuple[int, ...]
 
@@ -52,10 +54,25 @@ class Scratch:
     def drop(self, name: str) -> None:
         self.folder.remove(name)
 
-    def drop_tile(self, name: str, index: Index) -> None:
-        """Free a tile early, unless that would take a request to an object store."""
-        if isinstance(self.folder, LocalFolder):
-            self.folder.remove_file(self._chunk(name, index))
+    def drop_tile(self, name: str, index: Index, recycle: bool) -> None:
+        """Free a tile early, unless that would take a request to an object store.
+
+        With `recycle` a later tile overwrites its file, which is several times faster than making
+        a new one. Whoever read the tile must therefore `confirm` it afterwards.
+        """
+        if not isinstance(self.folder, LocalFolder):
+            return
+        key = self._chunk(name, index)
+        if recycle:
+            self.folder.make(SPARES)
+            with suppress(OSError):
+                Path(self.folder.path(key)).rename(self.folder.path(f"{SPARES}/{uuid.uuid4().hex}"))
+        self.folder.remove_file(key)
+
+    def confirm(self, name: str, index: Index) -> None:
+        key = self._chunk(name, index)
+        if isinstance(self.folder, LocalFolder) and not Path(self.folder.path(key)).exists():
+            raise self._damaged(key)
 
     def _chunk(self, name: str, index: Index) -> str:
         return _key(name, (*index[:-2], 0, *index[-2:]))
@@ -69,7 +86,8 @@ class Scratch:
     def write_tile(self, name: str, index: Index, planes: np.ndarray) -> int:
         """Returns the checksum that `tile_checksum` gives for as long as the tile is intact."""
         checksum, plane = xxhash.xxh3_64(), np.zeros(self.tile, planes.dtype)
-        with self.folder.create(self._chunk(name, index)) as file:
+        spare = (SPARES, len(planes) * plane.nbytes) if isinstance(self.folder, LocalFolder) else ()
+        with self.folder.create(self._chunk(name, index), *spare) as file:
             for part in planes:
                 plane[: part.shape[0], : part.shape[1]] = part
                 checksum.update(plane.data)
@@ -143,8 +161,11 @@ class MemoryScratch(Scratch):
     def drop(self, name: str) -> None:
         self._held = {key: kept for key, kept in self._held.items() if not key.startswith(name)}
 
-    def drop_tile(self, name: str, index: Index) -> None:
+    def drop_tile(self, name: str, index: Index, recycle: bool) -> None:
         self._held[name].pop(index, None)
+
+    def confirm(self, name: str, index: Index) -> None:
+        """Nothing in memory is overwritten."""
 
     def write_tile(self, name: str, index: Index, planes: np.ndarray) -> int:
         self.save(name, index, [planes])

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from bandmorph.io.scratch import SPARES
 from bandmorph.operators.expression import Node, Reconstruction, wants_rounds
 from bandmorph.pipeline import rounds
 from bandmorph.pipeline.progress import Progress
@@ -89,7 +90,11 @@ class StagedRun:
                 self._converge(work)
                 self._each(Work.patch, work, unfinished)
             for leaf in last_read if later else ():
+                for tile in work.grid if len(later) > 1 else ():
+                    work.release(leaf, tile)
                 work.scratch.drop(leaf.token)
+            if len(later) == 1:
+                work.scratch.drop(SPARES)
 
     def _converge(self, work: Work) -> None:
         for position, node in enumerate(work.stage.targets):

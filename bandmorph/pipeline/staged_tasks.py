@@ -111,16 +111,25 @@ class Work:
         return self.grid.covering(tile[:-2], self.stage.window(self.grid, tile))
 
     def release(self, leaf: Node, tile: Tile) -> None:
-        for part in ("codes", "valid"):
-            self.scratch.drop_tile(_name(leaf, part), tile)
+        self.scratch.drop_tile(_name(leaf, "codes"), tile, recycle=self.stage.drafts)
+        self.scratch.drop_tile(_name(leaf, "valid"), tile, recycle=False)
+
+    def _confirm_reads(self, tile: Tile) -> None:
+        """A worker that was given up for dead may wake after its sources were recycled."""
+        for leaf in set(self.stage.leaves) - set(self.readers):
+            for other in self.reads(tile):
+                self.scratch.confirm(_name(leaf, "codes"), other)
 
     def draft(self, tile: Tile) -> None:
         fetch = self._fetch(tile)
         for node, source, seed in tile_work.sources_of_targets(self.stage, self.grid, tile, fetch):
             if wants_rounds(node):
-                self._save_state(node, tile, rounds.start(node, source, seed))
+                state = rounds.start(node, source, seed)
+                self._confirm_reads(tile)
+                self._save_state(node, tile, state)
                 continue
             piece, seam, basins = tile_work.draft_tile(node, source, seed, self.grid, tile)
+            self._confirm_reads(tile)
             self.scratch.save(_name(node, "seams"), (0, *tile), seam)
             self.scratch.save(
                 _name(node, "drafts"), tile, [self._store(node, tile, piece), *basins]

@@ -11,6 +11,7 @@ from bandmorph.io.scratch import Scratch
 from bandmorph.operators.composition import Lattice
 from bandmorph.operators.expression import Input, Marked, Marking
 from bandmorph.operators.orders import as_order
+from bandmorph.pipeline import tile_work
 from bandmorph.pipeline.progress import Progress
 from bandmorph.pipeline.runners import Threads
 from bandmorph.pipeline.staged import StagedRun
@@ -72,3 +73,20 @@ def test_used_tiles_are_deleted_and_not_missed_on_resuming(tmp_path, stopped, da
     assert_same(bm.read(output), bm.asf(scene.values, [3]))
     if not damaged:
         assert passes[stopped + 1 :] == ([0, 20, 100] if stopped == 1 else [0, 0, 20])
+
+
+def test_a_worker_that_wakes_after_its_source_was_recycled_stores_nothing(tmp_path, monkeypatch):
+    run, _ = job(tmp_path, [3])
+    first, second, _ = run.works
+    StagedRun([first], run.runner, run.progress).run()
+    second.prepare()
+    draft = tile_work.draft_tile
+
+    def overtaken(*arguments):
+        second.release(*first.stage.targets, (0, 1))
+        return draft(*arguments)
+
+    monkeypatch.setattr(tile_work, "draft_tile", overtaken)
+    with pytest.raises(bm.RunError, match="missing or damaged"):
+        second.draft((0, 0))
+    assert second.check((0, 0)) == (False, False)

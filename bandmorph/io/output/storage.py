@@ -95,13 +95,24 @@ class LocalFolder(Folder):
             file.seek(start)
             return file.read(-1 if length is None else length)
 
+    def _take(self, spares: str, size: int, draft: Path) -> bool:
+        """Rename to `draft` any file of `size` bytes from the subfolder `spares`."""
+        for name, found in self.sizes(spares).items():
+            with suppress(OSError):  # another writer was quicker
+                if found == size:
+                    return bool(Path(self.path(spares), name).rename(draft))
+        return False
+
     @contextmanager
-    def create(self, key: str) -> Iterator[IO[bytes]]:
+    def create(self, key: str, spares: str = "", size: int = 0) -> Iterator[IO[bytes]]:
+        """To write exactly `size` bytes, it may use up a file from the subfolder `spares`."""
         # Drafts stay out of subfolders, which may be published as they are.
         draft = Path(self.root, f"draft-{uuid.uuid4().hex}")
         try:
             with explained("write", self.path(key)):
-                with draft.open("xb") as file:
+                with draft.open(
+                    "r+b" if spares and self._take(spares, size, draft) else "xb"
+                ) as file:
                     yield file
                 draft.replace(self.path(key))
         except BaseException:

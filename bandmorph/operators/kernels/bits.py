@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from bandmorph.operators.kernels.compiler import helper, kernel
-from bandmorph.operators.kernels.planes import Planes
+from bandmorph.operators.kernels.planes import Planes, PlanesType
 from bandmorph.operators.kernels.vectors import (
     Cursor,
     at,
@@ -23,6 +23,7 @@ from bandmorph.operators.kernels.vectors import (
 
 # (source plane, source bit, target plane, target bit), with bit 0 the least significant.
 Move = tuple[int, int, int, int]
+OVERRUN = 4
 _LONG = ir.IntType(64)
 
 
@@ -81,13 +82,19 @@ def _move_twice(target: Any, source: Any, like: Any, first: Any, second: Any) ->
             _gather(at(target, y, x), digits, second)
 
 
+@emitter(lambda kind: PlanesType(kind.bits, 0, False, OVERRUN * kind.lanes))
+def _widened(builder: Any, planes: Cursor) -> Any:
+    return planes.fields._getvalue()
+
+
 @kernel
 def move_in_place(row: Any, length: int, table: Any) -> None:
-    """Move the bits of a run in cache, for kernels that encode and decode as they go."""
-    old = spare(row)
-    for x in range(0, length, lanes(row)):
-        copy(old, at(row, 0, x))
-        _gather(at(row, 0, x), old, table)
+    """Move the bits of a run in cache, overrunning it by up to `OVERRUN` vectors."""
+    wide = _widened(row)
+    old = spare(wide)
+    for x in range(0, length, lanes(wide)):
+        copy(old, at(wide, 0, x))
+        _gather(at(wide, 0, x), old, table)
 
 
 def _table(moves: Iterable[Move], planes: int, lane_bits: int) -> Planes:

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from bandmorph.operators.footprints import Chord, Footprint
-from bandmorph.operators.kernels.bits import move_in_place
+from bandmorph.operators.kernels.bits import OVERRUN, move_in_place
 from bandmorph.operators.kernels.compiler import helper, kernel
-from bandmorph.operators.kernels.planes import Planes, aligned_planes, mask_planes
+from bandmorph.operators.kernels.planes import VECTOR_BYTES, Planes, aligned_planes, mask_planes
 from bandmorph.operators.kernels.rows import load_row, pick, pick_run
 from bandmorph.operators.kernels.vectors import at, copy_run, fill_run, lanes, prefetch
 
@@ -164,7 +164,8 @@ def window_extremum(
     fits = min(_ROW_BYTES, _RING_BYTES // (box[2] + 2)) // pixel_bytes
     strips = -(-width // max(fits, 2 * box[3], 128))
     strip = -(-width // (64 * strips)) * 64
-    work = aligned_planes(count, box[2] + 2, strip + box[3], codes.dtype)
+    slack = 0 if tables is None else OVERRUN * VECTOR_BYTES // codes.itemsize
+    work = aligned_planes(count, box[2] + 2, strip + box[3] + slack, codes.dtype)
     images = Planes(out, mixed), Planes(codes, mixed), mask_planes(valid), Planes(work, mixed)
     if chords is None:
         _rectangle(*images, box, strip, high, tables)
