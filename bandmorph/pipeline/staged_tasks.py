@@ -111,7 +111,8 @@ class Work:
         return self.grid.covering(tile[:-2], self.stage.window(self.grid, tile))
 
     def release(self, leaf: Node, tile: Tile) -> None:
-        self.scratch.drop_tile(_name(leaf, "codes"), tile, recycle=self.stage.drafts)
+        alike = any(target.spectrum == leaf.spectrum for target in self.stage.targets)
+        self.scratch.drop_tile(_name(leaf, "codes"), tile, recycle=self.stage.drafts and alike)
         self.scratch.drop_tile(_name(leaf, "valid"), tile, recycle=False)
 
     def _confirm_reads(self, tile: Tile) -> None:

@@ -20,6 +20,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _REQUESTS_AT_ONCE = 8
+_SPARES_TRIED = 32
 _LARGEST_PUT = 64 * 2**20
 
 
@@ -97,10 +98,11 @@ class LocalFolder(Folder):
 
     def _take(self, spares: str, size: int, draft: Path) -> bool:
         """Rename to `draft` any file of `size` bytes from the subfolder `spares`."""
-        for name, found in self.sizes(spares).items():
-            with suppress(OSError):  # another writer was quicker
-                if found == size:
-                    return bool(Path(self.path(spares), name).rename(draft))
+        with suppress(FileNotFoundError), os.scandir(self.path(spares)) as entries:
+            for entry in islice(entries, _SPARES_TRIED):
+                with suppress(OSError):  # another writer was quicker
+                    if entry.stat().st_size == size:
+                        return bool(Path(entry.path).rename(draft))
         return False
 
     @contextmanager
