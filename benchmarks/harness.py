@@ -12,6 +12,7 @@ import numpy as np
 
 from benchmarks import rasters
 
+_FEWEST_RUNS = 5
 _MOST_RUNS = 15
 
 
@@ -118,11 +119,12 @@ def race(
     ours: Sequence[Callable[[], Any]],
     peers: Sequence[Callable[[], Any]] = (),
     seconds: float = 0.5,
+    slow: float = 2,
 ) -> list[Timing]:
     """The best time and first result of each function, from runs that take turns.
 
     Each runs until it has used `seconds`, so a slow peer runs once. Ours may have to compile, so
-    their first run is not counted against that allowance. Whatever takes under two seconds runs
+    their first run is not counted against that allowance. Whatever takes under `slow` seconds runs
     five times, since a run that has to fault in fresh memory can take several times as long.
     """
     functions = [*ours, *peers]
@@ -130,7 +132,7 @@ def race(
     spent = [0.0] * len(ours) + [timing.seconds for timing in best[len(ours) :]]
     for runs in range(1, _MOST_RUNS):
         for place, function in enumerate(functions):
-            if spent[place] < seconds or (runs < 5 and best[place].seconds < 2):
+            if spent[place] < seconds or (runs < _FEWEST_RUNS and best[place].seconds < slow):
                 taken = timed(function).seconds
                 spent[place] += taken
                 best[place] = Timing(min(taken, best[place].seconds), best[place].result)

@@ -53,8 +53,11 @@ def test_a_slow_peer_runs_once_and_our_first_run_is_not_the_last():
     def slow(name):
         return lambda: (calls.append(name), time.sleep(0.02))
 
-    race([slow("ours")], [slow("peer")], seconds=0.01)
+    race([slow("ours")], [slow("peer")], seconds=0.01, slow=0.01)
     assert calls == ["ours", "peer", "ours"]
+    calls.clear()
+    race([slow("ours")], [slow("peer")], seconds=0.01, slow=60)
+    assert calls == ["ours", "peer"] * 5
 
 
 def test_a_disagreement_fails_the_run_and_replaces_the_earlier_rows(tmp_path, capsys):
