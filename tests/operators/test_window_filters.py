@@ -1,6 +1,5 @@
 import dataclasses
 import random
-import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -10,6 +9,7 @@ from bandmorph.errors import InputError
 from bandmorph.operators import window_filters as filters
 from bandmorph.operators.selection import least_sum
 from benchmarks import window_peers
+from tests.memory import peak_bytes
 from tests.operators import window_oracles as oracle
 
 SQUARE = np.ones((3, 3), bool)
@@ -318,10 +318,7 @@ def test_a_window_too_large_for_whole_strips_is_exact():
 def test_memory_does_not_follow_the_block():
     pixels = np.random.default_rng(0).integers(0, 256, (3, 700, 700), "uint8")
     filters.vector_median(pixels[:, :9, :9], None, SQUARE, "vmf")
-    tracemalloc.start()
-    filters.vector_median(pixels, None, np.ones((9, 9), bool), "vmf")
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    peak = peak_bytes(lambda: filters.vector_median(pixels, None, np.ones((9, 9), bool), "vmf"))
     assert peak < pixels[0].size * 81 / 2
 
 

@@ -1,6 +1,5 @@
 import math
 import tempfile
-import tracemalloc
 from fractions import Fraction
 
 import dask
@@ -14,6 +13,7 @@ import xarray as xr
 import bandmorph as bm
 from bandmorph.errors import InputError, RunError
 from bandmorph.pipeline.measures import false_pixels
+from tests.memory import peak_bytes
 
 measures = bm.measures
 DTYPES = ["bool", "uint8", "int8", "int16", "uint32", "int64", "uint64", "float16", "float64"]
@@ -144,12 +144,10 @@ def test_counting_false_spectra_holds_only_parts_of_the_scene(monkeypatch):
     monkeypatch.setattr(false_pixels, "PART_BYTES", 1 << 20)
     measures.false_spectra(*pair("int64")[:2])
     before = da.random.default_rng(0).integers(0, 2**60, (2, 1200, 1200), chunks=(2, 150, 150)) * 2
-    tracemalloc.start()
+    counts = []
     with dask.config.set(scheduler="sync"):
-        count = measures.false_spectra(before, before + 1)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert count == 1200**2
+        peak = peak_bytes(lambda: counts.append(measures.false_spectra(before, before + 1)))
+    assert set(counts) == {1200**2}
     assert peak < before.nbytes / 3
 
 

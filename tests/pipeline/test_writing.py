@@ -1,7 +1,6 @@
 """`write` stages a job through scratch, and `plan` says what that takes."""
 
 import re
-import tracemalloc
 
 import dask
 import dask.array as da
@@ -17,6 +16,7 @@ from bandmorph.pipeline.scene import deferred
 from bandmorph.pipeline.writing import Writer
 from tests import cases
 from tests.cases import assert_same
+from tests.memory import peak_bytes
 
 SCENE = bm.demo_scene(100)
 
@@ -75,24 +75,20 @@ def test_scratch_is_zarr(tmp_path):
     assert_same(zarr.open_array(tmp_path / "codes", mode="r")[:, 4:, 4:], planes)
 
 
-def peak_bytes(result, path):
-    writer = Writer(result, Threads(1), chunks=256)
-    tracemalloc.start()
-    writer.write(path)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
-
-
 @pytest.mark.parametrize("function", [bm.opening, bm.asf])
 def test_memory_follows_the_tile(function, tmp_path, monkeypatch):
     monkeypatch.setattr(stored, "CACHE_BYTES", 1 << 20)  # the real bound is larger than the scene
     tile, peaks = bm.demo_scene(256).values, []
+
+    def write():
+        monkeypatch.setattr(stored, "cache", type(stored.cache)())
+        Writer(result, Threads(1), chunks=256).write(tmp_path / "out.zarr", overwrite=True)
+
     bm.write(function(da.from_array(tile)), tmp_path / "warm.zarr", chunks=128)
     for side in (3, 7):
         bm.write(da.tile(da.from_array(tile), (1, side, side)), tmp_path / f"{side}.tif")
         result = function(bm.read(tmp_path / f"{side}.tif"))
-        peaks.append(peak_bytes(result, tmp_path / f"{side}.zarr"))
+        peaks.append(peak_bytes(write))
     assert peaks[1] < 1.3 * peaks[0]
     assert peaks[1] < result.nbytes / 3
 

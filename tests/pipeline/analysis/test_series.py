@@ -1,7 +1,5 @@
 """Time series: slice by slice, and as a median composite."""
 
-import tracemalloc
-
 import dask.array as da
 import numpy as np
 import pytest
@@ -11,6 +9,7 @@ import zarr
 import bandmorph as bm
 from bandmorph.io import metadata
 from tests import cases, oracle
+from tests.memory import peak_bytes
 from tests.pipeline.analysis.support import SPECTRA, command, described, written
 
 
@@ -203,8 +202,4 @@ def test_tiles_shrink_with_the_number_of_dates(tmp_path):
 def test_the_composite_works_in_little_memory():
     pixels = np.random.default_rng(2).integers(0, 256, (100, 3, 500, 500), np.uint8)
     bm.median_composite(pixels[..., :2, :2])
-    tracemalloc.start()
-    bm.median_composite(pixels)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < pixels.nbytes / 8
+    assert peak_bytes(lambda: bm.median_composite(pixels)) < pixels.nbytes / 8

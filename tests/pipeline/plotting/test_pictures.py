@@ -1,6 +1,5 @@
 import io
 import sys
-import tracemalloc
 
 import dask
 import dask.array as da
@@ -12,6 +11,7 @@ from PIL import Image
 
 import bandmorph as bm
 from bandmorph.pipeline.plotting import views
+from tests.memory import peak_bytes
 
 SCENE = bm.demo_scene(64)
 CLEAN = bm.median(SCENE, 3)
@@ -176,13 +176,11 @@ def test_the_levels_of_a_profile_share_their_colours():
 def test_a_large_scene_is_never_held():
     large = da.ones((3, 4096, 4096), dtype="uint16", chunks=(3, 256, 4096)) * 2
     bm.plot.changes(large[:, :8, :8], large[:, :8, :8])  # imports and kernels
-    tracemalloc.start()
+    figures = []
     with dask.config.set(scheduler="synchronous"):
-        figure = bm.plot.before_after(large, large, pixels=128)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+        peak = peak_bytes(lambda: figures.append(bm.plot.before_after(large, large, pixels=128)))
     assert peak < large.nbytes / 3
-    assert "1 pixel shown of each 32 × 32" in caption(figure)
+    assert "1 pixel shown of each 32 × 32" in caption(figures[0])
 
 
 def test_a_large_reconstruction_goes_through_a_file_that_is_then_removed(monkeypatch, tmp_path):
