@@ -1,6 +1,7 @@
 """Scenes in many tiles: the cost of seams, memory, workers and planning."""
 
 import shutil
+import statistics
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -73,31 +74,35 @@ def _bounded(side: int, route: str, run: Run) -> Iterator[Row]:
 
 
 def _zarr_on_cluster(bench: Bench) -> Iterator[Row]:
-    """Start-up would flatter the first ratio and dilute the second, so it is taken off both."""
+    """Start-up would flatter the first ratio and dilute the second, so it is taken off both.
+
+    A job is quicker in pages that the one before has freed, so the first of each size is left out
+    of the ratios. Of the others the median counts: a best run needs luck on one core or on two.
+    """
     side, chunks = _side(bench), bench.size(1024, quick=256)
-    run = partial(_on_cluster, bench)
-    start_up = {}
-    for workers in (1, 1, 2):  # the first may compile
-        start_up[workers] = run(128, workers, "--chunks", 64).seconds
 
-    def net(run: Run) -> float:
+    def series(side: int, chunks: int, *clusters: int) -> list[Run]:
+        turns = (2, *clusters * bench.size(3, quick=1))
+        return [_on_cluster(bench, side, workers, "--chunks", chunks) for workers in turns]
+
+    def typical(runs: list[Run], workers: int) -> float:
+        return statistics.median(run.seconds for run in runs[1:] if run.workers == workers)
+
+    def net(runs: list[Run], workers: int) -> float:
         if bench.quick:  # there is little but start-up
-            return run.seconds
-        if run.seconds <= start_up[run.workers]:
+            return typical(runs, workers)
+        if typical(runs, workers) <= typical(start_up, workers):
             raise RuntimeError("A job took no longer than starting up: the machine is not idle.")
-        return run.seconds - start_up[run.workers]
+        return typical(runs, workers) - typical(start_up, workers)
 
-    whole, tenth = (run(n, 2, "--chunks", chunks) for n in (side, round(side / 10**0.5)))
-    yield from _bounded(side, "Zarr to Zarr", whole)
+    start_up = [] if bench.quick else series(128, 64, 1, 2)
+    tenth, whole = series(round(side / 10**0.5), chunks, 2), series(side, chunks, 1, 2)
+    yield from _bounded(side, "Zarr to Zarr", whole[0])
     work, against = f"asf, 13×uint16, {side}², 2 workers", "a tenth of the pixels"
-    yield Row(f"{work}, peak memory", against, whole.peak, tenth.peak, within(1.3), unit="bytes")
-    yield Row(f"{work}, less start-up", against, net(whole), net(tenth), within(11))
-    side = bench.size(6, quick=2) * chunks
-    turns = [net(run(side, workers, "--chunks", chunks)) for workers in (2, 1, 2, 1)]
-    two, one = min(turns[::2]), min(turns[1::2])
-    yield Row(
-        f"asf, 13×uint16, {side}², 2 workers, less start-up", "1 worker", two, one, faster(1.7)
-    )
+    peaks = (max(run.peak for run in runs if run.workers == 2) for runs in (whole, tenth))
+    yield Row(f"{work}, peak memory", against, *peaks, within(1.3), unit="bytes")
+    yield Row(f"{work}, less start-up", against, net(whole, 2), net(tenth, 2), within(11))
+    yield Row(f"{work}, less start-up", "1 worker", net(whole, 2), net(whole, 1), faster(1.7))
 
 
 def _cog_on_cluster(bench: Bench) -> Iterator[Row]:

@@ -7,15 +7,16 @@ import json
 import math
 import mmap
 import uuid
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 import xxhash
 
 from bandmorph.errors import RunError
-from bandmorph.io.output.storage import LocalFolder, explained, open_folder
+from bandmorph.io.output.storage import Item, LocalFolder, Result, explained, open_folder
 
 FORMAT = 1
 SPARES = "spares"
@@ -32,6 +33,10 @@ class Scratch:
 
     def __init__(self, root: str, tile: tuple[int, int]) -> None:
         self.folder, self.tile = open_folder(root), tile
+
+    def each(self, action: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """Like `map`, with a few calls at once where each one waits on the network."""
+        return list(self.folder.each(action, items))
 
     def create_array(self, name: str, shape: Sequence[int], dtype: np.dtype) -> None:
         """An array (*extra, plane, y, x), with all planes of a tile in one chunk."""
@@ -51,8 +56,14 @@ class Scratch:
     def create_records(self, name: str) -> None:
         self.folder.make(name)
 
-    def drop(self, name: str) -> None:
-        self.folder.remove(name)
+    @contextmanager
+    def discarding(self) -> Iterator[Callable[[str], None]]:
+        """Gives a function that removes a subfolder in the background, so that no worker waits."""
+        removals: list[Future[None]] = []
+        with ThreadPoolExecutor(1, "bandmorph-discard") as pool:
+            yield lambda name: removals.append(pool.submit(self.folder.remove, name))
+        for removal in removals:
+            removal.result()
 
     def drop_tile(self, name: str, index: Index, recycle: bool) -> None:
         """Free a tile early, unless that would take a request to an object store.
@@ -152,13 +163,20 @@ class MemoryScratch(Scratch):
     def __init__(self) -> None:
         self._held: dict[str, dict[Index, list[np.ndarray]]] = {}
 
+    def each(self, action: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        return list(map(action, items))
+
     def create_array(self, name: str, shape: Sequence[int], dtype: np.dtype) -> None:
         self.create_records(name)
 
     def create_records(self, name: str) -> None:
         self._held[name] = {}
 
-    def drop(self, name: str) -> None:
+    @contextmanager
+    def discarding(self) -> Iterator[Callable[[str], None]]:
+        yield self._discard
+
+    def _discard(self, name: str) -> None:
         self._held = {key: kept for key, kept in self._held.items() if not key.startswith(name)}
 
     def drop_tile(self, name: str, index: Index, recycle: bool) -> None:

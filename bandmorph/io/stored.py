@@ -1,7 +1,7 @@
 """Sources that decode storage blocks, and a cache that spares halos from decoding them again.
 
 A tile's halo reaches a few pixels into each block around it. Such a block is kept until its own
-tile asks for it, and after that only its edges are, for the halos of the tiles still to come.
+tile asks for it, or until room runs out. Its edges stay longer, for the halos still to come.
 """
 
 import itertools
@@ -41,25 +41,39 @@ class _Piece(NamedTuple):
         return _Piece(rows, cols, self.view(rows, cols).copy())
 
 
+class _Shelf(OrderedDict[Hashable, list[_Piece]]):
+    """Pieces by their block, oldest first."""
+
+    nbytes = 0
+
+    def put(self, key: Hashable, pieces: list[_Piece]) -> None:
+        self.nbytes += _nbytes(pieces) - _nbytes(self.pop(key, []))
+        if pieces:
+            self[key] = pieces
+
+
 class _Cache:
-    """The pieces of the most recently stored blocks, up to CACHE_BYTES."""
+    """The most recent blocks and edges, up to CACHE_BYTES. Blocks cannot crowd the edges out."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._pieces: OrderedDict[Hashable, list[_Piece]] = OrderedDict()
-        self.nbytes = 0
+        self._lock, self._blocks, self._edges = threading.Lock(), _Shelf(), _Shelf()
+
+    @property
+    def nbytes(self) -> int:
+        return self._blocks.nbytes + self._edges.nbytes
 
     def find(self, key: Hashable, rows: slice, cols: slice) -> _Piece | None:
         with self._lock:
-            return next((p for p in self._pieces.get(key, ()) if p.holds(rows, cols)), None)
+            pieces = *self._blocks.get(key, ()), *self._edges.get(key, ())
+        return next((piece for piece in pieces if piece.holds(rows, cols)), None)
 
-    def put(self, key: Hashable, pieces: list[_Piece]) -> None:
+    def put(self, key: Hashable, edges: list[_Piece], block: _Piece | None = None) -> None:
         with self._lock:
-            self.nbytes += _nbytes(pieces) - _nbytes(self._pieces.pop(key, []))
-            if pieces:
-                self._pieces[key] = pieces
+            self._edges.put(key, edges)
+            self._blocks.put(key, [] if block is None else [block])
             while self.nbytes > CACHE_BYTES:
-                self.nbytes -= _nbytes(self._pieces.popitem(last=False)[1])
+                shelf = self._edges if self._edges.nbytes > CACHE_BYTES // 2 else self._blocks
+                shelf.put(next(iter(shelf)), [])
 
 
 def _nbytes(pieces: list[_Piece]) -> int:
@@ -173,7 +187,8 @@ class StoredSource(Source):
                     opened(decoded.pixels, index, rows, cols)
                     for key, block in run:
                         _deliver(decoded, window, rows, block)
-                        cache.put(key, _worth_keeping(decoded, window, rows, block, min(parts)))
+                        edges = _edges(decoded, rows, block, min(parts))
+                        cache.put(key, edges, _worth_keeping(decoded, window, rows, block))
 
     def _runs_to_decode(
         self, window: _Piece, index: Index, rows: slice, block_cols: list[slice], halo: int
@@ -199,9 +214,7 @@ def _deliver(piece: _Piece, window: _Piece, rows: slice, cols: slice) -> None:
     window.view(*wanted)[...] = piece.view(*wanted)
 
 
-def _worth_keeping(
-    decoded: _Piece, window: _Piece, rows: slice, cols: slice, halo: int
-) -> list[_Piece]:
+def _worth_keeping(decoded: _Piece, window: _Piece, rows: slice, cols: slice) -> _Piece | None:
     if window.holds(rows, cols) or decoded.view(rows, cols).nbytes > CACHE_BYTES // 4:
-        return _edges(decoded, rows, cols, halo)
-    return [decoded.cut(rows, cols)]
+        return None
+    return decoded.cut(rows, cols)

@@ -46,7 +46,8 @@ class Plan:
     halo
         The most rows and columns that a tile reads to each side.
     passes, tasks
-        Passes over the data, and tasks in all. Rounds of convergence come on top.
+        Passes over the data, and tasks in all. Rounds of convergence come on top. A cluster
+        sends up to 16 quick tasks to a worker as one.
     memory, memory_limit
         Bytes for one worker: the most that it is expected to need, and what it has.
     scratch
@@ -170,7 +171,7 @@ class Planner:
             halo=(max(s.halo[0] for s in stages), max(s.halo[1] for s in stages)),
             passes=len(stages) + bool(self.spooled),
             tasks=(1 + len(self.spooled)) * len(grid)
-            + (len(stages) - 1) * (2 * len(grid) + tree_tasks),
+            + (len(stages) - 1) * (len(grid) + tree_tasks),
             memory=_PROCESS_BYTES + min(self.threads_per_worker, len(grid)) * per_thread,
             memory_limit=self.memory_limit,
             scratch=staged * len(grid) * math.prod(tile),

@@ -2,11 +2,13 @@
 
 import concurrent.futures as futures
 import itertools
+import math
 import os
 import pickle
 import sys
 import time
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any
@@ -16,6 +18,10 @@ from bandmorph.pipeline.interrupts import aside, shield_workers
 
 Call = Callable[[Any, Any], Any]
 _RECOUNT_SECONDS = 5
+# A Dask task costs its client, scheduler and worker some milliseconds, so each takes a batch of
+# items: as many as end within so many seconds of being sent.
+_BATCH_SECONDS, _LARGEST_BATCH = 2, 16
+_LARGEST_PARCEL = 64 << 10
 
 
 def core_count() -> int:
@@ -98,27 +104,34 @@ class Cluster(Runner):
         from distributed import KilledWorker, as_completed, wait
         from distributed.client import FutureCancelledError
 
-        # A task, not scattered data, so that it outlives the worker that first holds it.
-        held = self.client.submit(pickle.loads, cloudpickle.dumps(shared), pure=False)
-        waiting, finished = iter(items), as_completed(loop=self.client.loop)
-        running: dict[Any, Any] = {}
-        recount = time.monotonic() + _RECOUNT_SECONDS
+        # Dask piles tasks on the worker that holds what they share, so a small parcel goes with
+        # each. A large one is a task, not scattered data, so that it outlives that worker.
+        parcel, held = cloudpickle.dumps(shared), []
+        if len(parcel) > _LARGEST_PARCEL:
+            held.append(parcel := self.client.submit(pickle.loads, parcel, pure=False))
+        waiting, finished = deque(items), as_completed(loop=self.client.loop)
+        running: dict[Any, tuple[list[Any], float]] = {}
+        recount, item_seconds = time.monotonic() + _RECOUNT_SECONDS, math.inf
         try:
-            while True:
-                for item in itertools.islice(waiting, max(0, 4 * self.threads + 4 - len(running))):
-                    future = self.client.submit(_call, function, held, _Opaque(item), pure=False)
-                    running[future] = item
+            while waiting or running:
+                slots = 2 * self.threads  # one batch to run, and one at hand
+                while waiting and len(running) < slots:
+                    size = batch_size(len(waiting), slots, item_seconds)
+                    batch = [waiting.popleft() for _ in range(size)]
+                    future = self.client.submit(_call, function, parcel, _Opaque(batch), pure=False)
+                    running[future] = batch, time.monotonic()
                     finished.add(future)
-                if not running:
-                    return
-                batch = finished.next_batch()
-                if any(future.status == "error" for future in batch):
+                done = finished.next_batch()
+                if any(future.status == "error" for future in done):
                     with suppress(Exception):  # so that none writes after the clean-up
                         wait(list(running), timeout=30)
-                results = aside(self.client.gather, batch)
-                for future, result in zip(batch, results, strict=True):
+                silent = all(f.status == "finished" and f.type is type(None) for f in done)
+                outcomes = [None] * len(done) if silent else aside(self.client.gather, done)
+                for future, results in zip(done, outcomes, strict=True):
                     future.release()  # or Dask would run it again if its worker died
-                    yield running.pop(future), result
+                    batch, sent = running.pop(future)
+                    item_seconds = (time.monotonic() - sent) / len(batch)
+                    yield from zip(batch, results or [None] * len(batch), strict=True)
                 if time.monotonic() > recount:  # workers come and go
                     self.threads = max(1, sum(self.client.nthreads().values()))
                     recount = time.monotonic() + _RECOUNT_SECONDS
@@ -131,18 +144,27 @@ class Cluster(Runner):
             raise RunError(f"The cluster stopped the job: {error}. Run again to resume.") from error
         finally:
             with suppress(Exception):
-                self.client.cancel([held, *running])
+                self.client.cancel([*held, *running])
+
+
+def batch_size(waiting: int, slots: int, item_seconds: float) -> int:
+    """Batches shrink towards the end, so that the workers finish together."""
+    in_time = _BATCH_SECONDS / max(item_seconds, _BATCH_SECONDS / _LARGEST_BATCH)
+    return max(1, min(round(in_time), waiting // slots))
 
 
 class _Opaque:
-    """Keeps Dask from reading an item as a key or a task."""
+    """Keeps Dask from reading items as keys or tasks."""
 
-    def __init__(self, item: Any) -> None:
-        self.item = item
+    def __init__(self, items: list[Any]) -> None:
+        self.items = items
 
 
-def _call(function: Call, shared: Any, wrapped: _Opaque) -> Any:
-    return function(shared, wrapped.item)
+def _call(function: Call, parcel: Any, batch: _Opaque) -> list[Any] | None:
+    """None stands for a None for each item, and the client need not fetch it."""
+    shared = pickle.loads(parcel) if isinstance(parcel, bytes) else parcel
+    results = [function(shared, item) for item in batch.items]
+    return None if all(result is None for result in results) else results
 
 
 def scheduler_in_a_task() -> str | None:

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -73,6 +73,10 @@ class StagedRun:
                     work.release(leaf, oldest)
 
     def run(self, resume: bool = False) -> None:
+        with self.works[0].scratch.discarding() as discard:
+            self._stages(resume, discard)
+
+    def _stages(self, resume: bool, discard: Callable[[str], None]) -> None:
         for number, (undrafted, unfinished) in enumerate(self._remaining(resume)):
             work, later = self.works[number], self.works[number + 1 :]
             done = len(work.grid) - len(undrafted)
@@ -88,13 +92,14 @@ class StagedRun:
             self._pass(work, undrafted, last_read)
             if work.stage.drafts and unfinished:
                 self._converge(work)
-                self._each(Work.patch, work, unfinished)
+                if any(map(wants_rounds, work.stage.targets)):
+                    self._each(Work.end_rounds, work, unfinished)
             for leaf in last_read if later else ():
                 for tile in work.grid if len(later) > 1 else ():
                     work.release(leaf, tile)
-                work.scratch.drop(leaf.token)
+                discard(leaf.token)
             if len(later) == 1:
-                work.scratch.drop(SPARES)
+                discard(SPARES)
 
     def _converge(self, work: Work) -> None:
         for position, node in enumerate(work.stage.targets):

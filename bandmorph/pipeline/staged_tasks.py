@@ -2,6 +2,7 @@
 so any can run anywhere, again, and no pixel passes through the client."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,13 +33,17 @@ class ArraySink:
 
 @dataclass(frozen=True)
 class Work:
-    """One stage of a job, as its workers need it."""
+    """One stage of a job, as its workers need it.
+
+    A cluster repeats the whole batch of a lost worker. `skips_finished` spares its finished tiles.
+    """
 
     stage: Stage
     grid: Grid
     readers: dict[Node, Any]
     scratch: Scratch
     sink: Any
+    skips_finished: bool = False
 
     def prepare(self) -> None:
         for node in self.stage.targets:
@@ -122,6 +127,8 @@ class Work:
                 self.scratch.confirm(_name(leaf, "codes"), other)
 
     def draft(self, tile: Tile) -> None:
+        if self.skips_finished and self.check(tile)[0]:
+            return
         fetch = self._fetch(tile)
         for node, source, seed in tile_work.sources_of_targets(self.stage, self.grid, tile, fetch):
             if wants_rounds(node):
@@ -136,15 +143,15 @@ class Work:
                 _name(node, "drafts"), tile, [self._store(node, tile, piece), *basins]
             )
 
-    def _child_seams(self, node: Connected, depth: int, tile: Tile) -> list[seams.Seam]:
+    def _children(self, depth: int, tile: Tile) -> list[Tile]:
         finer, level = self.grid.tree[depth - 1 : depth + 1]
-        return [
-            seams.Seam(*self.scratch.load(_name(node, "seams"), (depth - 1, *child)))
-            for child in finer.covering(tile[:-2], level.window(tile))
-        ]
+        return finer.covering(tile[:-2], level.window(tile))
 
-    def _values(self, node: Connected, depth: int, tile: Tile) -> seams.Values:
-        return seams.Values(*self.scratch.load(_name(node, "values"), (depth + 1, *parent(tile))))
+    def _child_seams(self, node: Connected, depth: int, tile: Tile) -> list[seams.Seam]:
+        def load(child: Tile) -> seams.Seam:
+            return seams.Seam(*self.scratch.load(_name(node, "seams"), (depth - 1, *child)))
+
+        return self.scratch.each(load, self._children(depth, tile))
 
     def _by_seams(self) -> list[Any]:
         return [node for node in self.stage.targets if not wants_rounds(node)]
@@ -157,24 +164,33 @@ class Work:
             self.scratch.save(_name(node, "seams"), (depth, *tile), seam)
 
     def solve(self, place: tuple[int, Tile]) -> None:
+        """Hand the final values down: to coarse children as a record, to tiles as their patches."""
         depth, tile = place
         for node in self._by_seams():
-            parts = self._child_seams(node, depth, tile)
-            outer = self._values(node, depth, tile) if depth + 1 < len(self.grid.tree) else None
+            parts, outer = self._child_seams(node, depth, tile), None
+            if depth + 1 < len(self.grid.tree):
+                record = self.scratch.load(_name(node, "values"), (depth + 1, *parent(tile)))
+                outer = seams.Values(*record)
             values = tile_work.solve_seams(node, self.grid.tree[depth], tile, parts, outer)
-            self.scratch.save(_name(node, "values"), (depth, *tile), values)
-
-    def patch(self, tile: Tile) -> None:
-        for node in self.stage.targets:
-            assert isinstance(node, Connected)
-            if wants_rounds(node):
-                piece = rounds.finish(self.grid, tile, self._state(node, tile))
-                checksums = self._store(node, tile, piece)
-                patch = seams.Patch(np.empty(0, np.int64), piece.data[:, 0, :0])
+            if depth > 1:
+                self.scratch.save(_name(node, "values"), (depth, *tile), values)
             else:
-                checksums, *basins = self.scratch.load(_name(node, "drafts"), tile)
-                patch = connected.patch_of(node, seams.Basins(*basins), self._values(node, 0, tile))
-            self.scratch.save(_name(node, "patches"), tile, [checksums, *patch])
+                self.scratch.each(partial(self._patch, node, values), self._children(depth, tile))
+
+    def _patch(self, node: Connected, values: seams.Values, tile: Tile) -> None:
+        checksums, *basins = self.scratch.load(_name(node, "drafts"), tile)
+        patch = connected.patch_of(node, seams.Basins(*basins), values)
+        self.scratch.save(_name(node, "patches"), tile, [checksums, *patch])
+
+    def end_rounds(self, tile: Tile) -> None:
+        """Store the tile as seams would, with an empty patch."""
+        for node in filter(wants_rounds, self.stage.targets):
+            assert isinstance(node, Connected)
+            piece = rounds.finish(self.grid, tile, self._state(node, tile))
+            patch = seams.Patch(np.empty(0, np.int64), piece.data[:, 0, :0])
+            self.scratch.save(
+                _name(node, "patches"), tile, [self._store(node, tile, piece), *patch]
+            )
 
     def _save_state(self, node: Node, tile: Tile, state: rounds.State) -> None:
         self.scratch.save(_name(node, "states"), tile, [part for part in state if part is not None])
@@ -194,6 +210,8 @@ class Work:
         return rounds.borders(self.grid, tile, state)
 
     def output(self, tile: Tile) -> None:
+        if self.skips_finished and self.check(tile)[0]:
+            return
         result, *extras = tile_work.evaluate_tile(self.stage, self.grid, tile, self._fetch(tile))
         window = self.grid.window(tile)
         if isinstance(self.sink, ArraySink):

@@ -158,7 +158,8 @@ class Writer:
         grid = Grid.regular(self._extra, self._shape, self.plan.tile)
         stages = split([self._targets[name] for name in ("", *sink.extras)], grid.counts == (1, 1))
         store = Scratch(f"{scratch}/{job}", self.plan.tile)
-        works = [Work(stage, grid, readers, store, sink) for stage in stages]
+        on_cluster = not isinstance(self.runner, Threads)
+        works = [Work(stage, grid, readers, store, sink, on_cluster) for stage in stages]
         with Progress(len(stages) * len(grid), progress) as bar:
             run = StagedRun(works, self.runner, bar)
             run.run(resume=sink.resumed or job in earlier)

@@ -62,18 +62,37 @@ def test_any_window_from_any_thread_is_right(tmp_path, monkeypatch, kind, budget
     assert 0 < stored.cache.nbytes <= budget
 
 
-def test_halos_decode_each_block_once(tmp_path, monkeypatch):
-    decoded, decode = [], GdalSource._decode
+@pytest.fixture
+def decoded(monkeypatch):
+    """The number of values in each read of a GeoTIFF."""
+    sizes, decode = [], GdalSource._decode
 
     def counting(self, dataset, out, *place):
-        decoded.append(out.size)
+        sizes.append(out.size)
         decode(self, dataset, out, *place)
 
     monkeypatch.setattr(GdalSource, "_decode", counting)
+    return sizes
+
+
+def test_halos_decode_each_block_once(tmp_path, decoded):
     array = read(make(tmp_path, "tiff"))
     for window in halo_windows():
         source_of(array.data).read((), *window)
     assert sum(decoded) == VALUES.size
+
+
+def test_edges_outlast_whole_blocks_in_a_small_cache(tmp_path, monkeypatch, decoded):
+    monkeypatch.setattr(stored, "CACHE_BYTES", 400_000)  # four blocks
+    monkeypatch.setattr(stored, "cache", stored._Cache())
+    source = source_of(read(make(tmp_path, "tiff")).data)
+    for window in halo_windows(halo=2):
+        source.read((), *window)
+    decoded.clear()
+    np.testing.assert_array_equal(
+        source.read((), slice(254, 258), slice(0, 128)), VALUES[:, 254:258, :128]
+    )
+    assert not decoded
 
 
 @pytest.mark.parametrize("kind", ["two", "sharded"])

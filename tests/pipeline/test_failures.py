@@ -184,8 +184,7 @@ def test_a_killed_worker_costs_only_its_running_tile(scene, tmp_path):
         os.kill(gate.holding(2)[0], signal.SIGKILL)
         gate.open()
         assert gate.outcome(job) == (0, "")
-        again = len(gate.lines("arrivals")) - 2 * TILES
-        assert again in (1, 2)  # two if word of its previous tile was still on the way
+        assert len(gate.lines("arrivals")) == 2 * TILES + 1
     assert_finished(output)
 
 

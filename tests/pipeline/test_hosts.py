@@ -89,7 +89,7 @@ def test_a_job_outlives_the_cut_link_of_a_worker(tmp_path):
         assert gate.outcome(job) == (0, "")
         removals = [line for line in gate.said(scheduler).splitlines() if "Remove worker" in line]
         assert len(removals) == 1 and ADDRESSES["a"] in removals[0]
-        assert 2 * TILES < len(gate.lines("arrivals")) < 3 * TILES
+        assert len(gate.lines("arrivals")) == 2 * TILES  # what it wrote is not made again
     assert_finished(tmp_path / "out.tif")
 
 

@@ -114,7 +114,7 @@ def test_on_a_cluster_lazily_by_rounds_and_written(tmp_path):
         assert_same(bm.asf(lazy, convergence="rounds"), expected)
         client.get_task_stream()
         summary = bm.write(bm.asf(lazy), tmp_path / "out.zarr", chunks=32)
-        assert len(client.get_task_stream()) >= summary.plan.tasks
+        assert len(client.get_task_stream()) >= summary.plan.tasks / 16
         with pytest.raises(bm.InputError, match="does not fit in int64"):
             bm.write(bm.gradient(da.from_array(np.array([[-(2**63), 5]]))), tmp_path / "bad.zarr")
     assert_same(bm.read(tmp_path / "out.zarr"), expected)

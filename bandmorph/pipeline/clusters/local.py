@@ -17,6 +17,10 @@ TUNING: dict[str, Any] = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.disk": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    # Every process would wake fifty times a second, only to see whether it was late.
+    "distributed.admin.tick.interval": "500ms",
 }
 
 

@@ -1,0 +1,71 @@
+"""A cluster takes items in batches, and gives each its own result."""
+
+import numpy as np
+import pytest
+from distributed import Client, get_worker
+
+import bandmorph as bm
+from bandmorph.pipeline import tile_work
+from bandmorph.pipeline.runners import Cluster, Threads, batch_size
+from bandmorph.pipeline.writing import Writer
+from tests.cases import assert_same
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    quiet = {"dashboard_address": "127.0.0.1:0", "set_as_default": False}
+    with Client(n_workers=2, threads_per_worker=1, processes=False, **quiet) as client:
+        yield Cluster(client)
+
+
+@pytest.mark.parametrize("length", [10, 100_000])
+@pytest.mark.parametrize("function", [np.take, lambda table, item: item if item > 90 else None])
+def test_each_item_gets_its_own_result(cluster, function, length):
+    table = np.arange(length) ** 2
+    items = range(min(length, 200))
+    results = list(cluster.run(function, table, items))
+    assert sorted(results) == [(item, function(table, item)) for item in items]
+
+
+def test_the_first_tasks_go_to_all_workers(cluster):
+    places = cluster.run(lambda *_: get_worker().address, None, range(4))
+    assert len({address for _, address in places}) == 2
+
+
+def test_batches_follow_the_pace_and_shrink_towards_the_end():
+    assert [batch_size(1000, 4, seconds) for seconds in (np.inf, 9, 0.5, 0)] == [1, 1, 4, 16]
+    assert [batch_size(waiting, 4, 0) for waiting in (40, 8, 3, 1)] == [10, 2, 1, 1]
+
+
+def test_a_repeated_batch_spares_its_finished_tiles(cluster, tmp_path, monkeypatch):
+    class Repeating(Cluster):
+        def run(self, function, shared, items):
+            items = list(items)
+            list(super().run(function, shared, items[:3]))
+            yield from super().run(function, shared, items)
+
+    def counting(stage, grid, tile, fetch):
+        evaluated.append(tile)
+        return evaluate(stage, grid, tile, fetch)
+
+    evaluated, evaluate = [], tile_work.evaluate_tile
+    monkeypatch.setattr(tile_work, "evaluate_tile", counting)
+    scene = bm.demo_scene(64)
+    Writer(bm.asf(scene.chunk(), [3]), Repeating(cluster.client), 16).write(tmp_path / "out.zarr")
+    assert len(evaluated) == 3 * 16
+    assert_same(bm.read(tmp_path / "out.zarr"), bm.asf(scene.values, [3]))
+
+
+def test_the_plan_counts_the_tasks_that_run(tmp_path):
+    class Counting(Threads):
+        def run(self, *arguments):
+            for outcome in super().run(*arguments):
+                tasks.append(outcome)
+                yield outcome
+
+    tasks = []
+    bm.write(bm.demo_scene(100), tmp_path / "scene.tif")
+    summary = Writer(bm.asf(bm.read(tmp_path / "scene.tif")), Counting(1), 16).write(
+        tmp_path / "out.zarr"
+    )
+    assert len(tasks) == summary.plan.tasks + 1  # the last one assembles the file
