@@ -9,11 +9,11 @@ from bandmorph.operators.blocks import Block
 from bandmorph.operators.codec import Codec, lexicographic_codec
 from bandmorph.operators.footprints import Footprint
 from bandmorph.operators.kernels.extremum import window_extremum
-from bandmorph.operators.kernels.networks import network_rank
+from bandmorph.operators.kernels.networks import comparisons, network_rank
 from bandmorph.operators.kernels.pointwise import restore
 from bandmorph.operators.kernels.sliding import sliding_rank
 
-_LARGEST_NETWORK = 81
+_LARGEST_NETWORK = 169  # pixels; a larger one is not worth designing
 
 
 def sees_any(flags: np.ndarray, footprint: Footprint) -> np.ndarray:
@@ -52,11 +52,21 @@ def _ranks(size: int, quantile: float) -> np.ndarray:
     return np.arange(-1, size).clip(0) * exact.numerator // exact.denominator
 
 
+def _network_is_faster(footprint: Footprint, rank: int, code_bytes: int, masked: bool) -> bool:
+    """By measured nanoseconds a pixel. Only sliding has to rank wide codes first."""
+    if not 1 < footprint.size <= _LARGEST_NETWORK:
+        return False
+    network = comparisons(footprint, rank) * code_bytes * (0.04 if masked else 0.02)
+    return network < 40 + 6 * code_bytes * (code_bytes > 4)
+
+
 def rank(block: Block, codec: Codec, footprint: Footprint, quantile: float) -> Block:
     codes = block.codes(codec)
     out = np.empty(codes.shape, codes.dtype)
-    select = network_rank if 1 < footprint.size <= _LARGEST_NETWORK else sliding_rank
     ranks = _ranks(footprint.size, quantile)
     for planes, valid in block.layers(codec):
+        code_bytes = len(codes[planes]) * codes.itemsize
+        small = _network_is_faster(footprint, int(ranks[-1]), code_bytes, valid is not None)
+        select = network_rank if small else sliding_rank
         select(out[planes], codes[planes], codec.mixed, valid, footprint, ranks)
     return block.with_codes(out, codec)

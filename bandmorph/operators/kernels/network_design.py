@@ -55,15 +55,24 @@ class _Designer:
 @functools.lru_cache(maxsize=64)
 def design(pixels: tuple[Value, ...], ranks: range) -> Network:
     """A network for these `ranks` of a window, given as (input row, column) from 0."""
-    inputs = 1 + max(row for row, _ in pixels)
-    designer = _Designer(inputs)
+    designer = _Designer(1 + max(row for row, _ in pixels))
     columns = [
         designer.merge_all([[pixel] for pixel in pixels if pixel[1] == column])
         for column in sorted({column for _, column in pixels})
     ]
-    ordered = designer.merge_all(columns)
+    return _pruned(designer, designer.merge_all(columns), ranks)
 
-    # Backwards, keep only what the results need, and give a row a wire for as long as it lives.
+
+def design_merge(lists: int, length: int, ranks: range) -> Network:
+    """A network for these `ranks` of sorted lists, whose values are the input rows in turn."""
+    designer = _Designer(lists * length)
+    values = [[(i * length + j, 0) for j in range(length)] for i in range(lists)]
+    return _pruned(designer, designer.merge_all(values), ranks)
+
+
+def _pruned(designer: _Designer, ordered: list[Value], ranks: range) -> Network:
+    """Backwards, keep only what the results need, and give a row a wire while it lives."""
+    inputs = designer.inputs
     place = {row: row for row in range(inputs)}
     free: list[int] = []
     steps, wires = [], 0

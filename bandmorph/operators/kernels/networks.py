@@ -1,7 +1,8 @@
 """Rank filters of small windows: a selection network, run on vectors of pixels.
 
 Missing pixels are given the greatest code, so they sort last. Where a window has any, its
-element has a lower rank, and a second, larger network supplies all of those.
+element has a lower rank, and a second, larger network supplies all of those. Beside the image a
+rectangle needs none: just so many missing pixels get the least code that the rank stays put.
 """
 
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 
 from bandmorph.operators.footprints import Footprint
 from bandmorph.operators.kernels.compiler import helper, kernel
-from bandmorph.operators.kernels.network_design import UNUSED, design
+from bandmorph.operators.kernels.network_design import UNUSED, Value, design
 from bandmorph.operators.kernels.planes import VECTOR_BYTES, Planes, aligned_planes, mask_planes
 from bandmorph.operators.kernels.rows import blank_run, load_row, pick_run
 from bandmorph.operators.kernels.square_medians import MOST_PLANES, median_run
@@ -70,6 +71,16 @@ def _flag_row(row: Any, image: Any, valid: Any, y: int, x: int, length: int) -> 
             put(row, 0, i, get(at(valid, y, x), 0, i) == 0)
 
 
+@helper
+def _pad(work: Any, slot: int, lows: Any, first: int, stop: int, span: int, balanced: bool) -> None:
+    """Set a ring row's columns outside `first:stop`. Past d of them, `lows[d]` rows are least."""
+    for column in range(first + span - stop):
+        x = column if column < first else stop + column - first
+        distance = max(first - 1 - x, x - stop)
+        for plane in range(work.count):
+            put(at(work, slot, 0), plane, x, (balanced and slot < lows[distance]) - 1)
+
+
 @kernel
 def _partial_windows(
     out: Any,
@@ -120,26 +131,31 @@ def _rank_rows(
     networks: Any,
     places: Any,
     ranks: Any,
+    lows: Any,
     run: int,
 ) -> None:
     top, left, height, width = box
     (full, result, unrolled), partial = networks
     for x in range(0, image.width, _STRIP):
         length = min(_STRIP, image.width - x)
+        span, balanced = length + width - 1, False
+        first, stop = max(-x - left, 0), min(image.width - x - left, span)
         for step in range(image.height + height - 1):
             y, newest = step - height + 1, step % height
-            load_row(
-                at(work, newest, 0), image, valid, step + top, x + left, length + width - 1, True
-            )
+            load_row(at(work, newest, 0), image, valid, step + top, x + left, span, True)
             # Without a mask, the counts change only near the top and the bottom.
             if valid.height or y <= max(-top, 0) or step + top >= image.height:
-                _flag_row(
-                    at(flags, newest, 0), image, valid, step + top, x + left, length + width - 1
-                )
+                _flag_row(at(flags, newest, 0), image, valid, step + top, x + left, span)
                 if y >= 0:
                     _count_missing(missing, flags, pixels, y, length)
             if y < 0:
                 continue
+            if balanced != (len(lows) > 0 and y + top >= 0 and step + top < image.height):
+                balanced = not balanced
+                for slot in range(height):
+                    _pad(work, slot, lows, first, stop, span, balanced)
+            elif balanced:
+                _pad(work, newest, lows, first, stop, span, True)
             if valid.height:
                 blank_run(missing, at(valid, y, x), length, False)
             for i in range(height):
@@ -154,10 +170,13 @@ def _rank_rows(
                     median_run(at(out, y, x + start), work, places, height, start, count)
                     continue
                 if unrolled:
+                    chosen = at(work, 0, places[2 * height])
                     median_run(chosen, work, places, height, start, count)
                 else:
                     _select(work, places, full, height, start, count + width - 1)
                 copy_run(at(out, y, x + start), chosen, count)
+            if balanced:
+                continue
             _partial_windows(
                 at(out, y, x),
                 at(image, y, x),
@@ -172,6 +191,16 @@ def _rank_rows(
             )
 
 
+def _window(footprint: Footprint) -> tuple[Value, ...]:
+    top, _, left, _ = footprint._box
+    return tuple(map(tuple, (footprint._offsets - (top, left)).tolist()))
+
+
+def comparisons(footprint: Footprint, rank: int) -> int:
+    """What the network for this rank costs each pixel."""
+    return len(design(_window(footprint), range(rank, rank + 1)).steps)
+
+
 def network_rank(
     out: np.ndarray,
     codes: np.ndarray,
@@ -184,18 +213,22 @@ def network_rank(
     planes, rank = len(codes), int(ranks[-1])
     top, bottom, left, right = footprint._box
     height, width = bottom - top + 1, right - left + 1
-    pixels = footprint._offsets - (top, left)
-    window = tuple(map(tuple, pixels.tolist()))
+    window = _window(footprint)
     full, partial = design(window, range(rank, rank + 1)), design(window, range(rank + 1))
 
     is_median = len(window) == height * width == 2 * rank + 1
     unrolled = is_median and (height, width) in ((3, 3), (5, 5)) and planes <= MOST_PLANES
 
+    lows = ranks[:0]
+    is_rectangle = len(window) == height * width and top <= 0 <= bottom and left <= 0 <= right
+    if is_rectangle and valid is None and width <= codes.shape[2]:
+        lows = -np.diff(ranks[:0:-height])
+
     # `work` holds a ring of input rows, then the wires, side by side.
     vector = VECTOR_BYTES // codes.itemsize
     overhang = -(-width // vector)
     vectors = min(max(_WIRE_BYTES // (VECTOR_BYTES * planes * full.wires), 8), 32) + overhang
-    wire, wires = (vectors + overhang) * vector, max(full.wires, partial.wires)
+    wire, wires = (vectors + overhang) * vector, max(full.wires, partial.wires, height + 1)
     pitch = max(min(codes.shape[2], _STRIP) + 2 * width + vector, wire)
     row, column = np.divmod(np.arange(-height, wires), pitch // wire)
     work = Planes(aligned_planes(planes, height + row[-1] + 1, pitch, codes.dtype), mixed)
@@ -211,9 +244,10 @@ def network_rank(
         flags,
         missing,
         (top, left, height, width),
-        pixels,
+        np.array(window),
         ((full.steps, full.results[0], unrolled), (partial.steps, partial.results)),
         (height + row) * work.row_stride + column * wire,
         ranks,
+        lows,
         8 * vector if unrolled else vectors * vector - width + 1,
     )
