@@ -19,6 +19,10 @@ from bandmorph.operators.kernels.vectors import at, copy_run, fill_run, lanes, p
 
 _RING_BYTES = 768 << 10
 _ROW_BYTES = 64 << 10
+# An image's planes often share their cache sets. With more than this, a vector of each evicts the
+# others, so rows are neither prefetched nor written in place, but copied a plane at a time.
+_CACHE_WAYS = 16
+_WIDE_SPAN = 256  # pixels; shorter copies waste the memory's bandwidth
 
 
 @helper
@@ -45,7 +49,8 @@ def _step_down(
 ) -> None:
     """Extend the block's prefix by its newest row, and join it to the last block's suffix."""
     for x in range(0, length, lanes(out)):
-        prefetch(at(ahead, 0, x))
+        if out.count <= _CACHE_WAYS:
+            prefetch(at(ahead, 0, x))
         pick(at(prefix, 0, x), at(before, 0, x), at(newest, 0, x), high)
         pick(at(out, 0, x), at(prefix, 0, x), at(suffix, 0, x), high)
 
@@ -66,6 +71,7 @@ def _rectangle(
     for x in range(0, image.width, strip):
         length = min(strip, image.width - x)
         span = length + width - 1
+        in_place = tables is None and length % lanes(out) == 0 and out.count <= _CACHE_WAYS
         for step in range(image.height + height - 1):
             # Slots before this one hold rows of this block; later ones, suffixes of the last.
             slot, y = step % height, step - height + 1
@@ -76,7 +82,7 @@ def _rectangle(
             _grow(newest, row, span, 1, width, high)
             before = prefix if slot else newest
             suffix = at(newest, 1, 0) if y > 0 and slot < height - 1 else newest
-            direct = y >= 0 and tables is None and length % lanes(out) == 0
+            direct = y >= 0 and in_place
             target = at(out, y, x) if direct else row
             ahead = at(image, step + top + 1, x + left)
             _step_down(target, prefix, before, newest, suffix, ahead, length, high)
@@ -144,6 +150,15 @@ def _layout(footprint: Footprint, height: int, width: int) -> tuple[Any, np.ndar
     return box, np.array(sorted(chords, key=lambda chord: chord.length), np.int64)
 
 
+def _strip(planes: int, word_bytes: int, width: int, box: tuple[int, ...]) -> int:
+    """The width of a strip. Whole vectors fill what is written in place, or else what is read."""
+    fits = max(min(_ROW_BYTES, _RING_BYTES // (box[2] + 2)) // (planes * word_bytes), 2 * box[3])
+    if planes > _CACHE_WAYS:
+        return min(-(-max(fits, _WIDE_SPAN) // 64) * 64 - box[3] + 1, width)
+    strips = -(-width // max(fits, 128))
+    return -(-width // (64 * strips)) * 64
+
+
 def window_extremum(
     out: np.ndarray,
     codes: np.ndarray,
@@ -160,10 +175,7 @@ def window_extremum(
     """
     count, height, width = codes.shape
     box, chords = _layout(footprint, height, width)
-    pixel_bytes = count * codes.itemsize
-    fits = min(_ROW_BYTES, _RING_BYTES // (box[2] + 2)) // pixel_bytes
-    strips = -(-width // max(fits, 2 * box[3], 128))
-    strip = -(-width // (64 * strips)) * 64
+    strip = _strip(count, codes.itemsize, width, box)
     slack = 0 if tables is None else OVERRUN * VECTOR_BYTES // codes.itemsize
     work = aligned_planes(count, box[2] + 2, strip + box[3] + slack, codes.dtype)
     images = Planes(out, mixed), Planes(codes, mixed), mask_planes(valid), Planes(work, mixed)

@@ -24,7 +24,7 @@ from bandmorph.pipeline.cli import (
     info,
     run,
 )
-from bandmorph.pipeline.process_tuning import tune_process
+from bandmorph.pipeline.process_tuning import import_libraries, tune_process
 
 # Each module has `add_commands(commands)`, which sets `run(arguments)` on its parsers.
 _COMMANDS = (filtering, analysis, fit_order, compare, run, compiling, info, demo)
@@ -92,7 +92,7 @@ def _fail(message: object, code: int) -> int:
     return code
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def main(argv: Sequence[str] | None = None, *, owns_process: bool = False) -> int:
     verbose = False
     try:
         arguments = _parse(list(sys.argv[1:] if argv is None else argv))
@@ -103,6 +103,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         notices.announce_compiling()
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, _stop)
+        if owns_process and hasattr(arguments, "operator"):
+            import_libraries()
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _fail(f"warning: {message}", 0)  # type: ignore[assignment]
             return arguments.run(arguments) or 0
@@ -123,6 +125,6 @@ def program() -> int:
     """`main`, as a process of its own."""
     tune_process()
     forking.allow()
-    code = main()
+    code = main(owns_process=True)
     gc.freeze()  # or leaving would walk every object of every library
     return code
