@@ -56,6 +56,10 @@ class Node:
         """The band count and type."""
         return self.sources[0].spectrum
 
+    @property
+    def pixel_bytes(self) -> int:
+        return self.spectrum[0] * self.spectrum[1].itemsize
+
     @functools.cached_property
     def marking(self) -> Marking | None:
         """A marking that would give just the validity that this image has."""

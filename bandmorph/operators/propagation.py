@@ -8,7 +8,7 @@ from bandmorph.operators import seams
 from bandmorph.operators.footprints import as_footprint
 from bandmorph.operators.kernels import flooding, sweeps
 from bandmorph.operators.kernels.extremum import window_extremum
-from bandmorph.operators.kernels.planes import VECTOR_BYTES, Planes, mask_planes
+from bandmorph.operators.kernels.planes import VECTOR_BYTES, Planes, aligned_empty, mask_planes
 from bandmorph.operators.kernels.pointwise import POSITION_BITS, less, single
 from bandmorph.operators.kernels.sorting import sort_codes
 
@@ -38,10 +38,7 @@ class Canvas:
         self.mixed, self.invert = mixed, invert
         self.lanes = lanes = VECTOR_BYTES // codes.itemsize
         self.pitch = ((-(-width // lanes) + 2) | 1) * lanes
-        size = ((height + 2) | 1) * self.pitch
-        memory = np.empty(count * size + lanes, codes.dtype)
-        start = -memory.ctypes.data % VECTOR_BYTES // codes.itemsize
-        self.flat = memory[start : start + count * size].reshape(count, size)
+        self.flat = aligned_empty((count, ((height + 2) | 1) * self.pitch), codes.dtype)
         self.framed = self.flat.reshape(count, -1, self.pitch)[:, : height + 2]
         self.inside = self.framed[:, 1:-1, lanes : lanes + width]
         self.planes = Planes(self.framed, mixed)

@@ -38,11 +38,7 @@ def _is_one_kernel(recipe: Recipe) -> bool:
 def _choose_tile(recipe: Recipe, threads: int) -> tuple[int, int]:
     height, width = recipe.shape
     stages = split([recipe.node], one_tile=False)
-    size = (
-        height
-        * width
-        * max(leaf.spectrum[0] * leaf.spectrum[1].itemsize for leaf in stages[0].leaves)
-    )
+    size = height * width * max(leaf.pixel_bytes for leaf in stages[0].leaves)
     halo = max(stage.halo[0] for stage in stages)
     threads = max(1, min(-(-threads // math.prod(recipe.extra)), size // _WORTH_A_THREAD))
     if len(stages) == 1:

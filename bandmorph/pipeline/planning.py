@@ -89,13 +89,9 @@ class Plan:
         return f"<table>{''.join(rows)}</table>"
 
 
-def _pixel_bytes(node: Node) -> int:
-    return node.spectrum[0] * node.spectrum[1].itemsize
-
-
 def _code_bytes(node: Node) -> int:
     if not isinstance(node, Extremum | Rank | Connected):
-        return _pixel_bytes(node)
+        return node.pixel_bytes
     codec = node.order.codec(*node.spectrum)
     size = codec.planes * codec.word.itemsize
     return 1 << (size - 1).bit_length() if size <= 8 else size
@@ -122,7 +118,7 @@ def _working_bytes(stage: Stage) -> int:
         for source in () if is_leaf(node) else node.sources:
             uses[source] -= 1
             held -= 0 if uses[source] else sizes[source]
-    return peak if stage.drafts else max(peak, held + 3 * _pixel_bytes(stage.targets[0]))
+    return peak if stage.drafts else max(peak, held + 3 * stage.targets[0].pixel_bytes)
 
 
 def _staged_bytes(stages: Sequence[Stage]) -> int:
@@ -160,7 +156,7 @@ class Planner:
             )
             for stage in stages
         )
-        staged = _staged_bytes(stages) + sum(map(_pixel_bytes, self.spooled))
+        staged = _staged_bytes(stages) + sum(node.pixel_bytes for node in self.spooled)
         tree_tasks = 2 * sum(map(len, grid.tree[1:])) - math.prod(self.extra)
         bands, dtype = self.targets[0].spectrum
         return Plan(
@@ -181,8 +177,8 @@ class Planner:
         """Tile shapes from best to smallest."""
         stages = split(self.targets, one_tile=False)
         # A composite reads many inputs for one result.
-        read = (sum(_pixel_bytes(n) for n in s.leaves if isinstance(n, Input)) for s in stages)
-        pixel = max(*read, *(_pixel_bytes(node) for stage in stages for node in stage.targets))
+        read = (sum(n.pixel_bytes for n in s.leaves if isinstance(n, Input)) for s in stages)
+        pixel = max(*read, *(node.pixel_bytes for stage in stages for node in stage.targets))
         halo = max(max(stage.halo) for stage in stages)
         pixels = math.prod((*self.extra, *self.shape))
         side = next((n for n in _SIDES if n * n * pixel <= _TILE_BYTES), _SIDES[-1])

@@ -69,6 +69,13 @@ def test_images_wider_than_a_strip(bands, dtype):
         assert_same(getattr(bm, name)(image, window), expected)
 
 
+@pytest.mark.parametrize("window", [np.ones((3, 4)), np.eye(3)])
+def test_many_bands_wider_than_a_strip(window):
+    image = cases.image(np.random.default_rng(3), 70, "uint16", (5, 1100))
+    expected = by_oracle(lambda codes: oracle.erosion(codes, window), image)
+    assert_same(bm.erosion(image, window), expected)
+
+
 def test_two_radii_in_one_compute():
     lazy = da.from_array(COLOUR, (3, 16, 64))
     for function in (bm.erosion, bm.opening_by_reconstruction):

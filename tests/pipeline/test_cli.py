@@ -58,6 +58,18 @@ def test_help_imports_nothing_heavy():
     assert not imported & {"numba", "dask", "xarray", "zarr", "rasterio"}
 
 
+def test_the_command_imports_dask_without_scipy_and_leaves_scipy_usable():
+    script = """
+import gc, sys
+from bandmorph.pipeline.process_tuning import import_libraries
+import_libraries()
+assert gc.isenabled() and "dask.array" in sys.modules
+assert not {"scipy.sparse", "scipy.fftpack"} & set(sys.modules)
+import scipy.sparse
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
 def test_the_accessor_appears_when_xarray_is_imported_later():
     script = "import bandmorph, xarray; print(xarray.DataArray([[1]]).morph.erosion.__name__)"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "erosion\n"

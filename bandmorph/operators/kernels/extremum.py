@@ -22,7 +22,7 @@ _ROW_BYTES = 64 << 10
 # An image's planes often share their cache sets. With more than this, a vector of each evicts the
 # others, so rows are neither prefetched nor written in place, but copied a plane at a time.
 _CACHE_WAYS = 16
-_WIDE_SPAN = 256  # pixels; shorter copies waste the memory's bandwidth
+_WIDE_SPAN = 512  # pixels; shorter copies waste the memory's bandwidth
 
 
 @helper

@@ -6,6 +6,7 @@ their bits were interleaved.
 """
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from numba.extending import (
     typeof_impl,
     unbox,
 )
+from numpy.typing import DTypeLike
 
 VECTOR_BYTES = 64
 _MOST_UNROLLED_PLANES = 16
@@ -63,6 +65,14 @@ class Planes:
         )
 
 
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """An array that starts on a cache line, so that no vector of it straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + VECTOR_BYTES, np.uint8)
+    start = -memory.ctypes.data % VECTOR_BYTES
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
 def aligned_planes(count: int, height: int, width: int, word: np.dtype) -> np.ndarray:
     """Uninitialised working planes, with a spare vector after each row.
 
@@ -71,10 +81,7 @@ def aligned_planes(count: int, height: int, width: int, word: np.dtype) -> np.nd
     """
     lanes = VECTOR_BYTES // word.itemsize
     stride = ((-(-width // lanes) + 1) | 1) * lanes
-    memory = np.empty(count * height * stride + lanes, word)
-    start = -memory.ctypes.data % VECTOR_BYTES // word.itemsize
-    rows = memory[start : start + count * height * stride].reshape(height, count, stride)
-    return rows.transpose(1, 0, 2)[:, :, :width]
+    return aligned_empty((height, count, stride), word).transpose(1, 0, 2)[:, :, :width]
 
 
 _NO_MASK = Planes(np.empty((1, 0, 0), np.uint8))

@@ -10,6 +10,7 @@ from functools import reduce
 
 import numpy as np
 
+from bandmorph.operators.kernels.planes import aligned_empty
 from bandmorph.operators.kernels.shortlist import contested, shortlist_strip, winners
 from bandmorph.operators.selection.patches import Patch
 from bandmorph.operators.selection.sum_plan import SumPlan, plan_sums
@@ -17,7 +18,6 @@ from bandmorph.operators.selection.sum_plan import SumPlan, plan_sums
 Fill = Callable[[np.ndarray, int, np.ndarray], None]
 
 _MOST_DUELS = 1 << 20
-_ALIGNMENT = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,8 @@ class LeastSum:
         layout = patch.layout
         plan = self._plan = self._plan or plan_sums(layout)
         if self._tables.dtype != contest.dtype or not self._tables.size:
-            self._tables = _aligned((len(contest.fills), plan.size), contest.dtype)
+            self._tables = aligned_empty((len(contest.fills), plan.size), contest.dtype)
+            self._tables.fill(0)
         leaders = np.full(layout.size, -1, np.int32)
         rivals = np.zeros((-(-len(layout.offsets) // 32), layout.size), np.uint32)
         dtype = self._tables.dtype
@@ -70,11 +71,3 @@ class LeastSum:
             sums = (plan.nodes, plan.steps, plan.roots, plan.length, plan.batch)
             shortlist_strip(self._tables, sums, contest.labels, layout.offsets, start, doubt, state)
         return leaders, rivals
-
-
-def _aligned(shape: tuple[int, int], dtype: type) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector of partial sums straddles two."""
-    size = shape[0] * shape[1] * np.dtype(dtype).itemsize
-    raw = np.zeros(size + _ALIGNMENT, np.uint8)
-    skip = -raw.ctypes.data % _ALIGNMENT
-    return raw[skip : skip + size].view(dtype).reshape(shape)
