@@ -137,7 +137,9 @@ def _disk_erosion(name: str, radius: int, bench: Bench) -> Iterator[Row]:
 
 def _cube_erosion(bench: Bench) -> Iterator[Row]:
     cube, scene = bench.pixels("cube"), bench.pixels("thirteen")
-    wide, narrow = race([partial(bm.erosion, pixels, 15) for pixels in (cube, scene)])
+    # Five runs, however slow the first: else only the small result would find memory to reuse.
+    calls = [partial(bm.erosion, pixels, 15) for pixels in (cube, scene)]
+    wide, narrow = race(calls, slow=np.inf)
     _check_by_ranks(bench, "cube", partial(peers.opencv_erosion, window=15))(wide.result)
     times = wide.seconds / len(cube), narrow.seconds / len(scene)
     work, copy = "Erosion, 200×uint16, square 15, per band", copy_seconds(cube) / len(cube)

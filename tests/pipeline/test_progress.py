@@ -90,14 +90,14 @@ def tasks_run():
 
     job = "bm.write(bm.erosion(scene), 'c.zarr', chunks={})"
     for attempt in range(4):  # each lands at another point of the client's work
-        contents = kernel.run(job.format(16 + 16 * (attempt % 2)), interrupt, "KeyboardInterrupt")
+        contents = kernel.run(job.format((16, 16 << attempt % 2)), interrupt, "KeyboardInterrupt")
         assert states(contents, "bar_style")[-1] == "danger"
     contents = kernel.run(f"""
 assert not __import__("os").path.exists("c.zarr")
 assert client.submit(abs, -2).result(timeout=30) == 2
 earlier = tasks_run()
 {job.format(256)}
-assert tasks_run() >= earlier + 16
+assert tasks_run() >= earlier + 4  # the first batches, of a tile each
 assert (bm.read("c.zarr").values == bm.erosion(scene.compute()).values).all()
 assert distributed.default_client() is client and client.nthreads() == workers
 client.shutdown()""")
