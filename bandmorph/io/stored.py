@@ -5,6 +5,7 @@ tile asks for it, or until room runs out. Its edges stay longer, for the halos s
 """
 
 import itertools
+import mmap
 import threading
 from abc import abstractmethod
 from collections import OrderedDict
@@ -24,6 +25,7 @@ Decoder = Callable[[np.ndarray, Index, slice, slice], None]
 CACHE_BYTES = 64 * 2**20
 # Thinner blocks, such as strips, waste too little to repay the bookkeeping.
 _THINNEST_CACHED = 128
+_LEAST_ENTRY = 8 << 10  # bytes; it bounds the number of memory maps
 
 
 class _Piece(NamedTuple):
@@ -77,7 +79,7 @@ class _Cache:
 
 
 def _nbytes(pieces: list[_Piece]) -> int:
-    return sum(piece.pixels.nbytes for piece in pieces)
+    return max(sum(piece.pixels.nbytes for piece in pieces), _LEAST_ENTRY) if pieces else 0
 
 
 cache = _Cache()
@@ -97,13 +99,27 @@ def _edges(whole: _Piece, rows: slice, cols: slice, depth: int) -> list[_Piece]:
     if 4 * depth > max(length(rows), length(cols)):  # No halo, but a tile off the block grid.
         return []
     if 4 * depth > min(length(rows), length(cols)):
-        return [whole.cut(rows, cols)]
-    return [
-        whole.cut(slice(rows.start, rows.start + depth), cols),
-        whole.cut(slice(rows.stop - depth, rows.stop), cols),
-        whole.cut(rows, slice(cols.start, cols.start + depth)),
-        whole.cut(rows, slice(cols.stop - depth, cols.stop)),
-    ]
+        return _outside_the_heap(whole, [(rows, cols)])
+    return _outside_the_heap(
+        whole,
+        [
+            (slice(rows.start, rows.start + depth), cols),
+            (slice(rows.stop - depth, rows.stop), cols),
+            (rows, slice(cols.start, cols.start + depth)),
+            (rows, slice(cols.stop - depth, cols.stop)),
+        ],
+    )
+
+
+def _outside_the_heap(whole: _Piece, windows: list[tuple[slice, slice]]) -> list[_Piece]:
+    """Copies. In the heap, these small and lasting arrays would split the room that tiles reuse."""
+    views = [whole.view(*window) for window in windows]
+    memory, pieces = mmap.mmap(-1, sum(view.nbytes for view in views)), []
+    offsets = itertools.accumulate((view.nbytes for view in views), initial=0)
+    for window, view, offset in zip(windows, views, offsets, strict=False):
+        pieces.append(_Piece(*window, np.ndarray(view.shape, view.dtype, memory, offset)))
+        pieces[-1].pixels[...] = view
+    return pieces
 
 
 def require_unchanged(location: str, stamp: files.Stamp) -> None:

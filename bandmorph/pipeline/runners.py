@@ -2,25 +2,21 @@
 
 import concurrent.futures as futures
 import itertools
-import math
 import os
 import pickle
 import sys
 import time
 from abc import ABC, abstractmethod
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
 from bandmorph.errors import RunError
+from bandmorph.pipeline.batching import Batch, Batches
 from bandmorph.pipeline.interrupts import aside, shield_workers
 
 Call = Callable[[Any, Any], Any]
 _RECOUNT_SECONDS = 5
-# A Dask task costs its client, scheduler and worker some milliseconds, so each takes a batch of
-# items: as many as end within so many seconds of being sent.
-_BATCH_SECONDS, _LARGEST_BATCH = 2, 16
 _LARGEST_PARCEL = 64 << 10
 
 
@@ -33,8 +29,14 @@ class Runner(ABC):
     scheduler: Any  # the same workers, as Dask's `scheduler=` names them
 
     @abstractmethod
-    def run(self, function: Call, shared: Any, items: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
-        """Yield each item with `function(shared, item)`, as they finish. Few are ever queued."""
+    def run(
+        self, function: Call, shared: Any, items: Iterable[Any], apart: bool = False
+    ) -> Iterator[tuple[Any, Any]]:
+        """Yield each item with `function(shared, item)`, as they finish. Few are ever queued.
+
+        Items start in sequence. With `apart`, each worker keeps to its own stretch of them, for
+        the sake of its cache.
+        """
 
     @abstractmethod
     def memory(self) -> tuple[int, int]:
@@ -65,7 +67,9 @@ class Threads(Runner):
                 limit = min(limit, int(file.read()))
         return self._memory_limit or limit, self.threads
 
-    def run(self, function: Call, shared: Any, items: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
+    def run(
+        self, function: Call, shared: Any, items: Iterable[Any], apart: bool = False
+    ) -> Iterator[tuple[Any, Any]]:
         if self.threads == 1:
             yield from ((item, function(shared, item)) for item in items)
             return
@@ -99,7 +103,9 @@ class Cluster(Runner):
             limits, key=lambda limit: limit[0] / limit[1], default=(Threads().memory()[0], 1)
         )
 
-    def run(self, function: Call, shared: Any, items: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
+    def run(
+        self, function: Call, shared: Any, items: Iterable[Any], apart: bool = False
+    ) -> Iterator[tuple[Any, Any]]:
         import cloudpickle
         from distributed import KilledWorker, as_completed, wait
         from distributed.client import FutureCancelledError
@@ -109,17 +115,17 @@ class Cluster(Runner):
         parcel, held = cloudpickle.dumps(shared), []
         if len(parcel) > _LARGEST_PARCEL:
             held.append(parcel := self.client.submit(pickle.loads, parcel, pure=False))
-        waiting, finished = deque(items), as_completed(loop=self.client.loop)
-        running: dict[Any, tuple[list[Any], float]] = {}
-        recount, item_seconds = time.monotonic() + _RECOUNT_SECONDS, math.inf
+        batches = Batches(items, lanes=self.threads if apart else 1)
+        finished = as_completed(loop=self.client.loop)
+        running: dict[Any, Batch] = {}
+        recount = time.monotonic() + _RECOUNT_SECONDS
         try:
-            while waiting or running:
+            while batches.waiting or running:
                 slots = 2 * self.threads  # one batch to run, and one at hand
-                while waiting and len(running) < slots:
-                    size = batch_size(len(waiting), slots, item_seconds)
-                    batch = [waiting.popleft() for _ in range(size)]
-                    future = self.client.submit(_call, function, parcel, _Opaque(batch), pure=False)
-                    running[future] = batch, time.monotonic()
+                while batches.waiting and len(running) < slots:
+                    batch = batches.take(slots)
+                    arguments = function, parcel, _Opaque(batch.items)
+                    running[future := self.client.submit(_call, *arguments, pure=False)] = batch
                     finished.add(future)
                 done = finished.next_batch()
                 if any(future.status == "error" for future in done):
@@ -129,9 +135,8 @@ class Cluster(Runner):
                 outcomes = [None] * len(done) if silent else aside(self.client.gather, done)
                 for future, results in zip(done, outcomes, strict=True):
                     future.release()  # or Dask would run it again if its worker died
-                    batch, sent = running.pop(future)
-                    item_seconds = (time.monotonic() - sent) / len(batch)
-                    yield from zip(batch, results or [None] * len(batch), strict=True)
+                    batches.finish(batch := running.pop(future))
+                    yield from zip(batch.items, results or [None] * len(batch.items), strict=True)
                 if time.monotonic() > recount:  # workers come and go
                     self.threads = max(1, sum(self.client.nthreads().values()))
                     recount = time.monotonic() + _RECOUNT_SECONDS
@@ -145,12 +150,6 @@ class Cluster(Runner):
         finally:
             with suppress(Exception):
                 self.client.cancel([*held, *running])
-
-
-def batch_size(waiting: int, slots: int, item_seconds: float) -> int:
-    """Batches shrink towards the end, so that the workers finish together."""
-    in_time = _BATCH_SECONDS / max(item_seconds, _BATCH_SECONDS / _LARGEST_BATCH)
-    return max(1, min(round(in_time), waiting // slots))
 
 
 class _Opaque:

@@ -61,9 +61,9 @@ class StagedRun:
         """Run the tiles, and delete those of `last_read` soon after their last reader."""
         readers = Counter(other for tile in tiles for other in work.reads(tile) if last_read)
         used_up: deque[Tile] = deque()
-        for tile, _ in self.runner.run(
-            Work.draft if work.stage.drafts else Work.output, work, tiles
-        ):
+        function = Work.draft if work.stage.drafts else Work.output
+        # Workers cache the blocks of files, but scratch is used up sooner along a single front.
+        for tile, _ in self.runner.run(function, work, tiles, not last_read):
             self.progress.advance()
             readers.subtract(work.reads(tile) if last_read else ())
             used_up.extend(other for other in work.reads(tile) if last_read and not readers[other])

@@ -53,7 +53,7 @@ def test_used_tiles_are_deleted_and_not_missed_on_resuming(tmp_path, stopped, da
     scene, output, passes = bm.demo_scene(160).chunk(), tmp_path / "out.zarr", []
 
     class Stopping(Threads):
-        def run(self, function, shared, items):
+        def run(self, function, shared, items, apart=False):
             if function in (Work.draft, Work.output):
                 passes.append(len(items))
                 if len(passes) == stopped + 1:

@@ -5,8 +5,9 @@ import pytest
 from distributed import Client, get_worker
 
 import bandmorph as bm
-from bandmorph.pipeline import tile_work
-from bandmorph.pipeline.runners import Cluster, Threads, batch_size
+from bandmorph.pipeline import batching, tile_work
+from bandmorph.pipeline.batching import Batches
+from bandmorph.pipeline.runners import Cluster, Threads
 from bandmorph.pipeline.writing import Writer
 from tests.cases import assert_same
 
@@ -32,17 +33,48 @@ def test_the_first_tasks_go_to_all_workers(cluster):
     assert len({address for _, address in places}) == 2
 
 
-def test_batches_follow_the_pace_and_shrink_towards_the_end():
-    assert [batch_size(1000, 4, seconds) for seconds in (np.inf, 9, 0.5, 0)] == [1, 1, 4, 16]
-    assert [batch_size(waiting, 4, 0) for waiting in (40, 8, 3, 1)] == [10, 2, 1, 1]
+@pytest.mark.parametrize(("seconds", "size"), [(9, 1), (0.45, 4), (0, 16)])
+def test_batches_follow_the_pace_and_shrink_towards_the_end(seconds, size, monkeypatch):
+    batches, sizes = Batches(range(200), lanes=1), []
+    while batches.waiting:
+        monkeypatch.setattr(batching, "monotonic", lambda: 0)
+        sizes.append(count := len((batch := batches.take(4)).items))
+        monkeypatch.setattr(batching, "monotonic", lambda: seconds * count)
+        batches.finish(batch)
+    assert sizes[:3] == [1, size, size] and sizes[-4:] == [1] * 4
+    assert sizes[1:] == sorted(sizes[1:], reverse=True) and sum(sizes) == 200
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 7, 300])
+@pytest.mark.parametrize("lanes", [1, 2, 5])
+def test_every_item_is_in_one_batch_whichever_ends_first(count, lanes):
+    batches, running, taken = Batches(range(count), lanes), [], []
+    random = np.random.default_rng(count)
+    while batches.waiting or running:
+        while batches.waiting and len(running) < 2 * lanes:
+            running.append(batches.take(2 * lanes))
+        batches.finish(batch := running.pop(random.integers(len(running))))
+        assert np.diff(batch.items).tolist() == [1] * (len(batch.items) - 1)
+        taken += batch.items
+    assert sorted(taken) == list(range(count))
+
+
+def test_a_lane_goes_on_where_it_stopped_and_then_helps_another():
+    batches = Batches(range(8), lanes=2)
+    first, second, taken = batches.take(8), batches.take(8), []
+    assert (first.items, second.items) == ([0], [4])
+    while batches.waiting:
+        batches.finish(first)
+        taken += (first := batches.take(8)).items
+    assert taken == [1, 2, 3, 6, 7, 5]
 
 
 def test_a_repeated_batch_spares_its_finished_tiles(cluster, tmp_path, monkeypatch):
     class Repeating(Cluster):
-        def run(self, function, shared, items):
+        def run(self, function, shared, items, apart=False):
             items = list(items)
             list(super().run(function, shared, items[:3]))
-            yield from super().run(function, shared, items)
+            yield from super().run(function, shared, items, apart)
 
     def counting(stage, grid, tile, fetch):
         evaluated.append(tile)

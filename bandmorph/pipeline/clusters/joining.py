@@ -108,9 +108,11 @@ class WatchedCluster(Cluster):
                 )
                 cancel_tasks(self.client)
 
-    def run(self, function: Call, shared: Any, items: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
+    def run(
+        self, function: Call, shared: Any, items: Iterable[Any], apart: bool = False
+    ) -> Iterator[tuple[Any, Any]]:
         try:
-            yield from super().run(function, shared, items)
+            yield from super().run(function, shared, items, apart)
         except Exception as error:
             if self.lost:
                 raise RunError(self.lost) from error

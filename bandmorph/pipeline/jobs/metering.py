@@ -53,8 +53,12 @@ class Metered(Runner):
     def memory(self) -> tuple[int, int]:
         return self._runner.memory()
 
-    def run(self, function: Call, shared: Any, items: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
-        results: Any = self._runner.run(functools.partial(_measured, function), shared, items)
+    def run(
+        self, function: Call, shared: Any, items: Iterable[Any], apart: bool = False
+    ) -> Iterator[tuple[Any, Any]]:
+        results: Any = self._runner.run(
+            functools.partial(_measured, function), shared, items, apart
+        )
         with contextlib.closing(results):  # which cancels the tiles that are still queued
             while not self._stop.is_set():
                 if (finished := next(results, None)) is None:
