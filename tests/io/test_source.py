@@ -8,7 +8,7 @@ import pytest
 import rasterio.shutil
 import zarr
 
-from bandmorph.io import stored
+from bandmorph.io import block_cache, stored
 from bandmorph.io.formats.gdal_source import GdalSource
 from bandmorph.io.reading import read
 from bandmorph.io.source import input_paths, source_of
@@ -44,8 +44,8 @@ def halo_windows(tile=256, halo=9):
 @pytest.mark.parametrize("kind", ["tiff", *STORES])
 @pytest.mark.parametrize("budget", [300_000, 2**26])
 def test_any_window_from_any_thread_is_right(tmp_path, monkeypatch, kind, budget):
-    monkeypatch.setattr(stored, "CACHE_BYTES", budget)
-    monkeypatch.setattr(stored, "cache", stored._Cache())
+    monkeypatch.setattr(block_cache, "CACHE_BYTES", budget)
+    monkeypatch.setattr(stored, "cache", block_cache.BlockCache())
     array = read(make(tmp_path, kind), bands=[3, 1, 2])
     source = pickle.loads(pickle.dumps(source_of(array.data)))
     corners = np.sort(np.random.default_rng(0).integers(0, 600, (12, 2, 2))).tolist()
@@ -83,8 +83,8 @@ def test_halos_decode_each_block_once(tmp_path, decoded):
 
 
 def test_edges_outlast_whole_blocks_in_a_small_cache(tmp_path, monkeypatch, decoded):
-    monkeypatch.setattr(stored, "CACHE_BYTES", 400_000)  # four blocks
-    monkeypatch.setattr(stored, "cache", stored._Cache())
+    monkeypatch.setattr(block_cache, "CACHE_BYTES", 400_000)  # four blocks
+    monkeypatch.setattr(stored, "cache", block_cache.BlockCache())
     source = source_of(read(make(tmp_path, "tiff")).data)
     for window in halo_windows(halo=2):
         source.read((), *window)

@@ -9,7 +9,7 @@ import pytest
 import zarr
 
 import bandmorph as bm
-from bandmorph.io import stored
+from bandmorph.io import block_cache, stored
 from bandmorph.io.scratch import Scratch
 from bandmorph.pipeline.runners import Threads
 from bandmorph.pipeline.scene import deferred
@@ -77,11 +77,13 @@ def test_scratch_is_zarr(tmp_path):
 
 @pytest.mark.parametrize("function", [bm.opening, bm.asf])
 def test_memory_follows_the_tile(function, tmp_path, monkeypatch):
-    monkeypatch.setattr(stored, "CACHE_BYTES", 1 << 20)  # the real bound is larger than the scene
+    monkeypatch.setattr(
+        block_cache, "CACHE_BYTES", 1 << 20
+    )  # the real bound is larger than the scene
     tile, peaks = bm.demo_scene(256).values, []
 
     def write():
-        monkeypatch.setattr(stored, "cache", type(stored.cache)())
+        monkeypatch.setattr(stored, "cache", block_cache.BlockCache())
         Writer(result, Threads(1), chunks=256).write(tmp_path / "out.zarr", overwrite=True)
 
     bm.write(function(da.from_array(tile)), tmp_path / "warm.zarr", chunks=128)
