@@ -45,10 +45,7 @@ class Canvas:
         sweeps.paste(self.planes, Planes(codes, mixed), mask_planes(valid), invert)
 
     def steps(self, connectivity: int) -> np.ndarray:
-        down = self.pitch
-        return np.array(
-            [-1, 1, -down, down, -down - 1, 1 - down, down - 1, down + 1][:connectivity]
-        )
+        return flooding.NEIGHBOURS[:connectivity] @ (self.pitch, 1)
 
     def pixels(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return (rows + 1) * self.pitch + columns + self.lanes
@@ -90,7 +87,8 @@ class _Flood:
         order, _ = sort_codes(~levels, mask.mixed)
         self.pixels, self._levels = pixels.take(order), levels.take(order, axis=1)
         count = len(order)
-        turn = np.full(mask.flat.shape[1], count, np.int32)
+        turn = np.empty(mask.flat.shape[1], np.int32)
+        turn[terminals] = count
         turn[self.pixels] = np.arange(count, dtype=np.int32)
         sets = np.empty((count + 1, 3), np.int32)  # the last row takes what is not flooded
         sets[:, 1], sets[:, 2] = flooding.OPEN, weightless is not None
@@ -100,8 +98,9 @@ class _Flood:
         joined = np.zeros((2, len(terminals) + 1), np.int64)
         joined[0] = np.arange(len(terminals) + 1)
         events = np.empty((len(terminals) + count * (weightless is not None), 4), np.int64)
-        steps = mask.steps(connectivity)
-        found = flooding.flood_pixels(self.pixels, turn, steps, enough, sets, joined, events)
+        maps = Planes(turn[None, None]), Planes(np.zeros((1, 1, len(turn)), np.uint8))
+        near = mask.steps(connectivity), flooding.envoys(connectivity)
+        found = flooding.flood_pixels(self.pixels, *maps, *near, enough, sets, joined, events)
         self._events, self.labels = events[:found], sets[:count, 1]
         self.levels = self._levels.take(sets[:count, 0], axis=1)
 

@@ -7,15 +7,30 @@ loop that adds area to one. Area filters (Meijster and Wilkinson 2002), the seam
 the last resort of a slow reconstruction are all this one flood.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from bandmorph.operators.kernels.compiler import helper, kernel
-from bandmorph.operators.kernels.vectors import at, lanes_less
+from bandmorph.operators.kernels.vectors import at, get, lanes_less, lowest_bit, prefetch, put
 
 SOURCE = 0
 OPEN = -1
+# As (row, column). The first four are those of 4-connectivity.
+NEIGHBOURS = np.array([(0, -1), (0, 1), (-1, 0), (1, 0), (-1, -1), (-1, 1), (1, -1), (1, 1)])
+_LOOK_AHEAD = 8
+
+
+@functools.cache
+def envoys(connectivity: int) -> np.ndarray:
+    """For each set of flooded neighbours, as bits, one of each group that touch and so are joined."""
+    near = NEIGHBOURS[:connectivity]
+    touch = (abs(near[:, None] - near).max(axis=2) <= (connectivity == 8)).astype(np.int64)
+    flooded = (np.arange(1 << connectivity)[:, None] >> np.arange(connectivity)) & 1
+    linked = np.linalg.matrix_power(touch * flooded[:, None] * flooded[:, :, None], connectivity)
+    first = flooded * ((linked > 0).argmax(axis=2) == np.arange(connectivity))
+    return (first @ (1 << np.arange(connectivity))).astype(np.uint8)
 
 
 @helper
@@ -56,29 +71,44 @@ def below_mask(image: Any, mask: Any, starts: Any, steps: Any, seen: Any, found:
 
 @kernel
 def flood_pixels(
-    pixels: Any, turn: Any, steps: Any, enough: int, sets: Any, terminals: Any, events: Any
+    pixels: Any,
+    turn: Any,
+    wet: Any,
+    steps: Any,
+    envoys: Any,
+    enough: int,
+    sets: Any,
+    terminals: Any,
+    events: Any,
 ) -> int:
     """Flood `pixels`, which are sorted from the highest level down, and count the events.
 
-    `turn` maps a pixel to its position in `pixels`, which also stands for its level. Each row
-    of `sets` is (parent, label, area): it comes with the pixel's terminal or `OPEN` and its
-    own area, and leaves with the level and the terminal at which the pixel settled.
+    `turn` maps each of them to its position in `pixels`, which also stands for its level. `wet`
+    comes as zeros, and marks those flooded. Each row of `sets` is (parent, label, area): it comes
+    with the pixel's terminal or `OPEN` and its own area, and leaves with the level and the
+    terminal at which the pixel settled.
     """
     parent, label, area = sets[:, 0], sets[:, 1], sets[:, 2]
     joined, total = terminals[0], terminals[1]
-    near, count = steps.copy(), 0
+    count = 0
     for now in range(len(pixels)):
+        coming = pixels[min(now + _LOOK_AHEAD, len(pixels) - 1)]
+        for step in (0, steps[2], steps[3]):
+            prefetch(at(wet, 0, coming + step))
+            prefetch(at(turn, 0, coming + step))
         parent[now] = now
         own, size = label[now], area[now]
         flooded = 0
-        for step in steps:  # listed without a branch, which would be a coin toss
-            near[flooded] = turn[np.uint64(pixels[now] + step)]
-            flooded += near[flooded] < now
-        for i in range(flooded):
-            neighbour = np.uint64(near[i])
+        for i in range(len(steps)):  # without a branch, which would be a coin toss
+            flooded |= np.int64(get(wet, 0, pixels[now] + steps[i])) << i
+        put(wet, 0, pixels[now], 1)
+        waiting = np.int64(envoys[np.uint64(flooded)])
+        while waiting:
+            neighbour = get(turn, 0, pixels[now] + steps[np.uint64(lowest_bit(waiting))])
+            waiting &= waiting - 1
             if own != OPEN and label[neighbour] == own:
                 continue
-            other = _find(parent, near[i])
+            other = _find(parent, neighbour)
             if other == now:
                 continue
             label[neighbour] = label[other]
