@@ -2,6 +2,7 @@
 
 import shutil
 import statistics
+import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -30,6 +31,10 @@ from benchmarks.processes import Run, bandmorph
 
 _LIMIT = 2 << 30
 _ASF_PASSES = 5
+_TENTH = "a tenth of the pixels"
+# A virtual machine hands freed pages back to its host within seconds. Until then they are ten
+# times as cheap to use, so without a rest each job's time would depend on the job before.
+_REST_SECONDS = 10
 
 
 def _side(bench: Bench) -> int:
@@ -59,6 +64,7 @@ def _filter(bench: Bench, operator: str, source: Path, target: Path, *options: A
 
 def _on_cluster(bench: Bench, side: int, workers: int, *options: Any, cog: bool = False) -> Run:
     source = bench.file("thirteen", side, "tiled" if cog else "zarr")
+    time.sleep(bench.size(_REST_SECONDS, quick=0))
     with bench.scratch() as folder:
         cluster = "--workers", workers, "--memory-limit", "2GiB"
         run = _filter(bench, "asf", source, folder / f"out{source.suffix}", *cluster, *options)
@@ -73,41 +79,50 @@ def _bounded(side: int, route: str, run: Run) -> Iterator[Row]:
     yield Row(f"{work}, peak memory of one", "", run.peak, must=under(_LIMIT), unit="bytes")
 
 
+def _memory_growth(side: int, route: str, whole: list[Run], tenth: list[Run]) -> Row:
+    peaks = (max(run.peak for run in runs) for runs in (whole, tenth))
+    work = f"asf, 13×uint16, {side}², {route}, 2 workers, peak memory"
+    return Row(work, _TENTH, *peaks, within(1.3), unit="bytes")
+
+
 def _zarr_on_cluster(bench: Bench) -> Iterator[Row]:
     """Start-up would flatter the first ratio and dilute the second, so it is taken off both.
 
-    A job is quicker in pages that the one before has freed, so the first of each size is left out
-    of the ratios. Of the others the median counts: a best run needs luck on one core or on two.
+    Medians count, since a best run needs luck on one core, or on two at once.
     """
-    side, chunks = _side(bench), bench.size(1024, quick=256)
+    side, route = _side(bench), "Zarr to Zarr"
 
-    def series(side: int, chunks: int, *clusters: int) -> list[Run]:
-        turns = (2, *clusters * bench.size(3, quick=1))
-        return [_on_cluster(bench, side, workers, "--chunks", chunks) for workers in turns]
+    def turns(side: int, chunks: int, *clusters: int) -> list[list[Run]]:
+        sequence = clusters * bench.size(3, quick=1)
+        runs = [_on_cluster(bench, side, workers, "--chunks", chunks) for workers in sequence]
+        return [[run for run in runs if run.workers == workers] for workers in clusters]
 
-    def typical(runs: list[Run], workers: int) -> float:
-        return statistics.median(run.seconds for run in runs[1:] if run.workers == workers)
-
-    def net(runs: list[Run], workers: int) -> float:
-        if bench.quick:  # there is little but start-up
-            return typical(runs, workers)
-        if typical(runs, workers) <= typical(start_up, workers):
+    def net(runs: list[Run]) -> float:
+        seconds = statistics.median(run.seconds for run in runs) - start_up[runs[0].workers]
+        if seconds <= 0:
             raise RuntimeError("A job took no longer than starting up: the machine is not idle.")
-        return typical(runs, workers) - typical(start_up, workers)
+        return seconds
 
-    start_up = [] if bench.quick else series(128, 64, 1, 2)
-    tenth, whole = series(round(side / 10**0.5), chunks, 2), series(side, chunks, 1, 2)
-    yield from _bounded(side, "Zarr to Zarr", whole[0])
-    work, against = f"asf, 13×uint16, {side}², 2 workers", "a tenth of the pixels"
-    peaks = (max(run.peak for run in runs if run.workers == 2) for runs in (whole, tenth))
-    yield Row(f"{work}, peak memory", against, *peaks, within(1.3), unit="bytes")
-    yield Row(f"{work}, less start-up", against, net(whole, 2), net(tenth, 2), within(11))
-    yield Row(f"{work}, less start-up", "1 worker", net(whole, 2), net(whole, 1), faster(1.7))
+    start_up = {1: 0.0, 2: 0.0}  # in a quick run there is little else
+    for runs in () if bench.quick else turns(128, 64, 1, 2):
+        start_up[runs[0].workers] = statistics.median(run.seconds for run in runs)
+    chunks = bench.size(1024, quick=256)
+    (tenth,), (one, two) = turns(round(side / 10**0.5), chunks, 2), turns(side, chunks, 1, 2)
+    yield from _bounded(side, route, sorted(two)[len(two) // 2])
+    yield _memory_growth(side, route, two, tenth)
+    work = f"asf, 13×uint16, {side}², {route}, 2 workers, less start-up"
+    yield Row(work, _TENTH, net(two), net(tenth), within(11))
+    yield Row(work, "1 worker", net(two), net(one), faster(1.7))
 
 
 def _cog_on_cluster(bench: Bench) -> Iterator[Row]:
-    side = _side(bench)
-    yield from _bounded(side, "GeoTIFF to COG", _on_cluster(bench, side, 2, cog=True))
+    side, route, chunks = _side(bench), "GeoTIFF to COG", bench.size(1024, quick=256)
+    tenth, whole = (
+        _on_cluster(bench, length, 2, "--chunks", chunks, cog=True)
+        for length in (round(side / 10**0.5), side)
+    )
+    yield from _bounded(side, route, whole)
+    yield _memory_growth(side, route, [whole], [tenth])
 
 
 def _against_copy(bench: Bench) -> Iterator[Row]:

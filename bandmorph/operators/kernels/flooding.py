@@ -24,7 +24,7 @@ _LOOK_AHEAD = 8
 
 @functools.cache
 def envoys(connectivity: int) -> np.ndarray:
-    """For each set of flooded neighbours, as bits, one of each group that touch and so are joined."""
+    """For each set of flooded neighbours, as bits, one of each group that touch and so are one."""
     near = NEIGHBOURS[:connectivity]
     touch = (abs(near[:, None] - near).max(axis=2) <= (connectivity == 8)).astype(np.int64)
     flooded = (np.arange(1 << connectivity)[:, None] >> np.arange(connectivity)) & 1
@@ -98,7 +98,7 @@ def flood_pixels(
             prefetch(at(turn, 0, coming + step))
         parent[now] = now
         own, size = label[now], area[now]
-        flooded = 0
+        flooded = np.int64(0)
         for i in range(len(steps)):  # without a branch, which would be a coin toss
             flooded |= np.int64(get(wet, 0, pixels[now] + steps[i])) << i
         put(wet, 0, pixels[now], 1)
