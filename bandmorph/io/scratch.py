@@ -6,11 +6,14 @@ Uncompressed chunks can be mapped into memory, so a halo costs only the pages th
 import json
 import math
 import mmap
+import operator
 import uuid
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xxhash
@@ -22,6 +25,7 @@ FORMAT = 1
 SPARES = "spares"
 _ALIGN = 8
 Index = tuple[int, ...]
+Later = Callable[..., None]  # takes a function and its arguments
 
 
 def _key(folder: str, index: Sequence[int]) -> str:
@@ -57,13 +61,23 @@ class Scratch:
         self.folder.make(name)
 
     @contextmanager
-    def discarding(self) -> Iterator[Callable[[str], None]]:
-        """Gives a function that removes a subfolder in the background, so that no worker waits."""
-        removals: list[Future[None]] = []
-        with ThreadPoolExecutor(1, "bandmorph-discard") as pool:
-            yield lambda name: removals.append(pool.submit(self.folder.remove, name))
-        for removal in removals:
-            removal.result()
+    def chores(self) -> Iterator[Later]:
+        """Gives a function that queues a call for another thread, so that no worker waits while
+        files are deleted. The calls run in turn, and have ended when the block does."""
+        queued: deque[Future[None]] = deque()
+
+        def later(chore: Callable[..., None], *arguments: Any) -> None:
+            while queued and queued[0].done():
+                queued.popleft().result()
+            queued.append(pool.submit(chore, *arguments))
+
+        with ThreadPoolExecutor(1, "bandmorph-chores") as pool:
+            yield later
+        for chore in queued:
+            chore.result()
+
+    def drop(self, name: str) -> None:
+        self.folder.remove(name)
 
     def drop_tile(self, name: str, index: Index, recycle: bool) -> None:
         """Free a tile early, unless that would take a request to an object store.
@@ -173,10 +187,10 @@ class MemoryScratch(Scratch):
         self._held[name] = {}
 
     @contextmanager
-    def discarding(self) -> Iterator[Callable[[str], None]]:
-        yield self._discard
+    def chores(self) -> Iterator[Later]:
+        yield operator.call
 
-    def _discard(self, name: str) -> None:
+    def drop(self, name: str) -> None:
         self._held = {key: kept for key, kept in self._held.items() if not key.startswith(name)}
 
     def drop_tile(self, name: str, index: Index, recycle: bool) -> None:

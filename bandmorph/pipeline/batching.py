@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 _SECONDS = 2  # from sending a batch to its end
 _MOST_ITEMS = 16
+_SHARE = 1.4  # times a slot's part of what waits; past 2, one worker could end long after another
 
 
 class Batch(NamedTuple):
@@ -36,7 +37,7 @@ class Batches:
         if not self._lanes[lane]:
             self._take_over(lane)
         in_time = _SECONDS / max(self._item_seconds, _SECONDS / _MOST_ITEMS)
-        size = max(1, min(round(in_time), self.waiting // slots))
+        size = max(1, min(round(in_time), round(_SHARE * self.waiting / slots)))
         places, self._lanes[lane] = self._lanes[lane][:size], self._lanes[lane][size:]
         self.waiting -= len(places)
         return Batch(self._items[places.start : places.stop], lane, monotonic())

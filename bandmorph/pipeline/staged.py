@@ -2,11 +2,11 @@
 
 import logging
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from bandmorph.io.scratch import SPARES
+from bandmorph.io.scratch import SPARES, Later
 from bandmorph.operators.expression import Node, Reconstruction, wants_rounds
 from bandmorph.pipeline import rounds
 from bandmorph.pipeline.progress import Progress
@@ -57,7 +57,7 @@ class StagedRun:
             remaining.insert(0, (undrafted, unfinished))
         return remaining
 
-    def _pass(self, work: Work, tiles: list[Tile], last_read: set[Node]) -> None:
+    def _pass(self, work: Work, tiles: list[Tile], last_read: set[Node], later: Later) -> None:
         """Run the tiles, and delete those of `last_read` soon after their last reader."""
         readers = Counter(other for tile in tiles for other in work.reads(tile) if last_read)
         used_up: deque[Tile] = deque()
@@ -70,36 +70,36 @@ class StagedRun:
             while len(used_up) > _KEPT_TILES:
                 oldest = used_up.popleft()
                 for leaf in last_read:
-                    work.release(leaf, oldest)
+                    later(work.release, leaf, oldest)
 
     def run(self, resume: bool = False) -> None:
-        with self.works[0].scratch.discarding() as discard:
-            self._stages(resume, discard)
+        with self.works[0].scratch.chores() as later:
+            self._stages(resume, later)
 
-    def _stages(self, resume: bool, discard: Callable[[str], None]) -> None:
+    def _stages(self, resume: bool, later: Later) -> None:
         for number, (undrafted, unfinished) in enumerate(self._remaining(resume)):
-            work, later = self.works[number], self.works[number + 1 :]
+            work, coming = self.works[number], self.works[number + 1 :]
             done = len(work.grid) - len(undrafted)
             log.info("pass %d of %d: %d tiles to run", number + 1, len(self.works), len(undrafted))
             self.progress.describe(f"pass {number + 1}/{len(self.works)}")
             self.resumed_tiles += done
             self.progress.advance(done)
             last_read = set(work.stage.leaves).difference(
-                work.readers, *(other.stage.leaves for other in later)
+                work.readers, *(other.stage.leaves for other in coming)
             )
             if work.stage.drafts and unfinished:
                 work.prepare()
-            self._pass(work, undrafted, last_read)
+            self._pass(work, undrafted, last_read, later)
             if work.stage.drafts and unfinished:
                 self._converge(work)
                 if any(map(wants_rounds, work.stage.targets)):
                     self._each(Work.end_rounds, work, unfinished)
-            for leaf in last_read if later else ():
-                for tile in work.grid if len(later) > 1 else ():
-                    work.release(leaf, tile)
-                discard(leaf.token)
-            if len(later) == 1:
-                discard(SPARES)
+            for leaf in last_read if coming else ():
+                for tile in work.grid if len(coming) > 1 else ():
+                    later(work.release, leaf, tile)
+                later(work.scratch.drop, leaf.token)
+            if len(coming) == 1:
+                later(work.scratch.drop, SPARES)
 
     def _converge(self, work: Work) -> None:
         for position, node in enumerate(work.stage.targets):

@@ -41,7 +41,7 @@ def test_batches_follow_the_pace_and_shrink_towards_the_end(seconds, size, monke
         sizes.append(count := len((batch := batches.take(4)).items))
         monkeypatch.setattr(batching, "monotonic", lambda: seconds * count)
         batches.finish(batch)
-    assert sizes[:3] == [1, size, size] and sizes[-4:] == [1] * 4
+    assert sizes[:3] == [1, size, size] and sizes[-3:] == [1] * 3
     assert sizes[1:] == sorted(sizes[1:], reverse=True) and sum(sizes) == 200
 
 
@@ -61,11 +61,11 @@ def test_every_item_is_in_one_batch_whichever_ends_first(count, lanes):
 
 def test_a_lane_goes_on_where_it_stopped_and_then_helps_another():
     batches = Batches(range(8), lanes=2)
-    first, second, taken = batches.take(8), batches.take(8), []
+    first, second, taken = batches.take(16), batches.take(16), []
     assert (first.items, second.items) == ([0], [4])
     while batches.waiting:
         batches.finish(first)
-        taken += (first := batches.take(8)).items
+        taken += (first := batches.take(16)).items
     assert taken == [1, 2, 3, 6, 7, 5]
 
 

@@ -19,8 +19,11 @@ TUNING: dict[str, Any] = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.disk": False,
     "distributed.admin.system-monitor.gil.enabled": False,
-    # Every process would wake fifty times a second, only to see whether it was late.
+    "distributed.admin.system-monitor.interval": "5s",
+    # Every process would wake fifty times a second to see whether it was late, and ten times to
+    # look at its memory, which the plan already bounds.
     "distributed.admin.tick.interval": "500ms",
+    "distributed.worker.memory.monitor-interval": "500ms",
 }
 
 
