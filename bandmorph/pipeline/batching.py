@@ -7,6 +7,7 @@ from time import monotonic
 from typing import Any, NamedTuple
 
 _SECONDS = 2  # from sending a batch to its end
+_SECONDS_PER_SLOT = 0.01  # on a large cluster, a batch waits that long for its client alone
 _MOST_ITEMS = 16
 _SHARE = 1.4  # times a slot's part of what waits; past 2, one worker could end long after another
 
@@ -36,7 +37,8 @@ class Batches:
         lane = self._free.popleft() if self._free else self._open()
         if not self._lanes[lane]:
             self._take_over(lane)
-        in_time = _SECONDS / max(self._item_seconds, _SECONDS / _MOST_ITEMS)
+        seconds = max(_SECONDS, _SECONDS_PER_SLOT * slots)
+        in_time = seconds / max(self._item_seconds, seconds / _MOST_ITEMS)
         size = max(1, min(round(in_time), round(_SHARE * self.waiting / slots)))
         places, self._lanes[lane] = self._lanes[lane][:size], self._lanes[lane][size:]
         self.waiting -= len(places)

@@ -45,6 +45,16 @@ def test_batches_follow_the_pace_and_shrink_towards_the_end(seconds, size, monke
     assert sizes[1:] == sorted(sizes[1:], reverse=True) and sum(sizes) == 200
 
 
+def test_batches_grow_when_a_large_cluster_waits_for_its_client(monkeypatch):
+    batches, slots = Batches(range(200_000), lanes=1), 6400
+    for _ in range(6):
+        monkeypatch.setattr(batching, "monotonic", lambda: 0)
+        batch = batches.take(slots)
+        monkeypatch.setattr(batching, "monotonic", lambda: slots * 0.005)
+        batches.finish(batch)
+    assert len(batch.items) == 16
+
+
 @pytest.mark.parametrize("count", [0, 1, 2, 7, 300])
 @pytest.mark.parametrize("lanes", [1, 2, 5])
 def test_every_item_is_in_one_batch_whichever_ends_first(count, lanes):
