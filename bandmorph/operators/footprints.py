@@ -193,7 +193,7 @@ def _parse_line(arguments: str, pixel_size: PixelSize) -> Footprint:
 
 def _parse(text: str, pixel_size: PixelSize) -> Footprint:
     shape, colon, arguments = re.sub(r"\s", "", text.lower()).replace("×", "x").partition(":")
-    if not colon and _LENGTH.match(shape):
+    if not colon and _LENGTH.match(shape.lstrip("-")):
         shape, arguments = "rectangle" if "x" in shape else "square", shape
     shapes = ("square", "rectangle", "disk", "diamond", "cross", "line")
     if shape not in shapes:

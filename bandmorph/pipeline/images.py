@@ -97,6 +97,10 @@ class Image:
             raise InputError(
                 f"Got the path {str(image)!r} for an image. Open it with bandmorph.read."
             )
+        if _is(image, "zarr", "Array"):  # which NumPy would load whole
+            from bandmorph.io.formats.zarr_source import as_dask
+
+            image = as_dask(image)
         data = image if _is(image, "dask.array", "Array") else np.asanyarray(image)
         if data.ndim < 2:
             raise InputError(f"An image is (y, x) or (band, y, x); got the shape {data.shape}.")
@@ -144,7 +148,7 @@ class Image:
         return image.name, self._axes if image.ndim == len(self._axes) else tuple(range(image.ndim))
 
     @property
-    def foreign_paths(self) -> set[str]:
+    def stated_paths(self) -> set[str]:
         """The files that xarray or rioxarray say the image came from."""
         holders = [self.array] if self.dataset is None else [self.dataset, *self.dataset.values()]
         sources = (holder.encoding.get("source") for holder in holders if holder is not None)

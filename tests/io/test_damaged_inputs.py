@@ -1,11 +1,14 @@
 import os
 import shutil
 
+import netCDF4
+import numcodecs
 import numpy as np
 import pytest
 import rasterio
 import rasterio.shutil
 import zarr
+from zarr.codecs import BloscCodec, BytesCodec, ShardingCodec
 
 from bandmorph.errors import InputError, RunError
 from bandmorph.io.reading import read
@@ -21,6 +24,7 @@ CUTTABLE = {
     "image.jpg": {"driver": "JPEG"},
     "image.img": {"driver": "ENVI"},
     "erdas.img": {"driver": "HFA"},
+    "image.pix": {"driver": "PCIDSK"},
 }
 
 
@@ -58,6 +62,29 @@ def test_a_truncated_netcdf_file_is_refused(tmp_path, kind):
     cut(tmp_path / "a.nc", 0.9)
     with pytest.raises(InputError, match=r"a\.nc"):
         read(tmp_path / "a.nc")
+
+
+@pytest.mark.parametrize("kind", ["CLASSIC", "64BIT_OFFSET", "64BIT_DATA"])
+@pytest.mark.parametrize("unlimited", [False, True])
+@pytest.mark.parametrize("names", ["a", "ab"])
+def test_a_netcdf_3_file_that_lacks_only_its_last_pixel_is_refused(
+    tmp_path, kind, unlimited, names
+):
+    path, values = tmp_path / "a.nc", pixels((3, 5, 7), "int16")
+    values[-1, -1, -1] = 0x7172
+    with netCDF4.Dataset(path, "w", format=f"NETCDF3_{kind}") as file:
+        file.title, file.levels = "é" * 99, np.arange(3, dtype="int16")
+        for name, size in (("time", None if unlimited else 3), ("y", 5), ("x", 7)):
+            file.createDimension(name, size)
+        for name in names:
+            file.createVariable(name, "i2", ("time", "y", "x"))[:] = values
+            file[name].units = "m"
+    end = path.read_bytes().rindex(b"qr") + 2
+    os.truncate(path, end)
+    np.testing.assert_array_equal(read(path)[:, -1], values)
+    os.truncate(path, end - 1)
+    with pytest.raises(InputError, match=r"a\.nc is truncated"):
+        read(path)
 
 
 def test_what_is_no_raster_is_refused(tmp_path):
@@ -137,6 +164,42 @@ def test_a_corrupt_zarr_chunk_is_named_with_its_place(tmp_path, zarr_format, key
     cut(tmp_path / "a.zarr" / key, fraction)
     with pytest.raises(RunError, match=r"a\.zarr at rows 64-127, columns 0-63"):
         read(tmp_path / "a.zarr", chunks=64).compute()
+
+
+INDEX_FIRST = ShardingCodec(
+    chunk_shape=(32, 32), codecs=[BytesCodec(), BloscCodec()], index_location="start"
+)
+BLOSC = {
+    "format 2": ({"zarr_format": 2, "compressors": numcodecs.Blosc()}, "1.0"),
+    "format 3": ({"compressors": BloscCodec()}, "c/1/0"),
+    "shards": ({"serializer": INDEX_FIRST, "compressors": None}, "c/1/0"),
+}
+
+
+@pytest.mark.parametrize("zipped", [False, True])
+@pytest.mark.parametrize("kind", BLOSC)
+def test_a_cut_blosc_chunk_is_never_read_past_its_end(tmp_path, kind, zipped):
+    """Blosc stores noise as it is, and would copy out whatever follows it in memory."""
+    (settings, key), store = BLOSC[kind], tmp_path / "a.zarr"
+    noise = np.random.default_rng(0).integers(0, 256, (128, 128), "uint8")
+    zarr.create_array(store, data=noise, chunks=(64, 64), **settings)
+
+    def values():
+        return read(shutil.make_archive(store, "zip", store) if zipped else store).values[0]
+
+    np.testing.assert_array_equal(values(), noise)
+    cut(store / key, 0.99)
+    with pytest.raises(RunError, match="cut short"):
+        values()
+
+
+def test_a_cut_blosc_coordinate_is_refused(tmp_path):
+    dataset = labelled(pixels((1, 8, 8))).to_dataset(name="a")
+    encoding = {"x": {"compressors": numcodecs.Blosc()}}
+    dataset.to_zarr(tmp_path / "a.zarr", zarr_format=2, encoding=encoding)
+    cut(tmp_path / "a.zarr/x/0", 0.9)
+    with pytest.raises(InputError, match="cut short"):
+        read(tmp_path / "a.zarr")
 
 
 def test_an_input_that_changes_after_opening_is_noticed(tmp_path):

@@ -70,7 +70,13 @@ def test_variables_stack_with_their_own_metadata(store):
 
 def test_variables_in_groups_are_listed_and_read(store):
     path = store(labelled(pixels((2, 4, 4))).to_dataset(name="a"), group="inner")
-    with pytest.raises(InputError, match="inner/a with --variable"):
+    np.testing.assert_array_equal(read(path), pixels((2, 4, 4)))  # the only group with a raster
+    other = labelled(pixels((1, 3, 3))).to_dataset(name="b")
+    if path.is_dir():
+        other.to_zarr(path, group="other", zarr_format=2 if (path / ".zgroup").exists() else 3)
+    else:
+        other.to_netcdf(path, "a", group="other")
+    with pytest.raises(InputError, match="inner/a, other/b with --variable"):
         read(path)
     np.testing.assert_array_equal(read(path, variable="inner/a"), pixels((2, 4, 4)))
 

@@ -5,6 +5,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 
 import bandmorph as bm
 from bandmorph.io import metadata
@@ -40,6 +41,15 @@ def test_datasets_have_a_variable_per_band(lazy):
     assert_same(result.to_dataarray("band"), CLEAN)
     assert_same(bm.gradient(dataset).to_dataarray("band"), bm.gradient(PIXELS))
     assert_same(bm.gradient(dataset, norm=True)["norm"], bm.gradient(PIXELS, norm=True)[0])
+
+
+def test_a_zarr_array_is_not_loaded():
+    stored = zarr.create_array({}, data=np.zeros_like(PIXELS), chunks=(1, 16, 16))
+    result = bm.asf(stored)
+    stored[...] = PIXELS
+    assert isinstance(result, da.Array)
+    assert_same(result, CLEAN)
+    assert_same(result[1:, 5:9], CLEAN[1:, 5:9])
 
 
 def test_bands_of_different_types_are_refused():

@@ -6,6 +6,8 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import rioxarray
+import xarray as xr
 import zarr
 
 import bandmorph as bm
@@ -77,9 +79,7 @@ def test_scratch_is_zarr(tmp_path):
 
 @pytest.mark.parametrize("function", [bm.opening, bm.asf])
 def test_memory_follows_the_tile(function, tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        block_cache, "CACHE_BYTES", 1 << 20
-    )  # the real bound is larger than the scene
+    monkeypatch.setattr(block_cache, "CACHE_BYTES", 1 << 20)  # the real bound exceeds the scene
     tile, peaks = bm.demo_scene(256).values, []
 
     def write():
@@ -159,6 +159,28 @@ def test_an_input_that_changes_during_the_job_is_noticed(scene, tmp_path):
 def test_no_input_of_a_result_can_be_replaced(make, scene, tmp_path):
     with pytest.raises(bm.InputError, match="input"):
         bm.write(make(scene), tmp_path / "scene.tif", overwrite=True)
+
+
+OPENED_BY_OTHERS = {
+    "rioxarray": ("in.tif", lambda path: rioxarray.open_rasterio(path, chunks=32)),
+    "rasterio engine": ("in.tif", lambda p: xr.open_dataarray(p, engine="rasterio", chunks={})),
+    "xarray": ("in.zarr", lambda path: xr.open_zarr(path)["band_data"]),
+    "dask": ("in.zarr", lambda path: da.from_zarr(path, "band_data")),
+    "dask, inline": ("in.zarr", lambda path: da.from_zarr(path, "band_data", inline_array=True)),
+    "zarr": ("in.zarr", lambda path: bm.erosion(zarr.open_group(path)["band_data"])),
+}
+
+
+@pytest.mark.parametrize("library", OPENED_BY_OTHERS)
+def test_an_input_that_another_library_opened_cannot_be_replaced(library, tmp_path):
+    name, opened = OPENED_BY_OTHERS[library]
+    bm.write(SCENE, tmp_path / name)
+    image = opened(str(tmp_path / name))
+    result = bm.erosion(getattr(image, "data", image) + 1)  # which no longer names its source
+    with pytest.raises(bm.InputError, match="an input is never changed"):
+        bm.write(result, tmp_path / name, overwrite=True)
+    bm.write(result, tmp_path / f"other-{name}")
+    assert_same(bm.read(tmp_path / name), SCENE.values)
 
 
 def test_reaching_the_cap_on_rounds_leaves_nothing(scene, tmp_path):

@@ -90,6 +90,8 @@ def _check_whole(dataset: DatasetReader, location: str, size: int) -> None:
         needed = tiff.bytes_needed(location, size) if local else _end_of_last_blocks(dataset)
     elif dataset.driver in _RAW_DRIVERS:
         needed = _end_of_raw_pixels(dataset)
+    elif dataset.driver == "PCIDSK" and local:
+        needed = _stated_length_of_pcidsk(location)
     elif dataset.driver in _END_MARKERS and local:
         _check_end_marker(dataset, location, size)
     if needed > size:
@@ -122,6 +124,11 @@ def _end_of_raw_pixels(dataset: DatasetReader) -> int:
         return 0
     samples = dataset.count * dataset.height * dataset.width
     return int(header.get("header_offset", 0)) + samples * np.dtype(dataset.dtypes[0]).itemsize
+
+
+def _stated_length_of_pcidsk(location: str) -> int:
+    with Path(location).open("rb") as file:
+        return 512 * int(file.read(32)[16:])
 
 
 def _check_end_marker(dataset: DatasetReader, location: str, size: int) -> None:

@@ -12,6 +12,7 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 from bandmorph._extras import require
 from bandmorph.errors import InputError
 from bandmorph.io import files, limits, remote
+from bandmorph.io.formats import netcdf3
 from bandmorph.io.formats.gdal_files import truncated
 from bandmorph.io.formats.variables import Layout, header_dataset, header_variable, open_variables
 from bandmorph.io.raster import Raster, Selection
@@ -98,8 +99,8 @@ def open_netcdf(
     path = places[0][0] if places else ""
     with files.opening(location, "NetCDF"), _open_group(location, path) as group:
         _check_whole(location, group)
-        if not any(variable.ndim >= 2 for variable in group.variables.values()):
-            raise InputError(f"{location} has no raster at its top level. {_choices(group)}")
+        group = _holder_of_rasters(location, group)
+        path = group.path.strip("/")
         stored = _inherited_coordinates(group) | group.variables
         header = {
             name: header_variable(
@@ -122,6 +123,14 @@ def open_netcdf(
         )
 
 
+def _holder_of_rasters(location: str, top: Any) -> Any:
+    """`top` if it holds rasters, else the one group below it that does."""
+    holders = [g for g in _groups(top) if any(v.ndim >= 2 for v in g.variables.values())]
+    if top not in holders and len(holders) != 1:
+        raise InputError(f"{location} has no raster at its top level. {_choices(top)}")
+    return holders[0]
+
+
 def _inherited_coordinates(group: Any) -> dict[str, Any]:
     if group.parent is None:
         return {}
@@ -136,7 +145,7 @@ def _inherited_coordinates(group: Any) -> dict[str, Any]:
 def _check_whole(location: str, group: Any) -> None:
     """The library reads the missing end of a NetCDF 3 file as zeros."""
     if group.data_model.startswith("NETCDF3"):
-        needed = sum(math.prod(v.shape) * v.dtype.itemsize for v in group.variables.values())
-        size = files.stamp(location).size
+        records = sum(len(each) for each in group.dimensions.values() if each.isunlimited())
+        needed, size = netcdf3.bytes_needed(location, records), files.stamp(location).size
         if needed > size:
             raise truncated(location, f"it has {size:,} bytes, and its variables need {needed:,}")

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import zarr
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper, async_wrapper
@@ -15,8 +16,11 @@ from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from bandmorph.io import files, limits, remote
 from bandmorph.io.formats.variables import Layout, as_slice
+from bandmorph.io.formats.zarr_blosc import guarded, read_guarded
 from bandmorph.io.source import Index, digest, shifted
 from bandmorph.io.stored import Decoder, StoredSource, blocks_over, require_unchanged
+
+_DASK_CHUNK_BYTES = 32 * 2**20
 
 
 def is_zipped(location: str) -> bool:
@@ -47,7 +51,16 @@ def open_store(location: str) -> Any:
 
 @functools.lru_cache(maxsize=64)
 def _open_array(location: str, path: str, zarr_format: Any, version: str) -> Any:
-    return zarr.open_array(open_store(location), path=path, mode="r", zarr_format=zarr_format)
+    store = open_store(location)
+    return guarded(zarr.open_array(store, path=path, mode="r", zarr_format=zarr_format))
+
+
+def as_dask(array: Any) -> da.Array:
+    """An array that the user opened with zarr. Small stored chunks are read several at once."""
+    chunks = da.core.normalize_chunks(
+        "auto", array.shape, _DASK_CHUNK_BYTES, array.dtype, previous_chunks=array.chunks
+    )
+    return da.from_array(array, chunks, name=False, getitem=read_guarded)
 
 
 class ZarrSource(StoredSource):
@@ -163,10 +176,6 @@ def _decode_chunk(array: Any, path: Path) -> np.ndarray | None:
         return None
     metadata = array.metadata
     try:
-        # Blosc trusts the length in its header, and would read past the end of a cut chunk.
-        is_blosc = getattr(metadata.compressor, "codec_id", None) == "blosc"
-        if is_blosc and (len(data) < 16 or int.from_bytes(data[12:16], "little") > len(data)):
-            raise ValueError("it is cut short")
         for codec in (metadata.compressor, *reversed(metadata.filters or ())):
             data = data if codec is None else codec.decode(data)
         flat = data.ravel(order="K") if isinstance(data, np.ndarray) else data

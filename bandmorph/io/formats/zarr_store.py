@@ -15,6 +15,7 @@ import zarr
 from bandmorph.errors import InputError
 from bandmorph.io import files, remote
 from bandmorph.io.formats.variables import header_dataset, header_variable, open_variables
+from bandmorph.io.formats.zarr_blosc import read_guarded
 from bandmorph.io.formats.zarr_source import ZarrSource, is_zipped, open_store
 from bandmorph.io.metadata.bands import NODATA_ATTRS
 from bandmorph.io.raster import Raster, Selection
@@ -75,7 +76,8 @@ def open_zarr(
             if variables and len(variables) == 1 and variables[0] in found.keys() - stored.keys():
                 return open_zarr(location, bands, None, found[variables[0]].path)
             if not any(array.ndim >= 2 for array in stored.values()):
-                raise _no_arrays(title, node)
+                inner = f"{path}/{_only_group(title, node)}".strip("/")
+                return open_zarr(location, bands, variables, inner)
         header = header_dataset(_header_variables(title, stored, attrs), attrs)
         raster = open_variables(
             title,
@@ -119,7 +121,8 @@ def _check_format(title: str, node: Any) -> None:
         )
 
 
-def _no_arrays(title: str, group: Any) -> InputError:
+def _only_group(title: str, group: Any) -> str:
+    """The one group below this that holds rasters."""
     rasters: list[str] = []
     pending = [group]
     while pending and len(rasters) < _MOST_GROUPS_LISTED:
@@ -128,12 +131,15 @@ def _no_arrays(title: str, group: Any) -> InputError:
                 pending.append(item)
             elif item.ndim >= 2:
                 rasters.append(item.path.removeprefix(group.path).strip("/"))
+    holders = {name.rpartition("/")[0] for name in rasters}
+    if len(holders) == 1 and not pending:
+        return holders.pop()
     if rasters:
         listed = ", ".join(rasters[:_MOST_GROUPS_LISTED])
-        return InputError(
+        raise InputError(
             f"{title} keeps its arrays in groups. Choose from {listed} with --variable."
         )
-    return InputError(
+    raise InputError(
         f"{title} holds no array of two or more dimensions. Over HTTP, a store needs consolidated "
         "metadata."
     )
@@ -153,7 +159,7 @@ def _header_variables(
         dims = _dimension_names(array) or _default_dims(array.shape, alone=len(stored) == 1)
         attrs = _attrs(array, "bandmorph_format" in group_attrs)
         variables[name] = header_variable(
-            title, dims, array.shape, array.dtype, attrs, partial(array.__getitem__, ...)
+            title, dims, array.shape, array.dtype, attrs, partial(read_guarded, array)
         )
     return variables
 
