@@ -73,7 +73,9 @@ def _run(arguments: argparse.Namespace) -> None:
     print(f"Wrote {clean}: its alternating sequential filter, from a local cluster of 2 workers.")
     ours = bm.read(clean).compute()
     _draw(picture, scene.values, ours.values)
-    print(f"Drew {picture}: before on the left, after on the right.\n")
-    print(f"Pixels, of {ours[0].size:,}, with a spectrum that is nowhere in the input:")
-    for name, result in (("band by band", bm.asf(scene, order="marginal")), ("bandmorph", ours)):
-        print(f"  {name:<13} {bm.measures.false_spectra(scene, result):>8,}")
+    print(f"Drew {picture}: before on the left, after on the right.")
+    results = {"band by band": bm.asf(scene, order="marginal"), "bandmorph": ours}
+    counts = {name: bm.measures.false_spectra(scene, result) for name, result in results.items()}
+    print(f"\nPixels, of {ours[0].size:,}, with a spectrum that is nowhere in the input:")
+    for name, count in counts.items():
+        print(f"  {name:<13} {count:>8,}")

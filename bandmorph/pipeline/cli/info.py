@@ -36,7 +36,8 @@ def _run(arguments: argparse.Namespace) -> None:
     if arguments.json:
         print(json.dumps(facts, indent=2))
         return
-    for name, value in facts.items():
-        listed = isinstance(value, list) and any(isinstance(item, dict) for item in value)
-        for number, line in enumerate(value if listed else [value] * (value is not None)):
-            print(f"{'' if number else name:<14} {_text(line)}")
+    present = {name: value for name, value in facts.items() if value}
+    width = max(map(len, present))
+    for name, value in present.items():
+        for number, line in enumerate(value if name in ("bands", "files") else [value]):
+            print(f"{'' if number else name:<{width}}  {_text(line)}")

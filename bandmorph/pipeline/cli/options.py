@@ -19,12 +19,20 @@ def names_or_numbers(text: str) -> list[int | str]:
 
 
 def nodata(text: str) -> Any:
-    values = [None if name.lower() == "none" else parse_number(name) for name in _names(text)]
+    try:
+        values = [None if name.lower() == "none" else parse_number(name) for name in _names(text)]
+    except ValueError:
+        wanted = "a number, nan or none, or one for each band with commas between"
+        raise argparse.ArgumentTypeError(f"give {wanted}; got {text!r}") from None
     return values[0] if len(values) == 1 else values
 
 
 def bounds(text: str) -> list[float]:
-    left, bottom, right, top = map(float, _names(text))
+    try:
+        left, bottom, right, top = map(float, text.replace(",", " ").split())
+    except ValueError:
+        wanted = "left, bottom, right and top with commas between, as in -80,34,-78,36"
+        raise argparse.ArgumentTypeError(f"give {wanted}; got {text!r}") from None
     return [left, bottom, right, top]
 
 

@@ -65,7 +65,14 @@ def _glob(root: str, pattern: str) -> list[str]:
     return [f"{root}/{name}" for name in sorted(filter(fits, names))]
 
 
+def _in_either_case(letter: re.Match[str]) -> str:
+    return f"[{letter[0].lower()}{letter[0].upper()}]"
+
+
 def _files(root: str, pattern: str) -> list[str]:
+    """An extension matches in any case, or `*.tif` would pass over Landsat's files in silence."""
+    if suffix := re.search(r"\.\w+/?$", pattern):
+        pattern = pattern[: suffix.start()] + re.sub("[A-Za-z]", _in_either_case, suffix[0])
     return [path for path in _glob(root, pattern) if not path.lower().endswith(_SIDECARS)]
 
 

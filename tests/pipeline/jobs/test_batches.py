@@ -52,6 +52,13 @@ def test_a_job_file_runs_from_any_folder_and_reports_each_scene(site, capsys):
     assert set(first) >= set(sample["scenes"][0])
 
 
+def test_a_pattern_matches_its_extension_in_any_case(site):
+    (site / "scenes/a.tif").rename(site / "scenes/a.TIF")
+    (site / "scenes/b.tif").rename(site / "scenes/b.Tif")
+    assert statuses(job_in(site).run()) == ALL_DONE
+    assert statuses(job_in(site, input=site / "scenes/*.TIF").run()) == ALL_SKIPPED
+
+
 def test_a_rerun_opens_no_scene_and_starts_no_cluster(site, monkeypatch):
     job_in(site).run()
     before = tree(site)
