@@ -47,15 +47,17 @@ def _whole_asf(bench: Bench) -> Iterator[Row]:
     side = bench.size(6144, quick=512)
     source, work = bench.file("rgb", side, "tiled"), f"asf, 3×uint8, {side}², GeoTIFF to COG"
     with bench.scratch() as folder:
-        ours, theirs = folder / "ours.tif", folder / "theirs.tif"
-        (own,) = race([partial(_asf, source, ours)], seconds=bench.size(5, quick=1))
-        result = _pixels(ours)
+        names = [] if bench.ours_only else [name for name, *_ in _SCRIPTS]
+        scripts = [partial(script, name, source, folder / f"{name}.tif") for name in names]
+        ours = partial(_asf, source, folder / "ours.tif")
+        own, *timings = race([ours], scripts, slow=bench.size(60, quick=0))
+        seconds = {name: timing.seconds for name, timing in zip(names, timings, strict=True)}
+        result = _pixels(folder / "ours.tif")
         for name, against, must, goal in _SCRIPTS:
-            seconds = None
-            if not bench.ours_only:
-                seconds = script(name, source, theirs).seconds
-                agree(result, _pixels(theirs), against)
-            yield Row(work, against, own.seconds, seconds, must, goal, copy_seconds(result))
+            if name in seconds:
+                agree(result, _pixels(folder / f"{name}.tif"), against)
+            times = own.seconds, seconds.get(name)
+            yield Row(work, against, *times, must, goal, copy_seconds(result))
 
 
 def _striped(bench: Bench) -> Iterator[Row]:

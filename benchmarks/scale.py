@@ -149,7 +149,8 @@ def _seams(real: bool, bench: Bench) -> Iterator[Row]:
         return bm.opening_by_reconstruction(image, 15).compute()
 
     images = [da.from_array(pixels, (3, n, n), name=False) for n in (side // 8, side)]
-    tiled, whole = race([partial(run, image) for image in images], seconds=2)
+    # Five runs each: faulting in fresh memory can make the one tile five times as slow.
+    tiled, whole = race([partial(run, image) for image in images], slow=np.inf)
     agree(tiled.result, whole.result, "the result in one tile")
     work = f"Opening by reconstruction 15, {side}², 64 tiles, {'real' if real else 'serpentine'}"
     must, goal = (within(3), within(1.5)) if real else (within(5), None)
