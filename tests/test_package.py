@@ -19,11 +19,15 @@ pytestmark = pytest.mark.skipif(
     reason="needs uv, a git checkout, and BANDMORPH_TEST_NEWEST_PYTHON",
 )
 PYTHON_JOB = """
-import importlib.resources, bandmorph as bm
+import importlib.resources, zarr, bandmorph as bm
 assert importlib.resources.files(bm).joinpath("py.typed").is_file()
 assert "site-packages" in bm.__file__
 scene = bm.read("scene.tif", chunks=32)
 assert (scene.morph.asf() == bm.read("clean.zarr")).all()
+blosc = zarr.codecs.BloscCodec()
+layout = {"chunks": (1, 8, 8), "shards": (1, 32, 32), "compressors": blosc}
+zarr.create_array("3.zarr", data=scene.values, **layout)
+assert (bm.read("3.zarr").values == scene.values).all()
 try:
     bm.plot.before_after(scene, scene)
 except bm.MissingExtraError as error:

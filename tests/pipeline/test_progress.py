@@ -60,8 +60,10 @@ def test_a_notebook_gets_a_widget_that_ends_full(kernel):
 
 
 def test_a_notebook_without_ipywidgets_gets_text_and_no_warning(kernel):
-    contents = kernel.run("""from unittest.mock import patch
-with patch.dict(sys.modules, ipywidgets=None):
+    # `patch.dict` would also drop each module first imported meanwhile, and break later tests.
+    contents = kernel.run("""import pytest
+with pytest.MonkeyPatch.context() as patch:
+    patch.setitem(sys.modules, "ipywidgets", None)
     bm.write(bm.erosion(scene), 'b.tif', chunks=256)""")
     assert "16/16" in printed(contents, "stdout") and not printed(contents, "stderr")
 
