@@ -36,7 +36,7 @@ def open_node(location: str, path: str = "") -> Any:
         store = open_store(location)
         try:
             return zarr.open_group(store, path=path, mode="r", use_consolidated=consolidated)
-        except (FileNotFoundError, ValueError, AssertionError):  # The last is zarr 3.1.0's.
+        except (FileNotFoundError, ValueError):
             return zarr.open_array(store, path=path, mode="r")
 
 
