@@ -12,14 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bandmorph.io.source import length, shifted
+from bandmorph.io.source import length, overlap, shifted
 
 CACHE_BYTES = 64 * 2**20
 _LEAST_MAP = 8 << 10  # bytes; it bounds the number of memory maps
-
-
-def overlap(first: slice, second: slice) -> slice:
-    return slice(max(first.start, second.start), min(first.stop, second.stop))
 
 
 def _holds(window: tuple[slice, slice], rows: slice, cols: slice) -> bool:

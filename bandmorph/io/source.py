@@ -11,6 +11,7 @@ import numpy as np
 import xxhash
 
 from bandmorph.io import files
+from bandmorph.io.foreign import foreign_paths
 
 Index = tuple[int, ...]
 
@@ -101,6 +102,10 @@ def shifted(span: slice, by: int) -> slice:
     return slice(span.start + by, span.stop + by)
 
 
+def overlap(first: slice, second: slice) -> slice:
+    return slice(max(first.start, second.start), min(first.stop, second.stop))
+
+
 def _within(span: slice, size: int) -> slice:
     start, stop, step = span.indices(size)
     if step != 1:
@@ -164,5 +169,5 @@ def sources_in(array: Any) -> list[Source]:
 
 
 def input_paths(array: Any) -> set[str]:
-    """Every file and store that computing `array` would read through a source."""
-    return {path for source in sources_in(array) for path in source.paths}
+    """Every file and store that computing `array` would read, as far as its graph tells."""
+    return {path for source in sources_in(array) for path in source.paths} | foreign_paths(array)

@@ -10,8 +10,8 @@ import numpy as np
 
 from bandmorph.errors import BandmorphError, RunError
 from bandmorph.io import files, remote
-from bandmorph.io.block_cache import BlockCache, Piece, overlap
-from bandmorph.io.source import Index, Source, digest, length
+from bandmorph.io.block_cache import BlockCache, Piece
+from bandmorph.io.source import Index, Source, digest, length, overlap
 
 Decoder = Callable[[np.ndarray, Index, slice, slice], None]
 

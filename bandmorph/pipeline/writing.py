@@ -15,7 +15,6 @@ from dask.utils import format_bytes
 
 from bandmorph.errors import ConvergenceError, InputError, RunError
 from bandmorph.io import remote
-from bandmorph.io.foreign import foreign_paths
 from bandmorph.io.output import Destination
 from bandmorph.io.output.storage import open_folder
 from bandmorph.io.scratch import FORMAT, Scratch
@@ -79,10 +78,6 @@ def _tile_shape(chunks: int | Sequence[int] | None, multiple: int) -> tuple[int,
     return rows, columns
 
 
-def _paths_behind(array: Any) -> set[str]:
-    return input_paths(array) | foreign_paths(array)
-
-
 def _assemble(sink: Any, _: None) -> None:
     sink.assemble()
 
@@ -93,12 +88,12 @@ class Writer:
     def __init__(self, result: Any, runner: Runner | None = None, chunks: Any = None) -> None:
         image = Image(result)
         self.template, self.feeds = image.template(), dict(image.feeds)
-        self.paths = _paths_behind(self.template.data) | image.stated_paths
+        self.paths = input_paths(self.template.data) | image.stated_paths
         self._targets: dict[str, Node] = {"": image.node}
         for name, array in image.mask_coordinates().items():
             node, self.feeds[node] = Feed.of(array)
             self._targets[name] = node
-            self.paths |= _paths_behind(array)
+            self.paths |= input_paths(array)
         self._inputs = [node for node in walk(self._targets.values()) if isinstance(node, Input)]
         lazy = any(self.feeds[node].is_lazy for node in self._inputs)
         self.runner = runner or (current_runner() if lazy else Threads())

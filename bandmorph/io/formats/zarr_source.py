@@ -17,7 +17,7 @@ from zarr.storage import FsspecStore, LocalStore, ZipStore
 from bandmorph.io import files, limits, remote
 from bandmorph.io.formats.variables import Layout, as_slice
 from bandmorph.io.formats.zarr_blosc import guarded, read_guarded
-from bandmorph.io.source import Index, digest, shifted
+from bandmorph.io.source import Index, digest, overlap, shifted
 from bandmorph.io.stored import Decoder, StoredSource, blocks_over, require_unchanged
 
 _DASK_CHUNK_BYTES = 32 * 2**20
@@ -154,8 +154,7 @@ class ZarrSource(StoredSource):
         inner = tuple(at % size[axis] for at, axis in zip(index, layout.extra, strict=True))
         for path, group, down, across in self._chunk_files(index, rows, cols):
             wanted = [at for at, band in enumerate(layout.bands) if band // depth == group]
-            r = slice(max(rows.start, down.start), min(rows.stop, down.stop))
-            c = slice(max(cols.start, across.start), min(cols.stop, across.stop))
+            r, c = overlap(rows, down), overlap(cols, across)
             target = (as_slice(wanted), shifted(r, -rows.start), shifted(c, -cols.start))
             chunk = _decode_chunk(array, path)
             if chunk is None:
