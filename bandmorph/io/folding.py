@@ -5,11 +5,13 @@ from itertools import pairwise
 import dask.array as da
 import numpy as np
 
+from bandmorph._stored_names import stored_as
 from bandmorph.io.raster import default_chunks
 from bandmorph.io.source import Index, Source, lazy, source_of
 from bandmorph.io.views import View
 
 
+@stored_as("_Folded")
 class _Folded(View):
     def __init__(self, part: Source, axis: int) -> None:
         super().__init__(part)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bandmorph._stored_names import stored_as
 from bandmorph.errors import InputError
 from bandmorph.io import views
 from bandmorph.io.metadata import arrays
@@ -66,6 +67,7 @@ class FlagRule:
             )
 
 
+@stored_as("_Flagged")
 class _Flagged(views.View):
     def __init__(self, part: Source, rule: FlagRule) -> None:
         super().__init__(part)

@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 import xxhash
 
+from bandmorph._stored_names import stored_name
 from bandmorph.io import files
 from bandmorph.io.foreign import foreign_paths
 
@@ -77,7 +78,7 @@ class Source(ABC):
 
     def recipe(self) -> tuple[Any, ...]:
         parts = [part.recipe() for part in self.parts]
-        return type(self).__name__, self.shape, self.dtype.str, self.settings(), parts
+        return stored_name(type(self)), self.shape, self.dtype.str, self.settings(), parts
 
     def fingerprint(self) -> str:
         """Changes when an input file or a reading option does. Reads no pixel."""

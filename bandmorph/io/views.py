@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from rasterio.transform import Affine
 
+from bandmorph._stored_names import stored_as
 from bandmorph.io.source import Index, Source, length, shifted
 
 # The most that a resampled read holds of its finer source at once.
@@ -24,6 +25,7 @@ class View(Source):
         return ()
 
 
+@stored_as("Stack")
 class Stack(View):
     """The bands of several sources, one after another."""
 
@@ -41,6 +43,7 @@ class Stack(View):
             first += part.band_count
 
 
+@stored_as("Described")
 class Described(View):
     """A source whose meaning also rests on metadata files and reading options."""
 
@@ -63,6 +66,7 @@ class Described(View):
         return tuple(dict.fromkeys((*super().watched, *self.documents)))
 
 
+@stored_as("Plane")
 class Plane(View):
     """A source of one band, without the band dimension."""
 
@@ -85,6 +89,7 @@ class Plane(View):
         self.parts[0].fill(out, index, rows, cols)
 
 
+@stored_as("Repeated")
 class Repeated(View):
     """A source that has only some `axes` of the extra dimensions, the same along the others."""
 
@@ -99,6 +104,7 @@ class Repeated(View):
         self.parts[0].fill(out, tuple(index[axis] for axis in self.axes), rows, cols)
 
 
+@stored_as("AllNonZero")
 class AllNonZero(View):
     """One boolean band, True where every band of every part is non-zero."""
 
@@ -113,6 +119,7 @@ class AllNonZero(View):
                 out[0] &= band != 0
 
 
+@stored_as("Everywhere")
 class Everywhere(View):
     """One boolean band that is True wherever a source has pixels."""
 
@@ -124,6 +131,7 @@ class Everywhere(View):
         out[...] = True
 
 
+@stored_as("Crop")
 class Crop(View):
     def __init__(self, part: Source, rows: slice, cols: slice) -> None:
         super().__init__(part)
@@ -146,6 +154,7 @@ def nearest(span: slice, start: float, step: float) -> np.ndarray:
     return np.floor(places + 1e-6).astype(np.intp)
 
 
+@stored_as("Resampled")
 class Resampled(View):
     """A source on another grid, by nearest neighbour. Beyond its edge lies `outside`."""
 
@@ -199,6 +208,7 @@ def _span(places: np.ndarray) -> slice:
     return slice(int(places.min()), int(places.max()) + 1)
 
 
+@stored_as("Lowered")
 class Lowered(View):
     """Integer bands, each less a constant. Nodata stays, and no other pixel becomes it."""
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bandmorph._stored_names import stored_as
 from bandmorph.operators import pixelwise
 
 if TYPE_CHECKING:
@@ -16,10 +17,12 @@ if TYPE_CHECKING:
 _STRIP_VALUES = 2**19  # so that the codes of all dates stay in cache
 
 
+@stored_as("bandmorph.operators.composite.bands_between")
 def bands_between(block: Block, start: int, stop: int) -> np.ndarray:
     return block.pixels[start:stop]
 
 
+@stored_as("bandmorph.operators.composite.any_valid")
 def any_valid(*arguments: Any) -> np.ndarray:
     """Of blocks and a count of layers, one or one for each band: where any block is valid."""
     *dates, layers = arguments
@@ -49,6 +52,7 @@ def _median_strip(dates: Sequence[Block], rows: slice, codec: Codec, fills: Sequ
     return result.reshape(shape)
 
 
+@stored_as("bandmorph.operators.composite.median")
 def median(*arguments: Any) -> np.ndarray:
     """Of blocks, an order, and each band's value where no date is valid (None: the first's)."""
     *dates, order, fills = arguments

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bandmorph._stored_names import stored_as, stored_name
 from bandmorph.operators.footprints import Footprint
 from bandmorph.operators.orders import Order
 
@@ -21,7 +22,7 @@ def _identity(value: Any) -> Any:
         return tuple(map(_identity, value))
     if isinstance(value, np.dtype):
         return value.name
-    return (value.__module__, value.__qualname__) if callable(value) else value
+    return tuple(stored_name(value).rsplit(".", 1)) if callable(value) else value
 
 
 def digest(*values: Any) -> str:
@@ -81,6 +82,7 @@ class Node:
         return isinstance(other, Node) and self.token == other.token
 
 
+@stored_as("bandmorph.operators.expression.Input")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Input(Node):
     name: str
@@ -96,6 +98,7 @@ class Input(Node):
         return None
 
 
+@stored_as("bandmorph.operators.expression.Marked")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Marked(Node):
     """The same pixels, with their validity worked out."""
@@ -112,6 +115,7 @@ class Marked(Node):
         return self.by
 
 
+@stored_as("bandmorph.operators.expression.Extremum")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Extremum(Node):
     """The least, or if `high` the greatest, of `source[x + b]`; `fallback` if there is none."""
@@ -127,6 +131,7 @@ class Extremum(Node):
         return self.footprint.reach
 
 
+@stored_as("bandmorph.operators.expression.Rank")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Rank(Node):
     source: Node
@@ -139,6 +144,7 @@ class Rank(Node):
         return self.footprint.reach
 
 
+@stored_as("bandmorph.operators.expression.Mapped")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Mapped(Node):
     """`function(*blocks of the inputs, *arguments)`, which returns (band, y, x) pixels.
@@ -186,6 +192,7 @@ class Connected(Node):
     dual: bool
 
 
+@stored_as("bandmorph.operators.expression.Reconstruction")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Reconstruction(Connected):
     """`seed` dilated under `source` until nothing changes. Invalid seeds seed nothing."""
@@ -194,6 +201,7 @@ class Reconstruction(Connected):
     rounds: Rounds | None = None
 
 
+@stored_as("bandmorph.operators.expression.AreaOpening")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class AreaOpening(Connected):
     area: int

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bandmorph._stored_names import stored_as
 from bandmorph.operators import pixelwise
 from bandmorph.operators.composition import BOOLEAN, Lattice
 from bandmorph.operators.expression import Mapped, Marked, Marking, Node
@@ -26,6 +27,7 @@ def _only_at(lattice: Lattice, image: Node, flags: Node) -> Node:
     return Marked(image, Marking(((),) * image.spectrum[0], rule, (flags,)))
 
 
+@stored_as("bandmorph.operators.extrema._rim")
 def _rim(block: Block, layers: int, connectivity: int) -> np.ndarray:
     """The valid pixels that lie on the block's edge or next to an invalid one."""
     if block.valid is None:
@@ -46,6 +48,7 @@ def fill_holes(lattice: Lattice, image: Node) -> Node:
     return lattice.grow(_only_at(lattice, image, rim), image, dual=True)
 
 
+@stored_as("bandmorph.operators.extrema._both")
 def _both(first: Block, second: Block) -> np.ndarray:
     return first.pixels & second.pixels
 
@@ -81,6 +84,7 @@ def _shift_integers(pixels: np.ndarray, h: int, bits: int | None) -> np.ndarray:
     return from_unsigned(shifted, pixels.dtype)
 
 
+@stored_as("bandmorph.operators.extrema._shifted")
 def _shifted(block: Block, h: Any, nodata: tuple[tuple[Any, ...], ...], bits: int | None) -> Any:
     """The pixels plus `h`, saturating, and one step short wherever that would be nodata."""
     pixels, is_float = block.pixels, block.dtype.kind == "f"

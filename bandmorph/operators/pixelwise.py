@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bandmorph._stored_names import stored_as
 from bandmorph.errors import InputError
 from bandmorph.operators.footprints import Footprint
 from bandmorph.operators.orders import GraphOrder, Order
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from bandmorph.operators.blocks import Block
 
 
+@stored_as("bandmorph.operators.pixelwise.valid_of")
 def valid_of(block: Block, bands: int = 1) -> np.ndarray:
     """Where the block is valid, as an image of one band, or band by band."""
     valid = block.valid_pixels if bands == 1 else block.valid
@@ -28,20 +30,24 @@ def keep_invalid(block: Block, pixels: np.ndarray, fill: Any = None) -> np.ndarr
     return pixels
 
 
+@stored_as("bandmorph.operators.pixelwise.choose")
 def choose(otherwise: Block, chosen: Block, condition: Block) -> np.ndarray:
     return np.where(condition.pixels, chosen.pixels, otherwise.pixels)
 
 
+@stored_as("bandmorph.operators.pixelwise.stand_in")
 def stand_in(image: Block, other: Block) -> np.ndarray:
     """`other` where both are valid, else `image`."""
     both = valid_of(image, image.bands) & valid_of(other, image.bands)
     return np.where(both, other.pixels, image.pixels)
 
 
+@stored_as("bandmorph.operators.pixelwise.is_less")
 def is_less(first: Block, second: Block, order: Order) -> np.ndarray:
     return first.is_less(second, order)
 
 
+@stored_as("bandmorph.operators.pixelwise.graph_filter")
 def graph_filter(block: Block, footprint: Footprint, order: GraphOrder, which: str) -> np.ndarray:
     from bandmorph.operators.window_filters import graph_filter
 
@@ -51,6 +57,7 @@ def graph_filter(block: Block, footprint: Footprint, order: GraphOrder, which: s
     )
 
 
+@stored_as("bandmorph.operators.pixelwise.vector_median")
 def vector_median(block: Block, footprint: Footprint, method: str) -> np.ndarray:
     from bandmorph.operators.window_filters import vector_median
 
@@ -89,6 +96,7 @@ def subtract(a: np.ndarray, b: np.ndarray, valid: np.ndarray | None) -> np.ndarr
     return result
 
 
+@stored_as("bandmorph.operators.pixelwise.difference")
 def difference(first: Block, second: Block, norm: bool) -> np.ndarray:
     a, b = first.pixels, second.pixels
     if not norm:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bandmorph._stored_names import stored_as
 from bandmorph.errors import InputError
 from bandmorph.operators import pixelwise
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 _Distance = Callable[["Block", "Block"], np.ndarray]
 
 
+@stored_as("bandmorph.operators.profiles.stack")
 def stack(*levels: Block) -> np.ndarray:
     first = levels[0]
     out = np.empty((len(levels), first.bands, *first.shape), first.dtype)
@@ -28,6 +30,7 @@ def stack(*levels: Block) -> np.ndarray:
     return out.reshape(-1, *first.shape)
 
 
+@stored_as("bandmorph.operators.profiles.differential")
 def differential(*levels: Block) -> np.ndarray:
     first = levels[0]
     dtype = pixelwise.difference_type(first.dtype)
@@ -82,6 +85,7 @@ def _summary(levels: Sequence[Block], distance: _Distance, by_band: bool) -> np.
         )
 
 
+@stored_as("bandmorph.operators.profiles.summary_by_band")
 def summary_by_band(*levels: Block) -> np.ndarray:
     def distance(first: Block, second: Block) -> np.ndarray:
         return np.abs(pixelwise.subtract(first.pixels, second.pixels, first.valid))
@@ -89,10 +93,12 @@ def summary_by_band(*levels: Block) -> np.ndarray:
     return _summary(levels, distance, by_band=True)
 
 
+@stored_as("bandmorph.operators.profiles.summary_of_vectors")
 def summary_of_vectors(*levels: Block) -> np.ndarray:
     return _summary(levels, lambda a, b: pixelwise.difference(a, b, norm=True), by_band=False)
 
 
+@stored_as("bandmorph.operators.profiles.brightness")
 def brightness(block: Block) -> np.ndarray:
     return np.fmax.reduce(block.pixels, axis=0, keepdims=True)
 
@@ -101,6 +107,7 @@ def index_type(dtype: np.dtype) -> np.dtype:
     return np.result_type(dtype, np.float32)
 
 
+@stored_as("bandmorph.operators.profiles.mean_step")
 def mean_step(*arguments: Any) -> np.ndarray:
     """Of pairs of blocks and a count: the sum of the pairs' distances, over the count."""
     *blocks, count = arguments

@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
 import pytest
 
@@ -14,6 +15,7 @@ from bandmorph.operators.orders import as_order
 from bandmorph.pipeline import tile_work
 from bandmorph.pipeline.progress import Progress
 from bandmorph.pipeline.runners import Threads
+from bandmorph.pipeline.scene import deferred
 from bandmorph.pipeline.staged import StagedRun
 from bandmorph.pipeline.staged_tasks import ArraySink, Work
 from bandmorph.pipeline.stages import split
@@ -90,3 +92,21 @@ def test_a_worker_that_wakes_after_its_source_was_recycled_stores_nothing(tmp_pa
     with pytest.raises(bm.RunError, match="missing or damaged"):
         second.draft((0, 0))
     assert second.check((0, 0)) == (False, False)
+
+
+@pytest.mark.parametrize("convergence", ["seams", "rounds"])
+def test_a_write_that_format_1_left_half_done_is_resumed(convergence, tmp_path):
+    """The sample has a finished area filter, and two of the three drafts that follow it."""
+
+    def chain(image):
+        opened = bm.area_opening(image, 9, nodata=0)
+        return bm.fill_holes(opened, nodata=0, convergence=convergence)
+
+    pixels = (np.arange(20 * 40).reshape(20, 40) ** 2 % 251).astype(np.uint8)
+    sample = SAMPLE.with_name("half-written-v1") / convergence
+    shutil.copytree(sample, tmp_path / ".out.zarr.bandmorph/scratch")
+    with deferred():
+        result = chain(da.from_array(pixels[None], name="sample"))
+    summary = bm.write(result, tmp_path / "out.zarr", chunks=(32, 16))
+    assert summary.resumed_tiles == 3 + 2
+    assert_same(bm.read(tmp_path / "out.zarr"), chain(pixels[None]))

@@ -14,6 +14,7 @@ from rasterio.io import DatasetReader
 from rasterio.session import DummySession
 from rasterio.windows import Window
 
+from bandmorph._stored_names import stored_as
 from bandmorph.io import files, remote
 from bandmorph.io.source import Index, length
 from bandmorph.io.stored import Decoder, StoredSource, require_unchanged
@@ -49,6 +50,7 @@ def _ignore_missing_georeferencing() -> None:
         warnings.filterwarnings("ignore", category=NotGeoreferencedWarning, module=module)
 
 
+@stored_as("GdalSource")
 class GdalSource(StoredSource):
     """Some bands of a dataset, or their masks. Each read opens the dataset for itself."""
 

@@ -10,6 +10,7 @@ import numpy as np
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from bandmorph._extras import require
+from bandmorph._stored_names import stored_as
 from bandmorph.errors import InputError
 from bandmorph.io import files, limits, remote
 from bandmorph.io.formats import netcdf3
@@ -48,6 +49,7 @@ def _choices(root: Any) -> str:
     return f"Choose from {', '.join(names)} with --variable." if names else "It holds no raster."
 
 
+@stored_as("NetcdfSource")
 class NetcdfSource(StoredSource):
     def __init__(self, location: str, path: str, variable: Any, layout: Layout) -> None:
         self.location, self.path, self.name, self.layout = location, path, variable.name, layout

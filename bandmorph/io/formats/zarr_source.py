@@ -14,6 +14,7 @@ import zarr
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper, async_wrapper
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
+from bandmorph._stored_names import stored_as
 from bandmorph.io import files, limits, remote
 from bandmorph.io.formats.variables import Layout, as_slice
 from bandmorph.io.formats.zarr_blosc import guarded, read_guarded
@@ -63,6 +64,7 @@ def as_dask(array: Any) -> da.Array:
     return da.from_array(array, chunks, name=False, getitem=read_guarded)
 
 
+@stored_as("ZarrSource")
 class ZarrSource(StoredSource):
     def __init__(self, location: str, array: Any, layout: Layout) -> None:
         self.location, self.path, self.layout = location, array.path, layout

@@ -1,7 +1,8 @@
 """The disk cache of compiled kernels.
 
 numba's own cache fails at import without a writable folder, misses changes to callees in
-other files, and lets every worker compile the same kernel at once. This one does not.
+other files, and lets every worker compile the same kernel at once. This one does not. It rests on
+numba's private names, so whatever fails here costs the cache and nothing else.
 """
 
 import contextlib
@@ -10,28 +11,24 @@ import hashlib
 import logging
 import os
 import pickle
-import re
 import sys
 import tempfile
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import caching, compiler, serialize
-from numba.core.compiler_lock import global_compiler_lock
 
 log = logging.getLogger("bandmorph.compile")
 _PACKAGE = Path(__file__).parents[2]
-_IMPORT = re.compile(r"^from (bandmorph\.operators\.kernels\.\w+) import", re.MULTILINE)
 
 
 @functools.cache
-def _source_digest(module: str) -> str:
-    """A digest of a module and of the kernel modules that it imports."""
-    source = Path(sys.modules[module].__file__ or "").read_text(encoding="utf-8")
-    parts = [source, *map(_source_digest, _IMPORT.findall(source))]
-    return hashlib.sha256("".join(parts).encode()).hexdigest()
+def _source_digest() -> str:
+    """A digest of every kernel's source, since any kernel may call any other."""
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
 def _folders() -> Iterator[Path]:
@@ -62,23 +59,47 @@ def _writable_folder() -> Path | None:
     return None
 
 
-class KernelCache(caching.NullCache):
+@functools.cache
+def _warn_of_no_cache() -> None:
+    warnings.warn(
+        f"Compiled kernels cannot be cached with numba {numba.__version__}, so each run compiles "
+        "them again. Upgrade bandmorph, or install an earlier numba.",
+        stacklevel=2,
+    )
+
+
+@contextlib.contextmanager
+def _private_names() -> Iterator[None]:
+    try:
+        yield
+    except (ImportError, AttributeError, TypeError) as error:
+        log.debug("no kernel cache: %r", error)
+        _warn_of_no_cache()
+
+
+def attach(dispatcher: Any) -> None:
+    """Give a numba function this cache in place of its own."""
+    with _private_names():
+        cache = _KernelCache(dispatcher)
+        dispatcher._cache, dispatcher.compile = cache, cache.compile_once
+
+
+class _KernelCache:
     """One file per kernel and signature, named by all that the machine code depends on."""
 
     def __init__(self, dispatcher: Any) -> None:
-        self._function = dispatcher.py_func
-        self._codegen = dispatcher.targetctx.codegen()
-        self._compile = dispatcher.compile
+        from numba.core.compiler_lock import global_compiler_lock
+
+        self._function, self._compile = dispatcher.py_func, dispatcher.compile
+        self._codegen, self._own_cache = dispatcher.targetctx.codegen(), dispatcher._cache
+        self._compiler_lock = global_compiler_lock
         self._lock: Any = None
 
-    @classmethod
-    def attach(cls, dispatcher: Any) -> None:
-        cache = cls(dispatcher)
-        dispatcher._cache = cache
-        dispatcher.compile = cache._compile_once
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._own_cache, name)
 
-    def _compile_once(self, signature: Any) -> Any:
-        with global_compiler_lock:
+    def compile_once(self, signature: Any) -> Any:
+        with self._compiler_lock:
             try:
                 return self._compile(signature)
             finally:
@@ -87,41 +108,46 @@ class KernelCache(caching.NullCache):
                     self._lock = None
 
     def _name(self, signature: Any) -> str:
-        source = _source_digest(self._function.__module__)
-        key = (signature, source, self._codegen.magic_tuple(), numba.__version__, sys.version)
+        code = self._function.__module__, _source_digest()
+        key = (signature, code, self._codegen.magic_tuple(), numba.__version__, sys.version)
         return f"{self._function.__name__}-{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}"
 
     def _load(self, name: str, context: Any) -> Any:
+        from numba.core.compiler import CompileResult
+        from numba.core.runtime import rtsys
+
         for folder in _folders():
             try:
                 parts = pickle.loads((folder / name).read_bytes())
             except (OSError, EOFError, pickle.UnpicklingError):
                 continue
-            numba.core.runtime.rtsys.initialize(context)
-            return compiler.CompileResult._rebuild(context, *parts)
+            rtsys.initialize(context)
+            return CompileResult._rebuild(context, *parts)
         return None
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        name = self._name(sig)
-        found = self._load(name, target_context)
-        if found is None and (folder := _writable_folder()):
-            from filelock import FileLock
-
-            # Wait for any other process that is compiling this kernel, and take its result.
-            with contextlib.suppress(OSError, NotImplementedError):
-                self._lock = FileLock(folder / f"{name}.lock")
-                self._lock.acquire()
+        found = None
+        with _private_names():
+            name = self._name(sig)
             found = self._load(name, target_context)
+            if found is None and (folder := _writable_folder()):
+                from filelock import FileLock
+
+                # Wait for any other process that is compiling this kernel, and take its result.
+                with contextlib.suppress(OSError, NotImplementedError):
+                    self._lock = FileLock(folder / f"{name}.lock")
+                    self._lock.acquire()
+                found = self._load(name, target_context)
         if found is None:
             log.info("compiling the kernel %s; later runs reuse it", self._function.__name__)
         return found
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        folder = _writable_folder()
-        if folder is None or data.library.has_dynamic_globals:
-            return
-        name = self._name(sig)
-        partial = folder / f"{name}.{os.getpid()}"
-        with contextlib.suppress(OSError):  # a full disk costs only the cache
-            partial.write_bytes(serialize.dumps(data._reduce()))
-            partial.replace(folder / name)
+        with _private_names(), contextlib.suppress(OSError):  # a full disk costs only the cache
+            from numba.core.serialize import dumps
+
+            folder, name = _writable_folder(), self._name(sig)
+            if folder is not None and not data.library.has_dynamic_globals:
+                partial = folder / f"{name}.{os.getpid()}"
+                partial.write_bytes(dumps(data._reduce()))
+                partial.replace(folder / name)

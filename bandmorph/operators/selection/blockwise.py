@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bandmorph._stored_names import stored_as
 from bandmorph.operators.footprints import Footprint
 from bandmorph.operators.orders import Order
 
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from bandmorph.operators.blocks import Block
 
 
+@stored_as("bandmorph.operators.selection.blockwise.enhance")
 def enhance(
     block: Block, footprint: Footprint, order: Order, alpha: float, beta: float | None
 ) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
+from bandmorph._stored_names import stored_as
 from bandmorph.errors import InputError
 from bandmorph.operators.expression import Mapped
 from bandmorph.operators.orders import Order, OrderLike, as_order
@@ -18,10 +19,12 @@ if TYPE_CHECKING:
     from bandmorph.operators.blocks import Block
 
 
+@stored_as("bandmorph.pipeline.api.codes._encoded")
 def _encoded(block: Block, order: Order) -> np.ndarray:
     return block.codes(order.codec(block.bands, block.dtype).packed())
 
 
+@stored_as("bandmorph.pipeline.api.codes._decoded")
 def _decoded(block: Block, order: Order, bands: int, dtype: str) -> np.ndarray:
     codec, words = order.codec(bands, dtype).packed(), block.pixels
     if words.dtype != codec.word and (words.min() < 0 or words.max() > np.iinfo(codec.word).max):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
+from bandmorph._stored_names import stored_as
 from bandmorph.errors import InputError
 from bandmorph.operators.composition import BOOLEAN
 from bandmorph.operators.expression import Mapped, Marked, Node
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from bandmorph.operators.blocks import Block
 
 
+@stored_as("bandmorph.pipeline.api.masks._flagged")
 def _flagged(block: Block, classes: tuple[int, ...], bits: tuple[int, ...]) -> np.ndarray:
     from bandmorph.io.masks import FlagRule
 
