@@ -11,4 +11,4 @@ from bandmorph._version import __version__ as __version__
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
-import_after("xarray", "bandmorph.pipeline.accessor")
+import_after("xarray", "bandmorph.api.accessor")

@@ -2,7 +2,7 @@
 
 import sys
 
-from bandmorph.pipeline.cli import program
+from bandmorph.cli import program
 
 if __name__ == "__main__":
     sys.exit(program())

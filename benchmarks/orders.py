@@ -38,7 +38,7 @@ SHOWN = ("marginal", "bitmix", "lexicographic", "auto")
 
 
 @dataclass(frozen=True)
-class Scene:
+class OperatorCall:
     name: str
     pixels: np.ndarray
     valid: np.ndarray
@@ -58,10 +58,10 @@ class Scene:
         )
 
 
-Experiment = Callable[[Scene, tuple[str, ...]], list[float]]
+Experiment = Callable[[OperatorCall, tuple[str, ...]], list[float]]
 
 
-def read_scenes(folder: Path, side: int | None) -> Iterator[Scene]:
+def read_scenes(folder: Path, side: int | None) -> Iterator[OperatorCall]:
     for name, (pattern, bands, tuned) in SCENES.items():
         layers = []
         for path in sorted(folder.glob(pattern)):
@@ -73,40 +73,46 @@ def read_scenes(folder: Path, side: int | None) -> Iterator[Scene]:
         if side:
             top, left = (max(0, (length - side) // 2) for length in stack.shape[1:])
             stack = stack[:, top : top + side, left : left + side]
-        yield Scene(name, stack.data, ~np.ma.getmaskarray(stack).any(axis=0), tuned)
+        yield OperatorCall(name, stack.data, ~np.ma.getmaskarray(stack).any(axis=0), tuned)
 
 
-def after_denoising(scene: Scene, orders: tuple[str, ...]) -> list[float]:
-    noisy = scene.noisy()
-    return [scene.error(bm.median(noisy, 3, order=order, valid=scene.valid)) for order in orders]
+def after_denoising(call: OperatorCall, orders: tuple[str, ...]) -> list[float]:
+    noisy = call.noisy()
+    return [call.error(bm.median(noisy, 3, order=order, valid=call.valid)) for order in orders]
 
 
-def after_opening(scene: Scene, orders: tuple[str, ...]) -> list[float]:
-    results = (bm.opening(scene.pixels, 5, order=order, valid=scene.valid) for order in orders)
-    return [scene.error(result) for result in results]
+def after_opening(call: OperatorCall, orders: tuple[str, ...]) -> list[float]:
+    results = (bm.opening(call.pixels, 5, order=order, valid=call.valid) for order in orders)
+    return [call.error(result) for result in results]
 
 
-def after_median(scene: Scene, orders: tuple[str, ...]) -> list[float]:
-    results = (bm.median(scene.pixels, 3, order=order, valid=scene.valid) for order in orders)
-    return [scene.error(result) for result in results]
+def after_median(call: OperatorCall, orders: tuple[str, ...]) -> list[float]:
+    results = (bm.median(call.pixels, 3, order=order, valid=call.valid) for order in orders)
+    return [call.error(result) for result in results]
 
 
-def relative(experiment: Experiment, scenes: list[Scene], orders: tuple[str, ...]) -> np.ndarray:
+def relative(
+    experiment: Experiment, scenes: list[OperatorCall], orders: tuple[str, ...]
+) -> np.ndarray:
     """(scene, order): each order's error over that of "marginal"."""
-    errors = np.array([experiment(scene, ("marginal", *orders)) for scene in scenes])
+    errors = np.array([experiment(call, ("marginal", *orders)) for call in scenes])
     return errors[:, 1:] / errors[:, :1]
 
 
-def table(title: str, scenes: list[Scene], orders: tuple[str, ...], ratios: np.ndarray) -> Table:
-    names = [scene.name + " (tuned on)" * scene.tuned for scene in scenes]
+def table(
+    title: str, scenes: list[OperatorCall], orders: tuple[str, ...], ratios: np.ndarray
+) -> Table:
+    names = [call.name + " (tuned on)" * call.tuned for call in scenes]
     rows = [(name, *row) for name, row in zip(names, ratios.tolist(), strict=True)]
-    return Table(title, ("Scene", *orders), [*rows, ("Median", *np.median(ratios, 0).tolist())])
+    return Table(
+        title, ("OperatorCall", *orders), [*rows, ("Median", *np.median(ratios, 0).tolist())]
+    )
 
 
-def scaling_table(scenes: list[Scene]) -> Table:
+def scaling_table(scenes: list[OperatorCall]) -> Table:
     """Bit mixing with and without scaling, on the 16-bit scenes stored in four ways."""
 
-    def stored(convert: Callable[[np.ndarray], np.ndarray]) -> list[Scene]:
+    def stored(convert: Callable[[np.ndarray], np.ndarray]) -> list[OperatorCall]:
         return [replace(s, pixels=convert(s.pixels)) for s in scenes if s.pixels.itemsize == 2]
 
     def in_other_units(pixels: np.ndarray) -> np.ndarray:
@@ -127,10 +133,10 @@ def scaling_table(scenes: list[Scene]) -> Table:
     return Table("Offset and stretch: median over the scenes", ("Values", "Test", *orders), rows)
 
 
-def cost_table(scenes: list[Scene]) -> Table:
+def cost_table(scenes: list[OperatorCall]) -> Table:
     costs = [
-        [bm.measures.order_cost(scene.pixels, order, valid=scene.valid) for order in ORDERS]
-        for scene in scenes
+        [bm.measures.order_cost(call.pixels, order, valid=call.valid) for order in ORDERS]
+        for call in scenes
     ]
     shares = np.array(costs) / np.maximum(np.max(costs, axis=1, keepdims=True), 1)
     return table("Cost P, relative to the scene's highest", scenes, ORDERS, shares)

@@ -77,7 +77,7 @@ def _weed_command(weed, folder):
 
 
 def _wait_until_writable(server, port, process, log):
-    from bandmorph.io.remote import filesystem
+    from bandmorph.io.storage.remote import filesystem
 
     deadline, problem = time.monotonic() + START_SECONDS, None
     while process.poll() is None and time.monotonic() < deadline:

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import pytest
 
 import bandmorph as bm
-from bandmorph.pipeline import cli
+from bandmorph import cli
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

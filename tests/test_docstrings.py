@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import bandmorph as bm
-from bandmorph.pipeline.api import OPERATORS
+from bandmorph.api import OPERATORS
 
 
 def members(module, prefix=""):

@@ -11,7 +11,7 @@ from pathlib import Path
 import xarray as xr
 
 import bandmorph as bm
-from bandmorph.pipeline.cli import build_parser
+from bandmorph.cli import build_parser
 
 ROOT = Path(__file__).parents[1]
 PINNED = ROOT / "tests/samples/interface.txt"

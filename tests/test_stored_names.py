@@ -17,11 +17,11 @@ import xarray as xr
 
 import bandmorph as bm
 from bandmorph._stored_names import stored_as
-from bandmorph.io import views
 from bandmorph.io.folding import folded
 from bandmorph.io.output import Destination
-from bandmorph.io.source import Source, lazy, source_of
-from bandmorph.pipeline.scene import deferred
+from bandmorph.io.sources import derived
+from bandmorph.io.sources.base import Source, lazy, source_of
+from bandmorph.pipeline.arrays.calls import deferred
 
 PINNED = Path(__file__).parent / "samples/checkpoint-names-v1.json"
 
@@ -86,15 +86,15 @@ class Constant(Source):
 def names_of_views():
     part = Constant()
     for source in (
-        views.Stack([part, part]),
-        views.Described(part, (), [(0, 1.0, 0.0)]),
-        views.Plane(part),
-        views.Repeated(part, [0], (2, 3)),
-        views.AllNonZero([part]),
-        views.Everywhere(part),
-        views.Crop(part, slice(1, 4), slice(2, 5)),
-        views.Resampled(part, rasterio.Affine.scale(2), (4, 4), [0]),
-        views.Lowered(part, [1], [0]),
+        derived.Stack([part, part]),
+        derived.Described(part, (), [(0, 1.0, 0.0)]),
+        derived.Plane(part),
+        derived.Repeated(part, [0], (2, 3)),
+        derived.AllNonZero([part]),
+        derived.Everywhere(part),
+        derived.Crop(part, slice(1, 4), slice(2, 5)),
+        derived.Resampled(part, rasterio.Affine.scale(2), (4, 4), [0]),
+        derived.Lowered(part, [1], [0]),
         source_of(folded(lazy(part, (8, 8)), 0)[0]),
     ):
         yield source.recipe()[0], lazy(source, (4, 4)).name[: len("read-") + 32]

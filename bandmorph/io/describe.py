@@ -11,7 +11,7 @@ from bandmorph.io.metadata.bands import bands_of, colormap_of, nbits_of
 from bandmorph.io.metadata.dimensions import raster_dims
 from bandmorph.io.metadata.georeferencing import grid_of
 from bandmorph.io.metadata.grid import crs_name
-from bandmorph.io.source import input_paths, source_of
+from bandmorph.io.sources.base import input_paths, source_of
 
 
 def describe(array: xr.DataArray) -> dict[str, Any]:

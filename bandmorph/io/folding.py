@@ -7,12 +7,12 @@ import numpy as np
 
 from bandmorph._stored_names import stored_as
 from bandmorph.io.raster import default_chunks
-from bandmorph.io.source import Index, Source, lazy, source_of
-from bandmorph.io.views import View
+from bandmorph.io.sources.base import Index, Source, lazy, source_of
+from bandmorph.io.sources.derived import DerivedSource
 
 
 @stored_as("_Folded")
-class _Folded(View):
+class _Folded(DerivedSource):
     def __init__(self, part: Source, axis: int) -> None:
         super().__init__(part)
         extra = list(part.extra_shape)

@@ -10,16 +10,16 @@ import xarray as xr
 
 from bandmorph._stored_names import stored_as
 from bandmorph.errors import InputError
-from bandmorph.io import views
+from bandmorph.io.detection import as_raster, identify
 from bandmorph.io.metadata import arrays
 from bandmorph.io.metadata.bands import Band
 from bandmorph.io.metadata.dimensions import raster_dims
 from bandmorph.io.metadata.georeferencing import grid_of
 from bandmorph.io.metadata.grid import Grid
-from bandmorph.io.opening import as_raster, identify
 from bandmorph.io.products.product import Product
 from bandmorph.io.raster import Raster, pixel_map
-from bandmorph.io.source import Index, Source, source_of
+from bandmorph.io.sources import derived
+from bandmorph.io.sources.base import Index, Source, source_of
 
 Flags = int | str | Sequence[int | str] | None
 
@@ -68,7 +68,7 @@ class FlagRule:
 
 
 @stored_as("_Flagged")
-class _Flagged(views.View):
+class _Flagged(derived.DerivedSource):
     def __init__(self, part: Source, rule: FlagRule) -> None:
         super().__init__(part)
         self.rule, self.dtype = rule, np.dtype(bool)
@@ -127,7 +127,7 @@ def read_mask(
     flagged: Source = _Flagged(raster.source, rule)
     if grid is not None and not raster.grid.matches(grid):
         to_old = pixel_map(raster.title, raster.grid, grid)
-        flagged = views.Resampled(flagged, to_old, grid.shape, [False])
+        flagged = derived.Resampled(flagged, to_old, grid.shape, [False])
     return replace(
         raster, source=flagged, bands=_MASK_BAND, grid=grid or raster.grid, attrs={}, planes={}
     ).to_array()
@@ -197,8 +197,8 @@ def _flag_array(array: xr.DataArray, rule: FlagRule, grid: Grid | None) -> xr.Da
     data = (array if array.chunks else array.chunk()).data.map_blocks(rule, dtype=bool)
     if grid is not None and not old.matches(grid):
         to_old = pixel_map("The mask", old, grid)
-        rows = views.nearest(slice(0, grid.shape[0]), to_old.f, to_old.e)
-        cols = views.nearest(slice(0, grid.shape[1]), to_old.c, to_old.a)
+        rows = derived.nearest(slice(0, grid.shape[0]), to_old.f, to_old.e)
+        cols = derived.nearest(slice(0, grid.shape[1]), to_old.c, to_old.a)
         inner_rows, inner_cols = rows.clip(0, old.shape[0] - 1), cols.clip(0, old.shape[1] - 1)
         data = data[..., inner_rows, :][..., inner_cols]
         data = data & (rows == inner_rows)[:, None] & (cols == inner_cols)

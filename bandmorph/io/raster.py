@@ -10,11 +10,12 @@ import xarray as xr
 from rasterio.transform import Affine
 
 from bandmorph.errors import InputError
-from bandmorph.io import limits, views
 from bandmorph.io.metadata.arrays import assemble, shared_attrs
 from bandmorph.io.metadata.bands import Band
 from bandmorph.io.metadata.grid import Grid, apply, compose
-from bandmorph.io.source import Source, lazy
+from bandmorph.io.sources import derived
+from bandmorph.io.sources.base import Source, lazy
+from bandmorph.io.storage import limits
 
 Selection = Sequence[int | str] | None
 
@@ -42,9 +43,9 @@ class Raster:
         coords = dict(self.coords)
         for name, plane in self.planes.items():
             dims = (*self.extra_dims[: len(plane.extra_shape)], "y", "x")
-            coords[name] = xr.Variable(dims, lazy(views.Plane(plane), chunks))
+            coords[name] = xr.Variable(dims, lazy(derived.Plane(plane), chunks))
         meaning = [(band.nodata, band.scale, band.offset) for band in self.bands]
-        data = lazy(views.Described(self.source, self.documents, meaning), chunks)
+        data = lazy(derived.Described(self.source, self.documents, meaning), chunks)
         return assemble(data, self.extra_dims, self.bands, self.grid, coords, self.attrs)
 
 
@@ -116,9 +117,9 @@ def crop(raster: Raster, bounds: Sequence[float]) -> Raster:
     cols, rows = map(slice, starts, stops)
     return replace(
         raster,
-        source=views.Crop(raster.source, rows, cols),
+        source=derived.Crop(raster.source, rows, cols),
         grid=raster.grid.window(rows, cols),
-        planes={name: views.Crop(plane, rows, cols) for name, plane in raster.planes.items()},
+        planes={name: derived.Crop(plane, rows, cols) for name, plane in raster.planes.items()},
     )
 
 
@@ -165,19 +166,21 @@ def resample(raster: Raster, grid: Grid) -> Raster:
     to_old = pixel_map(raster.title, raster.grid, grid)
     outside = [band.nodata or 0 for band in raster.bands]
     planes: dict[Any, Source] = {
-        name: views.Resampled(plane, to_old, grid.shape, [0])
+        name: derived.Resampled(plane, to_old, grid.shape, [0])
         for name, plane in raster.planes.items()
     }
     unmarked = any(band.nodata is None for band in raster.bands) and "valid" not in planes
     if unmarked and not _covers(raster.grid, to_old, grid):
-        planes["valid"] = views.Resampled(views.Everywhere(raster.source), to_old, grid.shape, [0])
-    source = views.Resampled(raster.source, to_old, grid.shape, outside)
+        planes["valid"] = derived.Resampled(
+            derived.Everywhere(raster.source), to_old, grid.shape, [0]
+        )
+    source = derived.Resampled(raster.source, to_old, grid.shape, outside)
     return replace(raster, source=source, grid=grid, planes=planes)
 
 
 def _covers(old: Grid, to_old: Affine, new: Grid) -> bool:
-    rows = views.nearest(slice(0, new.shape[0]), to_old.f, to_old.e)
-    cols = views.nearest(slice(0, new.shape[1]), to_old.c, to_old.a)
+    rows = derived.nearest(slice(0, new.shape[0]), to_old.f, to_old.e)
+    cols = derived.nearest(slice(0, new.shape[1]), to_old.c, to_old.a)
     return all(
         at.min() >= 0 and at.max() < n for at, n in zip((rows, cols), old.shape, strict=True)
     )
@@ -204,14 +207,14 @@ def stack(title: str, rasters: Sequence[Raster]) -> Raster:
         del planes["alpha"]
     masks = list({repr(mask.recipe()): mask for mask in masks}.values())
     if masks:
-        planes["valid"] = masks[0] if len(masks) == 1 else views.AllNonZero(masks)
+        planes["valid"] = masks[0] if len(masks) == 1 else derived.AllNonZero(masks)
     attrs = shared_attrs([raster.attrs for raster in rasters])
     attrs.pop("colormap", None)
     bands = [band for raster in rasters for band in raster.bands]
     return replace(
         first,
         title=title,
-        source=views.Stack([raster.source for raster in rasters]),
+        source=derived.Stack([raster.source for raster in rasters]),
         bands=tuple(
             replace(band, label=number, color=band.color.replace("palette", "undefined"))
             for number, band in enumerate(bands, 1)
@@ -260,6 +263,6 @@ def harmonized(raster: Raster) -> Raster:
     nodata = [band.nodata for band in raster.bands]
     return replace(
         raster,
-        source=views.Lowered(raster.source, [round(amount) for amount in amounts], nodata),
+        source=derived.Lowered(raster.source, [round(amount) for amount in amounts], nodata),
         bands=tuple(replace(band, offset=0.0) for band in raster.bands),
     )

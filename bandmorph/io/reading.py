@@ -11,8 +11,8 @@ from typing import Any
 import xarray as xr
 
 from bandmorph.errors import InputError
+from bandmorph.io.detection import as_raster, identify
 from bandmorph.io.metadata.bands import replace_nodata
-from bandmorph.io.opening import as_raster, identify
 from bandmorph.io.raster import crop, harmonized
 
 

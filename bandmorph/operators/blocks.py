@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bandmorph.operators.codec import Codec
-from bandmorph.operators.kernels.pointwise import less, restore
+from bandmorph.operators.kernels.codes.pointwise import less, restore
 from bandmorph.operators.orders import Order
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bandmorph.operators.kernels.bits import BitMover, Move
+from bandmorph.operators.kernels.codes.bits import BitMover, Move, undoing
 
 # (band, bit) pairs, most significant first. Bit 0 is a band's most significant.
 Schedule = tuple[tuple[int, int], ...]
@@ -119,7 +119,7 @@ class _Scheduled(_Bands):
         ]
         self.terms = len({(band, plane, new - old) for band, old, plane, new in self._moves})
         self.moves_nothing = word == unsigned_type(dtype) and all(
-            move[:2] == move[2:] for move in self._moves
+            (band, old) == (plane, new) for band, old, plane, new in self._moves
         )
 
     @functools.cached_property
@@ -128,8 +128,7 @@ class _Scheduled(_Bands):
 
     @functools.cached_property
     def _decoder(self) -> BitMover:
-        back = [(*move[2:], *move[:2]) for move in self._moves]
-        return BitMover(self.word, unsigned_type(self.dtype), back)
+        return BitMover(self.word, unsigned_type(self.dtype), undoing(self._moves))
 
     def encode(self, pixels: np.ndarray) -> np.ndarray:
         values = super().encode(pixels)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bandmorph.operators import pixelwise
 from bandmorph.operators.expression import (
     AreaOpening,
     Extremum,
@@ -16,6 +15,7 @@ from bandmorph.operators.expression import (
     Rounds,
 )
 from bandmorph.operators.footprints import Footprint, as_footprint
+from bandmorph.operators.local import pixelwise
 from bandmorph.operators.orders import GraphOrder, Order, as_order
 from bandmorph.operators.validity import can_be_invalid
 

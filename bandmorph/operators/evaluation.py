@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from bandmorph.operators import connected, windows
 from bandmorph.operators.blocks import Block
+from bandmorph.operators.connected import flooded
 from bandmorph.operators.expression import Connected, Extremum, Mapped, Marked, Node, Rank, walk
+from bandmorph.operators.local import windows
 from bandmorph.operators.validity import can_be_invalid, find_valid
 
 
@@ -33,7 +34,7 @@ def _apply(node: Node, blocks: list[Block], compact: bool, alone: bool) -> Block
                 valid = np.logical_or.reduce(valid, keepdims=True)
             return Block(pixels, valid)
         case Connected():
-            return connected.draft(node, first, last, None).block
+            return flooded.draft(node, first, last, None).block
     raise TypeError(f"cannot evaluate {type(node).__name__}")
 
 

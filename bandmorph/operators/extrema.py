@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bandmorph._stored_names import stored_as
-from bandmorph.operators import pixelwise
 from bandmorph.operators.composition import BOOLEAN, Lattice
 from bandmorph.operators.expression import Mapped, Marked, Marking, Node
+from bandmorph.operators.local import pixelwise
 from bandmorph.operators.orders import as_order
 
 if TYPE_CHECKING:

@@ -1,1 +1,1 @@
-"""Many blocks: tiles, convergence, clusters, jobs and the command line."""
+"""Many blocks: tiles, their convergence, and what runs them."""

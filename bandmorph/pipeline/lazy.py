@@ -12,34 +12,36 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Task, TaskRef
 
-from bandmorph.operators import connected
 from bandmorph.operators.blocks import Block
+from bandmorph.operators.connected import flooded
 from bandmorph.operators.expression import Connected, Node, digest, wants_rounds
-from bandmorph.pipeline import rounds, tile_work
-from bandmorph.pipeline.recipe import Feed, Recipe, as_planes, read
-from bandmorph.pipeline.stages import Stage, split
-from bandmorph.pipeline.tile_work import Piece
-from bandmorph.pipeline.tiling import Grid, Tile, Window, parent
+from bandmorph.pipeline.tiles import rounds, tile_work
+from bandmorph.pipeline.tiles.grid import Tile, TileGrid, Window, parent
+from bandmorph.pipeline.tiles.recipe import Feed, Recipe, as_planes, read
+from bandmorph.pipeline.tiles.stages import Stage, split
+from bandmorph.pipeline.tiles.tile_work import Piece
 
 
 class _StageTask:
     """Runs a stage on a tile. Each leaf is read from its files, or from the blocks handed in."""
 
-    def __init__(self, stage: Stage, grid: Grid, origins: dict[Node, Any], by_rounds: bool) -> None:
+    def __init__(
+        self, stage: Stage, grid: TileGrid, origins: dict[Node, Any], by_rounds: bool
+    ) -> None:
         self.stage, self.grid, self.origins, self.by_rounds = stage, grid, origins, by_rounds
 
     def handed(self, tile: Tile) -> Iterator[tuple[Node, Tile]]:
         """The blocks that a tile needs, in the sequence of the arguments."""
         window = self.stage.window(self.grid, tile)
         for leaf, origin in self.origins.items():
-            if isinstance(origin, Grid):
+            if isinstance(origin, TileGrid):
                 index = tile[: len(origin.extra)]
                 yield from ((leaf, other) for other in origin.covering(index, window))
 
     def __call__(self, tile: Tile, *blocks: Any) -> Any:
         def fetch(leaf: Node, window: Window) -> Block:
             origin = self.origins[leaf]
-            if not isinstance(origin, Grid):
+            if not isinstance(origin, TileGrid):
                 return Block(read(origin, tile, window))
             pieces = [
                 block if isinstance(block, Piece) else Piece(origin.window(other), as_planes(block))
@@ -67,23 +69,23 @@ def _seam(drafts: list[Any], position: int) -> Any:
     return drafts[position][1]
 
 
-def _join(node: Connected, level: Grid, tile: Tile, *parts: Any) -> Any:
+def _join(node: Connected, level: TileGrid, tile: Tile, *parts: Any) -> Any:
     return tile_work.join_seams(node, level, tile, list(parts))
 
 
-def _solve(node: Connected, level: Grid, tile: Tile, outer: Any, *parts: Any) -> Any:
+def _solve(node: Connected, level: TileGrid, tile: Tile, outer: Any, *parts: Any) -> Any:
     return tile_work.solve_seams(node, level, tile, list(parts), outer)
 
 
 def _patch(node: Connected, drafts: list[Any], position: int, values: Any) -> Piece:
     piece, _, basins = drafts[position]
-    return piece._replace(patch=connected.patch_of(node, basins, values))
+    return piece._replace(patch=flooded.patch_of(node, basins, values))
 
 
 class _Graph:
     """Builds the tasks. With `by_rounds`, it computes each filter that asks for rounds."""
 
-    def __init__(self, recipe: Recipe, grid: Grid, by_rounds: bool) -> None:
+    def __init__(self, recipe: Recipe, grid: TileGrid, by_rounds: bool) -> None:
         self.grid, self.by_rounds = grid, by_rounds
         self.tasks: dict[Hashable, Any] = {}
         self._feeds = {node: _in_tiles(feed, grid) for node, feed in recipe.feeds.items()}
@@ -105,7 +107,7 @@ class _Graph:
         if leaf not in self._feeds:
             return self.grid
         array, source = self._feeds[leaf]
-        return Grid.of_chunks(array.shape[:-3], array.chunks) if source is None else source
+        return TileGrid.of_chunks(array.shape[:-3], array.chunks) if source is None else source
 
     def build(self) -> dict[Hashable, Any]:
         for stage in self.stages:
@@ -192,14 +194,14 @@ class _Graph:
 
 
 class _Borders:
-    def __init__(self, grid: Grid, tile: Tile) -> None:
+    def __init__(self, grid: TileGrid, tile: Tile) -> None:
         self.grid, self.tile = grid, tile
 
     def __call__(self, state: rounds.State) -> rounds.Borders:
         return rounds.borders(self.grid, self.tile, state)
 
 
-def _in_tiles(feed: Feed, grid: Grid) -> Feed:
+def _in_tiles(feed: Feed, grid: TileGrid) -> Feed:
     """A feed whose Dask chunks hold all bands of one slice, and are never empty."""
     if feed.source is not None:
         return feed
@@ -237,7 +239,7 @@ class _Tasks(Mapping[Hashable, Any]):
 
 def as_dask(recipe: Recipe, chunks: Sequence[Sequence[int]], by_rounds: bool) -> da.Array:
     """The result in these row and column chunks. With `by_rounds` it is computed, and held."""
-    grid = Grid.of_chunks(recipe.extra, [tuple(filter(None, sizes)) for sizes in chunks])
+    grid = TileGrid.of_chunks(recipe.extra, [tuple(filter(None, sizes)) for sizes in chunks])
     graph = _Graph(recipe, grid, by_rounds)
     layer = MaterializedLayer(graph.build() if by_rounds else _Tasks(recipe, graph))
     bands, dtype = recipe.node.spectrum

@@ -12,9 +12,9 @@ from types import ModuleType
 from typing import Any
 
 import bandmorph as bm
-from bandmorph.pipeline.api import OPERATORS
-from bandmorph.pipeline.api.declaration import _KEYWORDS
-from bandmorph.pipeline.cli import build_parser
+from bandmorph.api import OPERATORS
+from bandmorph.api.declaration import _KEYWORDS
+from bandmorph.cli import build_parser
 
 _WIDTH = 74
 _SHARED_PARAMETERS = [(name, text) for name, (_, _, text) in _KEYWORDS.items()]

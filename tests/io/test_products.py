@@ -11,7 +11,7 @@ from bandmorph.errors import InputError
 from bandmorph.io import metadata
 from bandmorph.io.masks import read_mask
 from bandmorph.io.reading import read
-from bandmorph.io.source import input_paths, source_of
+from bandmorph.io.sources.base import input_paths, source_of
 from tests.io.inputs import TRANSFORM, UTM, labelled, map_coords, pixels, to_zarr, write_raster
 
 SENTINEL2 = (

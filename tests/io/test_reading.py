@@ -15,7 +15,7 @@ from bandmorph.errors import InputError
 from bandmorph.io import metadata
 from bandmorph.io.describe import describe
 from bandmorph.io.reading import read
-from bandmorph.io.source import input_paths, source_of
+from bandmorph.io.sources.base import input_paths, source_of
 from tests.io.inputs import TRANSFORM, UTM, pixels, tiled, write_raster
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")

@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 
 from bandmorph.errors import InputError, RunError
-from bandmorph.io import metadata, remote
+from bandmorph.io import metadata
 from bandmorph.io.describe import describe
 from bandmorph.io.reading import read
-from bandmorph.io.source import source_of
+from bandmorph.io.sources.base import source_of
+from bandmorph.io.storage import remote
 from tests.io import http_server
 from tests.io.http_server import PASSWORD, SIGNATURE
 from tests.io.inputs import labelled, pixels, tiled, to_zarr, write_raster

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bandmorph.operators import codec
-from bandmorph.operators.kernels.sorting import sort_codes
+from bandmorph.operators.kernels.codes.sorting import sort_codes
 from tests import cases, oracle
 
 TYPES = ["bool", *(f"{kind}{size}" for kind in "ui" for size in (1, 2, 4, 8)), "f2", "f4", "f8"]

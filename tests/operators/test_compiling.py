@@ -70,7 +70,7 @@ def test_an_edit_to_any_kernel_file_is_compiled(tmp_path):
     shutil.copytree(Path(bm.__file__).parent, package, ignore=lambda *_: ["__pycache__"])
     folder = package / "operators/kernels/deep/deeper"
     folder.mkdir(parents=True)
-    head = "from bandmorph.operators.kernels.compiler import helper, kernel\n"
+    head = "from bandmorph.operators.kernels.support.compiler import helper, kernel\n"
     caller = "from .callee import value\n@kernel\ndef call():\n    return value()\n"
     (folder / "caller.py").write_text(head + caller)
     script = "from bandmorph.operators.kernels.deep.deeper.caller import call; print(call())"
@@ -81,7 +81,7 @@ def test_an_edit_to_any_kernel_file_is_compiled(tmp_path):
 
 
 SMALL_KERNEL = """
-from bandmorph.operators.kernels.tallies import make_set
+from bandmorph.operators.kernels.statistics.tallies import make_set
 import numpy as np
 print(make_set(np.array([[7], [7], [8]], np.uint64))[1].tolist())
 """
@@ -93,14 +93,12 @@ print(make_set(np.array([[7], [7], [8]], np.uint64))[1].tolist())
         "numba.core.compiler.CompileResult._rebuild",
         "numba.core.compiler.CompileResult._reduce",
         "numba.core.codegen.CPUCodegen.magic_tuple",
-        "numba.core.serialize.dumps",
     ],
 )
 def test_a_private_name_that_numba_drops_costs_only_the_cache(loss, tmp_path):
     cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
     if loss.endswith("_rebuild"):
         assert start(SMALL_KERNEL, **cache).communicate()[0] == "[True, False, True]\n"
-    ready = "import numba; numba.njit(lambda: 0)()"  # numba's own modules have taken the name
-    output = start(f"{ready}; del {loss}{SMALL_KERNEL}", **cache).communicate()[0]
+    output = start(f"import numba; del {loss}{SMALL_KERNEL}", **cache).communicate()[0]
     assert output.count("cannot be cached") == 1
     assert output.endswith("[True, False, True]\n")

@@ -8,7 +8,7 @@ from scipy import ndimage
 from skimage import morphology
 
 import bandmorph as bm
-from bandmorph.operators import propagation
+from bandmorph.operators.connected import propagation
 from tests import cases, oracle
 from tests.cases import assert_same
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bandmorph.operators.footprints import as_footprint
-from bandmorph.operators.kernels.networks import network_rank
+from bandmorph.operators.kernels.windows.networks import network_rank
 from tests import cases, oracle
 
 

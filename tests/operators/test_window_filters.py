@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from bandmorph.errors import InputError
-from bandmorph.operators import window_filters as filters
 from bandmorph.operators.selection import least_sum
+from bandmorph.operators.selection import window_filters as filters
 from benchmarks import window_peers
 from tests.memory import peak_bytes
 from tests.operators import window_oracles as oracle
@@ -254,7 +254,7 @@ def test_a_result_depends_only_on_its_window(name, dtype):
     rng = np.random.default_rng(5)
     pixels = rng.integers(0, 6, (3, 190, 200)).astype(dtype)
     if dtype == "float32":
-        pixels[0, 3, 3] = np.inf  # sends one patch down another path
+        pixels[0, 3, 3] = np.inf  # sends one section down another path
     valid, window = rng.random((190, 200)) > 0.1, np.ones((3, 4), bool)
     valid[100:150] = False
     whole = FILTERS[name](pixels, valid, window)
@@ -273,8 +273,8 @@ def test_the_shortlist_never_drops_a_winner(name, monkeypatch):
     expected = [FILTERS[name](pixels, None, window) for pixels in images]
     shortlist = least_sum.LeastSum._shortlist
 
-    def everyone(self, patch, contest):
-        return shortlist(self, patch, dataclasses.replace(contest, floor=2 * contest.ceiling))
+    def everyone(self, section, criterion):
+        return shortlist(self, section, dataclasses.replace(criterion, floor=2 * criterion.ceiling))
 
     monkeypatch.setattr(least_sum.LeastSum, "_shortlist", everyone)
     for pixels, result in zip(images, expected, strict=True):

@@ -13,7 +13,7 @@ import pytest
 from distributed import Client
 
 import bandmorph as bm
-from bandmorph.operators.kernels.bits import BitMover
+from bandmorph.operators.kernels.codes.bits import BitMover
 from tests import cases
 from tests.cases import assert_same
 
@@ -36,27 +36,27 @@ def test_a_huge_scene_is_planned_without_reading_it():
 
 def test_pixel_numbers_pass_32_bits():
     """Only the last tiles are computed, where a pixel's number is about 10¹⁰."""
-    from bandmorph.operators import connected
     from bandmorph.operators.blocks import Block
-    from bandmorph.pipeline import tile_work
-    from bandmorph.pipeline.scene import Scene
-    from bandmorph.pipeline.tiling import Grid
+    from bandmorph.operators.connected import flooded
+    from bandmorph.pipeline.arrays.calls import OperatorCall
+    from bandmorph.pipeline.tiles import tile_work
+    from bandmorph.pipeline.tiles.grid import TileGrid
 
     mask = np.full((1, 4, 16), 9, np.uint8)
     seed = np.zeros_like(mask)
     seed[0, 0, 0] = 7
-    scene = Scene(mask, {})
+    scene = OperatorCall(mask, {})
     node = scene.lattice.grow(scene.node, scene.node)
-    grid = Grid((), (0, 99_996, 100_000), (0, 99_984, 99_992, 100_000))
+    grid = TileGrid((), (0, 99_996, 100_000), (0, 99_984, 99_992, 100_000))
     left, right = (
         tile_work.draft_tile(
             node, Block(mask[..., part]), Block(seed[..., part]), grid, (1, column)
         )
         for column, part in ((1, slice(9)), (2, slice(8, None)))
     )
-    values = connected.graph_of(node, [left[1], right[1]]).solve()
+    values = flooded.graph_of(node, [left[1], right[1]]).solve()
     assert values.vertices.min() > 2**32
-    assert connected.patch_of(node, right[2], values).codes.tolist() == [[7] * 32]
+    assert flooded.patch_of(node, right[2], values).codes.tolist() == [[7] * 32]
     assert_same(
         bm.opening(da.ones((100_000,) * 2, dtype="u1", chunks=2000))[-2:, -2:],
         np.ones((2, 2), "u1"),

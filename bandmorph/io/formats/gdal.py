@@ -15,14 +15,15 @@ from rasterio.io import DatasetReader, MemoryFile
 from rasterio.transform import Affine
 
 from bandmorph.errors import InputError
-from bandmorph.io import files, limits, remote, views
 from bandmorph.io.formats.gdal_files import location_behind, stamps_of
 from bandmorph.io.formats.gdal_source import GdalSource, open_dataset
 from bandmorph.io.metadata.arrays import plain_tags
 from bandmorph.io.metadata.bands import Band, as_nodata
 from bandmorph.io.metadata.grid import Grid
 from bandmorph.io.raster import Raster, Selection, choose_bands, stack
-from bandmorph.io.source import Source
+from bandmorph.io.sources import derived
+from bandmorph.io.sources.base import Source
+from bandmorph.io.storage import files, limits, remote
 
 _TYPE_NAME = re.compile(r"bool|u?int(8|16|32|64)|float(16|32|64)")
 
@@ -32,10 +33,10 @@ def open_gdal(
 ) -> Raster:
     """Open a path, an address, or a name in GDAL's own syntax."""
     name = remote.gdal_path(location)
-    with files.opening(location, "a raster"):
+    with files.accessing(location, "a raster"):
         if behind := location_behind(name):
             # A clearer and quicker failure than GDAL's, if the file or server is not there.
-            with files.opening(behind):
+            with files.accessing(behind):
                 files.stamp(behind)
         with open_dataset(name) as dataset:
             if dataset.count and variables is None:
@@ -57,7 +58,7 @@ def _raster(dataset: DatasetReader, location: str, wanted: Selection) -> Raster:
 
     planes: dict[str, Source] = {}
     if masked := _masked_bands(dataset, numbers):
-        planes["valid"] = views.AllNonZero(
+        planes["valid"] = derived.AllNonZero(
             [GdalSource(dataset, location, stamps, masked, masks=True)]
         )
     if alphas and alphas[0] not in numbers:

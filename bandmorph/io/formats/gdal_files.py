@@ -11,9 +11,9 @@ from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from bandmorph.errors import InputError
-from bandmorph.io import files, remote
 from bandmorph.io.formats import tiff
 from bandmorph.io.formats.gdal_source import open_dataset
+from bandmorph.io.storage import files, remote
 
 _MOST_MEMBERS_OPENED = 256
 _END_MARKERS = {"JPEG": b"\xff\xd9", "JP2OpenJPEG": b"\xff\xd9", "PNG": b"IEND\xaeB`\x82"}
@@ -62,7 +62,7 @@ def _collect(dataset: DatasetReader, stamps: dict[str, files.Stamp], seen: set[s
         nested = name.lower().endswith(".vrt")
         if is_raster and name not in seen and (nested or len(seen) < _MOST_MEMBERS_OPENED):
             seen.add(name)
-            with files.opening(name, "a raster"), open_dataset(name) as member:
+            with files.accessing(name, "a raster"), open_dataset(name) as member:
                 _collect(member, stamps, seen)
 
 

@@ -15,9 +15,9 @@ from rasterio.session import DummySession
 from rasterio.windows import Window
 
 from bandmorph._stored_names import stored_as
-from bandmorph.io import files, remote
-from bandmorph.io.source import Index, length
-from bandmorph.io.stored import Decoder, StoredSource, require_unchanged
+from bandmorph.io.sources.base import Index, length
+from bandmorph.io.sources.stored import Decoder, StoredSource, require_unchanged
+from bandmorph.io.storage import files, remote
 
 _OPTIONS = {
     "GDAL_NUM_THREADS": "1",  # Dask supplies the threads. OpenJPEG would start one per CPU.

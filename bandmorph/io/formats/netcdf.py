@@ -12,13 +12,13 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 from bandmorph._extras import require
 from bandmorph._stored_names import stored_as
 from bandmorph.errors import InputError
-from bandmorph.io import files, limits, remote
 from bandmorph.io.formats import netcdf3
 from bandmorph.io.formats.gdal_files import truncated
 from bandmorph.io.formats.variables import Layout, header_dataset, header_variable, open_variables
 from bandmorph.io.raster import Raster, Selection
-from bandmorph.io.source import Index
-from bandmorph.io.stored import Decoder, StoredSource, require_unchanged
+from bandmorph.io.sources.base import Index
+from bandmorph.io.sources.stored import Decoder, StoredSource, require_unchanged
+from bandmorph.io.storage import files, limits, remote
 
 
 @contextmanager
@@ -99,7 +99,7 @@ def open_netcdf(
     if len({place[0] for place in places}) > 1:
         raise InputError("Variables stack as bands only within one group. Choose them from one.")
     path = places[0][0] if places else ""
-    with files.opening(location, "NetCDF"), _open_group(location, path) as group:
+    with files.accessing(location, "NetCDF"), _open_group(location, path) as group:
         _check_whole(location, group)
         group = _holder_of_rasters(location, group)
         path = group.path.strip("/")
@@ -121,7 +121,7 @@ def open_netcdf(
             header_dataset(header, {key: group.getncattr(key) for key in group.ncattrs()}),
             lambda name, layout: NetcdfSource(location, path, stored[name], layout),
             bands,
-            [place[2] for place in places] or None,
+            [variable for _, _, variable in places] or None,
         )
 
 

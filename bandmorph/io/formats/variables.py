@@ -10,12 +10,13 @@ import numpy as np
 import xarray as xr
 
 from bandmorph.errors import InputError
-from bandmorph.io import limits, views
 from bandmorph.io.metadata import arrays
 from bandmorph.io.metadata.dimensions import raster_dims
 from bandmorph.io.metadata.georeferencing import grid_of
 from bandmorph.io.raster import Raster, Selection, choose_bands, stack
-from bandmorph.io.source import Index, Source
+from bandmorph.io.sources import derived
+from bandmorph.io.sources.base import Index, Source
+from bandmorph.io.storage import limits
 
 
 @dataclass(frozen=True)
@@ -133,17 +134,17 @@ def open_variables(
             raise InputError(f"{title}: {name} holds {array.dtype}, which cannot be filtered.")
         own = arrays.variable_bands(name, array, alone=len(names) == 1)
         catalogue += [(name, at, band) for at, band in enumerate(own)]
-    chosen = [catalogue[at] for at in choose_bands(title, [c[2] for c in catalogue], bands)]
+    chosen = [
+        catalogue[at] for at in choose_bands(title, [band for _, _, band in catalogue], bands)
+    ]
     # One source reads all bands of a variable together.
     groups = [chosen] if len(names) == 1 else [[entry] for entry in chosen]
     extra = raster_dims(header[names[0]]).extra
-    rasters = [
-        replace(
-            _variable_raster(title, header, group[0][0], extra, [g[1] for g in group], make_source),
-            bands=tuple(entry[2] for entry in group),
-        )
-        for group in groups
-    ]
+    rasters = []
+    for group in groups:
+        (name, *_), positions, described = zip(*group, strict=True)
+        raster = _variable_raster(title, header, name, extra, list(positions), make_source)
+        rasters.append(replace(raster, bands=described))
     return stack(title, rasters)
 
 
@@ -171,7 +172,7 @@ def _variable_raster(
         elif {y, x} < set(value.dims) < {*extra, y, x}:
             axes = [at for at, dim in enumerate(extra) if dim in value.dims]
             sizes = [array.sizes[dim] for dim in extra]
-            planes[key] = views.Repeated(source(key, value, [0]), axes, sizes)
+            planes[key] = derived.Repeated(source(key, value, [0]), axes, sizes)
         elif value.dims == (band,):
             coords[key] = arrays.renamed(value[positions], {band: "band"})
         elif value.ndim <= 1 and not {y, x} & set(value.dims):

@@ -15,11 +15,11 @@ from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper, async_wr
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from bandmorph._stored_names import stored_as
-from bandmorph.io import files, limits, remote
 from bandmorph.io.formats.variables import Layout, as_slice
 from bandmorph.io.formats.zarr_blosc import guarded, read_guarded
-from bandmorph.io.source import Index, digest, overlap, shifted
-from bandmorph.io.stored import Decoder, StoredSource, blocks_over, require_unchanged
+from bandmorph.io.sources.base import Index, digest, overlap, shifted
+from bandmorph.io.sources.stored import Decoder, StoredSource, blocks_over, require_unchanged
+from bandmorph.io.storage import files, limits, remote
 
 _DASK_CHUNK_BYTES = 32 * 2**20
 

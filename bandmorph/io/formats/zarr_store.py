@@ -13,12 +13,12 @@ import xarray as xr
 import zarr
 
 from bandmorph.errors import InputError
-from bandmorph.io import files, remote
 from bandmorph.io.formats.variables import header_dataset, header_variable, open_variables
 from bandmorph.io.formats.zarr_blosc import read_guarded
 from bandmorph.io.formats.zarr_source import ZarrSource, is_zipped, open_store
 from bandmorph.io.metadata.bands import NODATA_ATTRS
 from bandmorph.io.raster import Raster, Selection
+from bandmorph.io.storage import files, remote
 
 NEWEST_FORMAT = 1  # Of the stores that bandmorph writes.
 _MOST_GROUPS_LISTED = 40
@@ -30,7 +30,7 @@ _ZERO_FILL = (
 
 def open_node(location: str, path: str = "") -> Any:
     """The group or array at `path` in a store."""
-    with files.opening(files.join(location, path) if path else location, "Zarr"):
+    with files.accessing(files.join(location, path) if path else location, "Zarr"):
         # Consolidated metadata may be out of date, so it serves only where listing is slow.
         consolidated = None if remote.is_remote(location) else False
         store = open_store(location)
@@ -66,7 +66,7 @@ def open_zarr(
     if isinstance(node, zarr.Array) and _is_variable_of_parent(location, path, node):
         return open_zarr(files.parent_of(location), bands, [files.name_of(location)])
     title = files.shown(location) + (f"/{path}" if path else "")
-    with files.opening(location, "Zarr"):
+    with files.accessing(location, "Zarr"):
         _check_format(title, node)
         if isinstance(node, zarr.Array):
             stored, attrs = {"": node}, {}

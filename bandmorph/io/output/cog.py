@@ -19,13 +19,13 @@ from bandmorph.io import metadata
 from bandmorph.io.output.cog_blocks import BlockCodec
 from bandmorph.io.output.cog_sink import LARGEST_BLOCK, MODEL, CogSink
 from bandmorph.io.output.sink import EXTRAS, Tiling
-from bandmorph.io.output.storage import Folder, explained
+from bandmorph.io.storage.folders import Folder, explained
 
 MOST_SAMPLES = 65535
 
 
 @dataclass(frozen=True)
-class CogLayout:
+class CogFormat:
     template: xr.DataArray  # standardised
     output: str
     compress: str

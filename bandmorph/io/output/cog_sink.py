@@ -17,7 +17,7 @@ from bandmorph.errors import RunError
 from bandmorph.io.output import tiff
 from bandmorph.io.output.cog_blocks import BlockCodec, Planes
 from bandmorph.io.output.sink import TILES, WHOLE, Index, Part, Sink, checksum
-from bandmorph.io.output.storage import LocalFolder, explained
+from bandmorph.io.storage.folders import LocalFolder, explained
 
 MODEL = "model.tif"
 LARGEST_BLOCK = 256
@@ -104,9 +104,9 @@ class CogSink(Sink):
         pieces: dict[Position, list[Part]] = defaultdict(list)
         raw_level = self._raw_level
         for part in self._all_parts():
-            level, block_row, block_col = part.note[:3]
+            level, block_row, block_col, *_ = part.note
             (pieces[level, block_row, block_col] if level == raw_level else runs).append(part)
-        runs.sort(key=lambda part: _file_order(part.note))
+        runs.sort(key=_file_order)
         nearby = self.folder.root if isinstance(self.folder, LocalFolder) else tempfile.gettempdir()
         with (
             explained(f"assemble {self.output} in", nearby),
@@ -114,14 +114,14 @@ class CogSink(Sink):
         ):
             spilled = []
             for note, content in self._shared_blocks(pieces):
-                spilled.append((note, spill.tell(), spill.write(content)))
-            spilled.sort(key=lambda entry: _file_order(entry[0]))
-            levels = self._levels([entry[0] for entry in spilled] + [run.note for run in runs])
+                spilled.append(Part("", spill.tell(), spill.write(content), 0, note))
+            spilled.sort(key=_file_order)
+            levels = self._levels([part.note for part in spilled + runs])
             with self.folder.create(WHOLE) as file:
                 file.write(tiff.header(self._model(), levels, self.codec.side))
-                for _, start, length in spilled:
-                    spill.seek(start)
-                    file.write(spill.read(length))
+                for part in spilled:
+                    spill.seek(part.start)
+                    file.write(spill.read(part.length))
                 for content in self.folder.each(self._verified, runs):
                     file.write(content)
 
@@ -141,7 +141,7 @@ class CogSink(Sink):
         if level == self._raw_level:
             parts = pieces[position]
             for part, content in zip(parts, self.folder.each(self._verified, parts), strict=True):
-                top, left, height, width = part.note[3:]
+                *_, top, left, height, width = part.note
                 piece = np.frombuffer(content, planes.dtype).reshape(-1, height, width)
                 planes[:, top : top + height, left : left + width] = piece
         else:
@@ -182,8 +182,8 @@ class CogSink(Sink):
         return content
 
 
-def _file_order(note: list[int]) -> tuple[int, int, int]:
-    level, block_row, block_col = note[:3]
+def _file_order(part: Part) -> tuple[int, int, int]:
+    level, block_row, block_col, *_ = part.note
     return -level, block_row, block_col
 
 

@@ -16,11 +16,11 @@ from typing import TYPE_CHECKING, Any
 from xxhash import xxh3_64_hexdigest
 
 from bandmorph.errors import BandmorphError, InputError, OutputBusyError, RunError
-from bandmorph.io import remote
 from bandmorph.io.output import paths, publish
 from bandmorph.io.output.locks import FileLock, Lease
 from bandmorph.io.output.sink import READY, RECEIPTS, SMALLEST_BLOCK, TILES, Sink, Tiling
-from bandmorph.io.output.storage import explained, open_folder
+from bandmorph.io.storage import remote
+from bandmorph.io.storage.folders import explained, open_folder
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -109,13 +109,13 @@ class Destination:
 
     def check(self, template: xr.DataArray) -> None:
         """Raise InputError if this format cannot hold the raster."""
-        self._layout(template)
+        self._format_for(template)
 
     def begin(self, template: xr.DataArray, *, job: str, tile: tuple[int, int]) -> Sink:
         """Start or resume `job`. Only the metadata of the (*extra, band, y, x) template is read."""
-        layout = self._layout(template)
+        stored = self._format_for(template)
         tiling = Tiling(tuple(template.shape), template.dtype.name, (int(tile[0]), int(tile[1])))
-        sink = layout.sink(self._work, tiling, resumed=False)
+        sink = stored.sink(self._work, tiling, resumed=False)
         # Each job has a folder of its own, out of reach of the late workers of another.
         name = "job-" + xxh3_64_hexdigest(repr((_WORKSPACE_VERSION, job, sink)).encode())
         self._clear(keep={_SCRATCH, name})
@@ -125,7 +125,7 @@ class Destination:
             folder.remove(entry)  # the drafts of a killed run
         folder.make(RECEIPTS)
         folder.make(TILES)
-        self._files = layout.prepare(sink)
+        self._files = stored.prepare(sink)
         return sink
 
     def commit(self) -> None:
@@ -149,7 +149,7 @@ class Destination:
         self._lock.confirm()
         self._clear(keep=set())
 
-    def _layout(self, template: xr.DataArray) -> Any:
+    def _format_for(self, template: xr.DataArray) -> Any:
         from bandmorph.io import metadata
 
         if template.dtype.kind not in "biuf" or template.dtype.itemsize > 8 or not template.size:
@@ -159,12 +159,12 @@ class Destination:
             )
         standard = metadata.standardise(template)
         if self.format == "cog":
-            from bandmorph.io.output.cog import CogLayout
+            from bandmorph.io.output.cog import CogFormat
 
-            return CogLayout(standard, self.path, self.compress)
-        from bandmorph.io.output.zarr_store import ZarrLayout
+            return CogFormat(standard, self.path, self.compress)
+        from bandmorph.io.output.zarr_store import ZarrFormat
 
-        return ZarrLayout(standard, self.path, self.compress)
+        return ZarrFormat(standard, self.path, self.compress)
 
     def _worth_resuming(self, sink: Sink) -> bool:
         return bool(sink.folder.sizes(RECEIPTS) or self._work.sizes(_SCRATCH))

@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from bandmorph.errors import OutputBusyError, RunError
-from bandmorph.io import remote
-from bandmorph.io.output.storage import explained, status_of
+from bandmorph.io.storage import remote
+from bandmorph.io.storage.folders import explained, status_of
 
 LEASE_SECONDS = 60.0
 _LOST_THE_RACE = (404, 409, 412)

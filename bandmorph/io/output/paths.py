@@ -8,7 +8,7 @@ from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from bandmorph.errors import InputError
-from bandmorph.io import remote
+from bandmorph.io.storage import remote
 
 FORMATS = {".tif": "cog", ".tiff": "cog", ".zarr": "zarr"}
 

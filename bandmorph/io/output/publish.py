@@ -7,7 +7,7 @@ from pathlib import Path
 from bandmorph.errors import InputError
 from bandmorph.io.output.paths import workspace_of
 from bandmorph.io.output.sink import TILES, WHOLE
-from bandmorph.io.output.storage import Folder, RemoteFolder, explained, open_folder
+from bandmorph.io.storage.folders import Folder, RemoteFolder, explained, open_folder
 
 PREVIOUS = "previous"
 UNFINISHED = ".bandmorph-unfinished"

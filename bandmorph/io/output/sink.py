@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from xxhash import xxh3_64_intdigest as checksum
 
 from bandmorph.errors import RunError
-from bandmorph.io.output.storage import Folder
+from bandmorph.io.storage.folders import Folder
 
 if TYPE_CHECKING:
     import numpy as np

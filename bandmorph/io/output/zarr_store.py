@@ -11,8 +11,8 @@ from zarr.storage import MemoryStore
 
 from bandmorph.io import metadata
 from bandmorph.io.output.sink import EXTRAS, TILES, Tiling
-from bandmorph.io.output.storage import Folder
 from bandmorph.io.output.zarr_sink import COMPRESSORS, PIXELS, StoredArray, ZarrSink
+from bandmorph.io.storage.folders import Folder
 
 FORMAT_VERSION = 1
 LARGEST_BLOCK = 512
@@ -22,7 +22,7 @@ _DOCUMENTS = (".zarray", ".zattrs", ".zgroup")
 
 
 @dataclass(frozen=True)
-class ZarrLayout:
+class ZarrFormat:
     template: xr.DataArray  # standardised
     output: str
     compress: str

@@ -10,9 +10,9 @@ from typing import Any
 from xml.etree import ElementTree
 
 from bandmorph.errors import InputError
-from bandmorph.io import files, limits
 from bandmorph.io.formats.gdal import open_gdal
 from bandmorph.io.products.product import Asset, Product
+from bandmorph.io.storage import files, limits
 
 METADATA_NAME = re.compile(r"(.*)_MTL\.(txt|xml|json)", re.IGNORECASE)
 
@@ -42,7 +42,7 @@ def open_landsat(metadata: str) -> Product:
 
 def open_tar(location: str) -> Product:
     """A product in the tar file that the USGS delivers."""
-    with files.opening(location, "a tar file"), tarfile.open(location) as archive:
+    with files.accessing(location, "a tar file"), tarfile.open(location) as archive:
         members = {files.name_of(member.name): member for member in archive if member.isfile()}
         documents = [member for name, member in members.items() if METADATA_NAME.fullmatch(name)]
         if len({member.name.rpartition(".")[0] for member in documents}) != 1:
@@ -58,7 +58,7 @@ def open_tar(location: str) -> Product:
 
 def _product(metadata: str, content: bytes, find: Callable[[str], str | None]) -> Product:
     fields: dict[str, str] = {}
-    with files.opening(metadata, "Landsat metadata"):
+    with files.accessing(metadata, "Landsat metadata"):
         for key, value in _fields(content):
             # Level 2 comes first. Its Level 1 parent follows, under the same keys.
             fields.setdefault(key, value)

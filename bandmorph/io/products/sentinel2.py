@@ -9,11 +9,11 @@ from typing import Any
 from xml.etree import ElementTree
 
 from bandmorph.errors import InputError
-from bandmorph.io import files, limits
 from bandmorph.io.formats.gdal import open_gdal
 from bandmorph.io.metadata.georeferencing import parse_crs
 from bandmorph.io.products.product import Asset, Product
 from bandmorph.io.raster import Raster
+from bandmorph.io.storage import files, limits
 
 # In spectral order, which is also the order of the metadata's band_id.
 COMMON_NAMES = {
@@ -67,7 +67,7 @@ def open_zipped_safe(location: str, archive: zipfile.ZipFile, member: str) -> Pr
 
 
 def _safe(title: str, document: str, xml: bytes, find: Callable[[str], str | None]) -> Product:
-    with files.opening(document, "Sentinel-2 metadata"):
+    with files.accessing(document, "Sentinel-2 metadata"):
         root = ElementTree.fromstring(xml)
         tags = ("BOA_QUANTIFICATION_VALUE", "L2A_BOA_QUANTIFICATION_VALUE", "QUANTIFICATION_VALUE")
         texts = (root.findtext(f".//{tag}") for tag in tags)

@@ -10,10 +10,10 @@ from pathlib import PurePath
 from typing import Any
 
 from bandmorph.errors import InputError
-from bandmorph.io import files, remote
 from bandmorph.io.formats.gdal import open_gdal
 from bandmorph.io.products import sentinel2
 from bandmorph.io.products.product import Asset, Product
+from bandmorph.io.storage import files, remote
 
 _RASTER_TYPE = re.compile(r"image/(tiff|x\.geotiff|vnd\.stac\.geotiff|jp2)")
 _RASTER_SUFFIXES = (".tif", ".tiff", ".jp2", ".vrt", ".img")
@@ -37,7 +37,7 @@ def open_item(item: Any) -> Product:
 
 def open_item_file(location: str) -> Product:
     content = files.read_document(location)
-    with files.opening(location, "a STAC item"):
+    with files.accessing(location, "a STAC item"):
         return _product(json.loads(content), location, (location,))
 
 

@@ -17,7 +17,7 @@ from bandmorph.operators.orders.options import choice, option
 from bandmorph.operators.orders.sample import Sample
 
 if TYPE_CHECKING:
-    from bandmorph.operators.orders.keyed import Key
+    from bandmorph.operators.orders.keyed import SortKey
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -55,17 +55,17 @@ class AdaptedOrder(BandedOrder):
     def _learn(self, sample: Sample) -> Model:
         return learn(self.values(sample.pixels), sample, METRICS[self.metric])
 
-    def _key(self, bands: int, dtype: np.dtype) -> Key:
-        from bandmorph.operators.kernels.keys import sortable
-        from bandmorph.operators.orders.keyed import Key
+    def _key(self, bands: int, dtype: np.dtype) -> SortKey:
+        from bandmorph.operators.kernels.keys.scalars import sortable
+        from bandmorph.operators.orders.keyed import SortKey
 
         def compute(pixels: NDArray) -> tuple[NDArray, NDArray]:
             leaves, places = self._locate(METRICS[self.metric].points(self.values(pixels)))
             return leaves, sortable(places) >> np.uint64(32)
 
         if len(self.chosen(bands)) == 1:  # The natural order of numbers is already continuous.
-            return Key((), lambda pixels: ())
-        return Key((len(self.learnt["leaves"]).bit_length(), 32), compute)
+            return SortKey((), lambda pixels: ())
+        return SortKey((len(self.learnt["leaves"]).bit_length(), 32), compute)
 
     def _locate(self, points: NDArray[np.float64]) -> tuple[NDArray, NDArray[np.float64]]:
         """Each point's leaf and its place there. Points outside the metric's domain come last."""

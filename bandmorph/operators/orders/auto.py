@@ -19,7 +19,7 @@ from bandmorph.operators.orders.reduced import principal_axes
 from bandmorph.operators.orders.sample import Sample
 
 if TYPE_CHECKING:
-    from bandmorph.operators.orders.keyed import Key
+    from bandmorph.operators.orders.keyed import SortKey
 
 Floats = NDArray[np.float64]
 _WINDOWS = 2**15
@@ -55,9 +55,9 @@ class AutoOrder(BandedOrder):
             return _model(_describe(values, values - values.mean(axis=1, keepdims=True)))
         return _fit(values[:, windows[:: -(-len(windows) // _WINDOWS)]])
 
-    def _key(self, bands: int, dtype: np.dtype) -> Key:
-        from bandmorph.operators.kernels.keys import sortable
-        from bandmorph.operators.orders.keyed import Key
+    def _key(self, bands: int, dtype: np.dtype) -> SortKey:
+        from bandmorph.operators.kernels.keys.scalars import sortable
+        from bandmorph.operators.orders.keyed import SortKey
 
         model = self.learnt
 
@@ -69,7 +69,7 @@ class AutoOrder(BandedOrder):
                 return [key]
             return [_zones(place, _oddness(values, model), model["fence"], model["divide"]), key]
 
-        return Key((2, 30) if model["fence"] else (30,), compute)
+        return SortKey((2, 30) if model["fence"] else (30,), compute)
 
 
 def _model(shape: dict[str, Floats], fence: float = 0, divide: float = 0) -> Model:
@@ -78,13 +78,13 @@ def _model(shape: dict[str, Floats], fence: float = 0, divide: float = 0) -> Mod
 
 
 def _place(values: Floats, model: Model) -> Floats:
-    from bandmorph.operators.kernels.keys import project
+    from bandmorph.operators.kernels.keys.scalars import project
 
     return project(values, model["mean"], model["direction"])
 
 
 def _oddness(values: Floats, model: Model) -> Floats:
-    from bandmorph.operators.kernels.keys import quadratic
+    from bandmorph.operators.kernels.keys.scalars import quadratic
 
     return quadratic(values, model["mean"], float(model["base"]), model["axes"], model["weights"])
 

@@ -24,7 +24,7 @@ from bandmorph.operators.orders.sample import Sample
 
 if TYPE_CHECKING:
     from bandmorph.operators.codec import Codec
-    from bandmorph.operators.orders.keyed import Key
+    from bandmorph.operators.orders.keyed import SortKey
 
 Scaling = tuple[float, ...] | str | None
 PERCENTILES = (1.0, 99.0)
@@ -164,7 +164,7 @@ class BandedOrder(Order):
     def _learn(self, sample: Sample) -> Model:
         raise NotImplementedError
 
-    def _key(self, bands: int, dtype: np.dtype) -> Key:
+    def _key(self, bands: int, dtype: np.dtype) -> SortKey:
         raise NotImplementedError
 
     def _build_codec(self, bands: int, dtype: np.dtype) -> Codec:
@@ -216,7 +216,7 @@ class LevelOrder(BandedOrder):
         chosen = pixels if self.bands is None else pixels[list(self.chosen(len(pixels)))]
         if not self.is_scaled:
             return chosen
-        from bandmorph.operators.kernels.keys import quantise
+        from bandmorph.operators.kernels.keys.scalars import quantise
 
         levels = np.empty(chosen.shape, self.level_type(pixels.dtype))
         if chosen.dtype.kind == "b" or chosen.dtype == np.float16:

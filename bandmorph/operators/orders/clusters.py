@@ -18,7 +18,7 @@ _ROUNDS = 30
 
 
 @dataclass(frozen=True, eq=False)
-class Cluster:
+class PointCluster:
     centre: Floats
     #: (feature, n): distinct points.
     members: Floats
@@ -47,23 +47,23 @@ class Clustering:
         # Distances between clusters take time in the square of their members.
         most = 8192 if len(members) <= 16 else 2048
         members = members[:, np.sort(_shuffled(members.shape[1])[:most])]
-        self.whole = Cluster(metric.centroid(members), members, pixels)
+        self.whole = PointCluster(metric.centroid(members), members, pixels)
         self.distance = functools.cache(self._distance)
 
-    def _distance(self, one: Cluster, other: Cluster) -> float:
+    def _distance(self, one: PointCluster, other: PointCluster) -> float:
         if one is other:
             return 0.0
         if id(one) > id(other):
             return self.distance(other, one)
         return float(self.metric.nearest(one.members, other.members)[1].min())
 
-    def counts(self, clusters: list[Cluster]) -> Floats:
+    def counts(self, clusters: list[PointCluster]) -> Floats:
         labels = np.full(self.points.shape[1], -1)
         for label, cluster in enumerate(clusters):
             labels[cluster.pixels] = label
         return cooccurrence(labels, len(clusters), self.sample)
 
-    def split(self, cluster: Cluster, neighbours: list[Cluster]) -> list[Cluster]:
+    def split(self, cluster: PointCluster, neighbours: list[PointCluster]) -> list[PointCluster]:
         """At most ten parts, in the lexicographic order of their centres."""
         members, nearest = cluster.members, self.metric.nearest
         closest = [nearest(members, each.members)[1].argmin() for each in neighbours]
@@ -81,13 +81,13 @@ class Clustering:
         labels = nearest(members, centres)[0]
         homes = nearest(self.points[:, cluster.pixels], centres)[0]
         return [
-            Cluster(centre, members[:, labels == label], cluster.pixels[homes == label])
+            PointCluster(centre, members[:, labels == label], cluster.pixels[homes == label])
             for label, centre in enumerate(centres.T)
         ]
 
     def refine(
-        self, lower: list[Cluster], cluster: Cluster, higher: list[Cluster]
-    ) -> list[Cluster]:
+        self, lower: list[PointCluster], cluster: PointCluster, higher: list[PointCluster]
+    ) -> list[PointCluster]:
         """The cluster's parts, arranged between its lower and higher neighbours."""
         parts = self.split(cluster, lower + higher)
         items, slot = lower + parts + higher, range(len(lower), len(lower) + len(parts))
@@ -96,7 +96,7 @@ class Clustering:
             items[i] for i in arrange(distances, self.counts(items), slot)[slot.start : slot.stop]
         ]
 
-    def witnesses(self, leaf: Cluster, side: list[Cluster], count: int) -> Floats:
+    def witnesses(self, leaf: PointCluster, side: list[PointCluster], count: int) -> Floats:
         """(count, feature): members that stand for the cluster of `side` nearest to the leaf.
 
         They are those that are most often the nearest to one of the leaf's members.

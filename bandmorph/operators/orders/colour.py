@@ -13,7 +13,7 @@ from bandmorph.operators.orders.options import integer, number, option
 
 if TYPE_CHECKING:
     from bandmorph.operators.orders.colour_keys import Colours
-    from bandmorph.operators.orders.keyed import Key
+    from bandmorph.operators.orders.keyed import SortKey
 
 _ALPHA, _HUE, _WHITE = number(0.001, 255), number(-360, 360), integer(1, 65535)
 
@@ -47,7 +47,7 @@ class MaxMinOrder(ColourOrder):
 
     name = "mm-rgb"
 
-    def _key(self, bands: int, dtype: np.dtype) -> Key:
+    def _key(self, bands: int, dtype: np.dtype) -> SortKey:
         return self._colours(dtype).max_min()
 
 
@@ -61,7 +61,7 @@ class IntensityOrder(ColourOrder):
     beta: float = option(0.8, number(0, 1))
     white: int | None = option(None, _WHITE)
 
-    def _key(self, bands: int, dtype: np.dtype) -> Key:
+    def _key(self, bands: int, dtype: np.dtype) -> SortKey:
         return self._colours(dtype, self.white).intensity(self.alpha, self.beta)
 
 
@@ -75,7 +75,7 @@ class LuminanceOrder(ColourOrder):
     hue: float = option(0.0, _HUE)
     white: int | None = option(None, _WHITE)
 
-    def _key(self, bands: int, dtype: np.dtype) -> Key:
+    def _key(self, bands: int, dtype: np.dtype) -> SortKey:
         return self._colours(dtype, self.white).luminance_first(self.alpha, self.hue)
 
 
@@ -85,7 +85,7 @@ class SaturationOrder(LuminanceOrder):
 
     name = "slh"
 
-    def _key(self, bands: int, dtype: np.dtype) -> Key:
+    def _key(self, bands: int, dtype: np.dtype) -> SortKey:
         return self._colours(dtype, self.white).saturation_first(self.alpha, self.hue)
 
 
@@ -98,5 +98,5 @@ class HueOrder(ColourOrder):
     hue: float = option(0.0, _HUE)
     white: int | None = option(None, _WHITE)
 
-    def _key(self, bands: int, dtype: np.dtype) -> Key:
+    def _key(self, bands: int, dtype: np.dtype) -> SortKey:
         return self._colours(dtype, self.white).hue_first(self.hue)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bandmorph.operators.kernels.colour import DEGREE, PARTS, TABLE_ROW, hues, tabled_keys
-from bandmorph.operators.orders.keyed import Key
+from bandmorph.operators.kernels.keys.colour import DEGREE, PARTS, TABLE_ROW, hues, tabled_keys
+from bandmorph.operators.orders.keyed import SortKey
 
 Integers = NDArray[np.int64]
 Fields = Callable[[Integers], tuple[Integers, ...]]
@@ -62,21 +62,21 @@ class Colours:
         """The width of a luminance that is counted in steps."""
         return int(_round_up(self._brightest, step)).bit_length()
 
-    def _key(self, widths: tuple[int, ...], fields: Fields) -> Key:
-        return Key(widths, lambda pixels: fields(self.levels(pixels).astype(np.int64)))
+    def _key(self, widths: tuple[int, ...], fields: Fields) -> SortKey:
+        return SortKey(widths, lambda pixels: fields(self.levels(pixels).astype(np.int64)))
 
-    def max_min(self) -> Key:
+    def max_min(self) -> SortKey:
         def compute(pixels: NDArray) -> tuple[NDArray, ...]:
             rgb = self.levels(pixels)
             return rgb.max(axis=0), rgb.min(axis=0), rgb[1]
 
-        return Key((self.depth,) * 3, compute)
+        return SortKey((self.depth,) * 3, compute)
 
-    def intensity(self, alpha: float, beta: float) -> Key:
+    def intensity(self, alpha: float, beta: float) -> SortKey:
         step = self._step(alpha)
         return self._key((self._bits(step),), lambda rgb: (_round_up(intensity(rgb, beta), step),))
 
-    def luminance_first(self, alpha: float, hue: float) -> Key:
+    def luminance_first(self, alpha: float, hue: float) -> SortKey:
         step = self._step(alpha)
 
         def chroma(rgb: Integers) -> Integers:
@@ -90,7 +90,7 @@ class Colours:
             return self._tabled(chroma, step - 1, step)
         return self._key((self._bits(step), self.depth + _ANGLE_BITS, self._bits()), fields)
 
-    def saturation_first(self, alpha: float, hue: float) -> Key:
+    def saturation_first(self, alpha: float, hue: float) -> SortKey:
         step = self._step(alpha)
 
         def fields(rgb: Integers) -> tuple[Integers, ...]:
@@ -99,7 +99,7 @@ class Colours:
 
         return self._key((self._bits(step), self._bits(), _ANGLE_BITS, self.depth), fields)
 
-    def hue_first(self, hue: float) -> Key:
+    def hue_first(self, hue: float) -> SortKey:
         def chroma(rgb: Integers) -> Integers:
             return weighted_nearness(rgb, hue, self.white) << self.depth | saturation(rgb)
 
@@ -108,7 +108,7 @@ class Colours:
         widths = (_ANGLE_BITS + self.depth, self._bits())
         return self._key(widths, lambda rgb: (chroma(rgb), luminance(rgb)))
 
-    def _tabled(self, chroma: Callable[[Integers], Integers], bias: int, step: int) -> Key:
+    def _tabled(self, chroma: Callable[[Integers], Integers], bias: int, step: int) -> SortKey:
         """Hue and saturation depend only on R − G and G − B, so 8-bit colours look up their rank.
 
         The rank is short enough for key and pixel to share one word.
@@ -120,7 +120,7 @@ class Colours:
         low = (step - 1).bit_length()
         high = low + int(ranks.max()).bit_length()
         width = high + ((self._brightest + bias) // step).bit_length()
-        return Key(
+        return SortKey(
             (width,),
             lambda pixels: [tabled_keys(self.levels(pixels), ranks, bias, step, (high, low))],
         )

@@ -13,7 +13,7 @@ from bandmorph.operators.orders.banded import LevelOrder
 
 if TYPE_CHECKING:
     from bandmorph.operators.codec import Codec
-    from bandmorph.operators.orders.keyed import Key
+    from bandmorph.operators.orders.keyed import SortKey
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -29,7 +29,7 @@ class HilbertOrder(LevelOrder):
             return super()._build_codec(bands, dtype)
         return HilbertCodec(bands, dtype)
 
-    def _key(self, bands: int, dtype: np.dtype) -> Key:
+    def _key(self, bands: int, dtype: np.dtype) -> SortKey:
         from bandmorph.operators.orders.hilbert_codec import HilbertCodec
         from bandmorph.operators.orders.keyed import codec_key
 
@@ -53,9 +53,9 @@ class PlaneCurveOrder(LevelOrder):
     def _layer_and_place(self, x: NDArray, y: NDArray) -> tuple[NDArray, NDArray]:
         raise NotImplementedError
 
-    def _key(self, bands: int, dtype: np.dtype) -> Key:
+    def _key(self, bands: int, dtype: np.dtype) -> SortKey:
         from bandmorph.operators.codec import bit_depth, to_unsigned
-        from bandmorph.operators.orders.keyed import Key
+        from bandmorph.operators.orders.keyed import SortKey
 
         depth = bit_depth(self.level_type(dtype))
 
@@ -63,7 +63,7 @@ class PlaneCurveOrder(LevelOrder):
             layer, place = self._layer_and_place(*to_unsigned(self.levels(pixels)).astype(np.int64))
             return layer, place * (2 * (layer & 1) - 1) + 2**depth
 
-        return Key((depth + 1, depth + 1), compute)
+        return SortKey((depth + 1, depth + 1), compute)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

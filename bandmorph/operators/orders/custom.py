@@ -16,7 +16,7 @@ from bandmorph.operators.orders.base import Order
 from bandmorph.operators.orders.fingerprint import fingerprint
 
 if TYPE_CHECKING:
-    from bandmorph.operators.orders.keyed import Key
+    from bandmorph.operators.orders.keyed import SortKey
 
 KeyFunction = Callable[[NDArray[np.float64]], ArrayLike]
 # Vector code can round the last few elements of an array differently, so no pixel is put there.
@@ -65,10 +65,10 @@ class KeyOrder(BandedOrder):
                 "such as a mean beforehand, and use them as constants."
             )
 
-    def _key(self, bands: int, dtype: np.dtype) -> Key:
+    def _key(self, bands: int, dtype: np.dtype) -> SortKey:
         from bandmorph.operators.codec import to_unsigned
-        from bandmorph.operators.kernels.keys import sortable
-        from bandmorph.operators.orders.keyed import Key
+        from bandmorph.operators.kernels.keys.scalars import sortable
+        from bandmorph.operators.orders.keyed import SortKey
 
         # Whole numbers are kept apart from floats, which hold only 53 bits of them.
         kind = self._keys(np.ones((len(self.chosen(bands)), 1))).dtype
@@ -78,7 +78,7 @@ class KeyOrder(BandedOrder):
             keys = self._keys(self.values(pixels)).astype(kind if exact else np.float64)
             return [to_unsigned(keys) if exact else sortable(keys)]
 
-        return Key((64,), compute)
+        return SortKey((64,), compute)
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"function": self._function_name, "digest": self.digest[:16]}

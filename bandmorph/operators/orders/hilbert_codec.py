@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bandmorph.operators.codec import Codec, bit_depth, bitmix_codec, from_unsigned, to_unsigned
-from bandmorph.operators.kernels.hilbert import off_curve, onto_curve
+from bandmorph.operators.kernels.codes.hilbert import off_curve, onto_curve
 
 
 class HilbertCodec(Codec):

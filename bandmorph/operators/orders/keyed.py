@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bandmorph.operators.codec import Codec, bit_depth, from_unsigned, to_unsigned, unsigned_type
-from bandmorph.operators.kernels.bits import BitMover
-from bandmorph.operators.kernels.keys import sortable
+from bandmorph.operators.kernels.codes.bits import BitMover, undoing
+from bandmorph.operators.kernels.keys.scalars import sortable
 
 _BATCH_VALUES = 2**18  # Keys are made in batches, so that their intermediates stay in cache.
 
 
-class Key(NamedTuple):
+class SortKey(NamedTuple):
     """Fields of whole numbers, compared in turn."""
 
     #: The bits that each field needs, at most 64.
@@ -22,21 +22,21 @@ class Key(NamedTuple):
     compute: Callable[[NDArray], Iterable[NDArray]]
 
 
-def float_key(compute: Callable[[NDArray], NDArray[np.float64]]) -> Key:
-    return Key((64,), lambda pixels: [sortable(compute(pixels))])
+def float_key(compute: Callable[[NDArray], NDArray[np.float64]]) -> SortKey:
+    return SortKey((64,), lambda pixels: [sortable(compute(pixels))])
 
 
-def codec_key(codec: Codec, prepare: Callable[[NDArray], NDArray]) -> Key:
+def codec_key(codec: Codec, prepare: Callable[[NDArray], NDArray]) -> SortKey:
     """The codes that a bijective `codec` gives to the prepared pixels."""
     codec, total = codec.packed(), codec.bands * bit_depth(codec.dtype)
     widths = (total - 64 * (codec.planes - 1),) + (64,) * (codec.planes - 1)
-    return Key(widths, lambda pixels: codec.encode(prepare(pixels)[:, None])[:, 0])
+    return SortKey(widths, lambda pixels: codec.encode(prepare(pixels)[:, None])[:, 0])
 
 
 class KeyedCodec(Codec):
     """Equal keys are told apart by the bands in `ranked` order, and decoding drops the key."""
 
-    def __init__(self, bands: int, dtype: np.dtype, key: Key, ranked: tuple[int, ...]) -> None:
+    def __init__(self, bands: int, dtype: np.dtype, key: SortKey, ranked: tuple[int, ...]) -> None:
         self.bands, self.dtype, self._key = bands, dtype, key
         depth = bit_depth(dtype)
         self._total = sum(key.widths) + bands * depth
@@ -50,7 +50,7 @@ class KeyedCodec(Codec):
             for bit in range(depth)
         ]
         self._pack = BitMover(unsigned_type(dtype), self.word, moves)
-        self._unpack = BitMover(self.word, unsigned_type(dtype), [m[2:] + m[:2] for m in moves])
+        self._unpack = BitMover(self.word, unsigned_type(dtype), undoing(moves))
 
     def encode(self, pixels: NDArray) -> NDArray:
         height, width = pixels.shape[1:]

@@ -37,7 +37,7 @@ class Metric:
 
     def nearest(self, points: Floats, targets: Floats) -> tuple[NDArray[np.intp], Floats]:
         """For each point, the nearest of the (feature, k) targets, and its distance."""
-        from bandmorph.operators.kernels.nearest import nearest
+        from bandmorph.operators.kernels.keys.nearest import nearest
 
         return nearest(np.ascontiguousarray(points), targets.T.copy(), self.hyperbolic)
 
@@ -65,7 +65,7 @@ class _Frobenius(Metric):
 
 class _LogEuclidean(Metric):
     def points(self, values: Floats) -> Floats:
-        from bandmorph.operators.kernels.tensors import logarithms
+        from bandmorph.operators.kernels.keys.tensors import logarithms
 
         return logarithms(values) * _TENSOR_WEIGHTS
 

@@ -42,9 +42,9 @@ class ScheduledOrder(LevelOrder):
         from bandmorph.operators.orders.keyed import KeyedCodec, codec_key
 
         chosen, depth, level = self.chosen(bands), self.level_depth(dtype), self.level_type(dtype)
-        spare = 8 * level.itemsize - depth
-        schedule = _band_after_band(tuple(range(len(chosen))), spare) + [
-            (chosen.index(each), spare + bit) for each, bit in self.schedule(chosen, depth)
+        unused = 8 * level.itemsize - depth
+        schedule = _band_after_band(tuple(range(len(chosen))), unused) + [
+            (chosen.index(each), unused + bit) for each, bit in self.schedule(chosen, depth)
         ]
         key = codec_key(schedule_codec(len(chosen), level, tuple(schedule)), self.levels)
         return KeyedCodec(bands, dtype, key, self.ranked(bands))

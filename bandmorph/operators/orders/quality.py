@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from bandmorph.errors import InputError
 from bandmorph.operators.orders.base import Order
-from bandmorph.operators.orders.clusters import Cluster, Clustering
+from bandmorph.operators.orders.clusters import Clustering, PointCluster
 from bandmorph.operators.orders.cost import cost
 from bandmorph.operators.orders.metrics import Metric
 from bandmorph.operators.orders.parsing import OrderLike, as_order
@@ -38,7 +38,7 @@ def sample_cost(order: Order, sample: Sample, metric: Metric, *, cooccurring: bo
     if whole.members.shape[1] <= MOST_ITEMS:
         homes = metric.nearest(clustering.points[:, whole.pixels], whole.members)[0]
         items = [
-            Cluster(point, point[:, None], whole.pixels[homes == i])
+            PointCluster(point, point[:, None], whole.pixels[homes == i])
             for i, point in enumerate(whole.members.T)
         ]
         pixels = sample.pixels[:, [each.pixels[0] for each in items]]

@@ -15,7 +15,7 @@ from bandmorph.operators.orders.options import Band, band, option, several
 from bandmorph.operators.orders.sample import Sample
 
 if TYPE_CHECKING:
-    from bandmorph.operators.orders.keyed import Key
+    from bandmorph.operators.orders.keyed import SortKey
 
 Floats = NDArray[np.float64]
 
@@ -40,7 +40,7 @@ class ReducedOrder(BandedOrder):
         """The number to sort by, for each of (band, n) values."""
         raise NotImplementedError
 
-    def _key(self, bands: int, dtype: np.dtype) -> Key:
+    def _key(self, bands: int, dtype: np.dtype) -> SortKey:
         from bandmorph.operators.orders.keyed import float_key
 
         return float_key(lambda pixels: self.reduce(self.values(pixels)))
@@ -53,19 +53,19 @@ class NormOrder(ReducedOrder):
     name = "norm"
 
     def reduce(self, values: Floats) -> Floats:
-        from bandmorph.operators.kernels.keys import quadratic
+        from bandmorph.operators.kernels.keys.scalars import quadratic
 
         bands = len(values)
         return quadratic(values, np.zeros(bands), 1.0, np.empty((0, bands)), np.empty(0))
 
-    def _key(self, bands: int, dtype: np.dtype) -> Key:
-        from bandmorph.operators.orders.keyed import Key
+    def _key(self, bands: int, dtype: np.dtype) -> SortKey:
+        from bandmorph.operators.orders.keyed import SortKey
 
         if self.is_scaled or dtype.kind == "f" or dtype.itemsize > 2:
             return super()._key(bands, dtype)
         # The sum of squares is an exact whole number, which takes fewer bits than its float.
         width = (bands * 4 ** (8 * dtype.itemsize) - 1).bit_length()
-        return Key((width,), lambda pixels: [self.reduce(self.values(pixels)).astype(np.int64)])
+        return SortKey((width,), lambda pixels: [self.reduce(self.values(pixels)).astype(np.int64)])
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -98,7 +98,7 @@ class PrincipalComponentOrder(ReducedOrder):
         return Model(mean=rounded(mean), axis=rounded(principal_axes(values - mean[:, None])[1][0]))
 
     def reduce(self, values: Floats) -> Floats:
-        from bandmorph.operators.kernels.keys import project
+        from bandmorph.operators.kernels.keys.scalars import project
 
         return project(values, self.learnt["mean"], self.learnt["axis"])
 
@@ -124,7 +124,7 @@ class MahalanobisOrder(ReducedOrder):
         return Model(mean=rounded(mean), axes=rounded(axes / spread), weights=rounded(weights))
 
     def reduce(self, values: Floats) -> Floats:
-        from bandmorph.operators.kernels.keys import quadratic
+        from bandmorph.operators.kernels.keys.scalars import quadratic
 
         model = self.learnt
         return quadratic(values, model["mean"], 0.0, model["axes"], model["weights"])

@@ -14,7 +14,7 @@ from bandmorph.operators.orders.model import Layout, Model, rounded
 from bandmorph.operators.orders.sample import Sample
 
 if TYPE_CHECKING:
-    from bandmorph.operators.orders.keyed import Key
+    from bandmorph.operators.orders.keyed import SortKey
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -27,15 +27,15 @@ class EigenLexicographicOrder(BandedOrder):
         self._need(count == 6, TENSOR_BANDS, count)
 
     def _coordinates(self, pixels: NDArray) -> NDArray[np.float64]:
-        from bandmorph.operators.kernels.tensors import shapes_and_angles
+        from bandmorph.operators.kernels.keys.tensors import shapes_and_angles
 
         return shapes_and_angles(self.values(pixels))
 
-    def _key(self, bands: int, dtype: np.dtype) -> Key:
-        from bandmorph.operators.kernels.keys import sortable
-        from bandmorph.operators.orders.keyed import Key
+    def _key(self, bands: int, dtype: np.dtype) -> SortKey:
+        from bandmorph.operators.kernels.keys.scalars import sortable
+        from bandmorph.operators.orders.keyed import SortKey
 
-        return Key((64,) * 6, lambda pixels: map(sortable, self._coordinates(pixels)))
+        return SortKey((64,) * 6, lambda pixels: map(sortable, self._coordinates(pixels)))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -50,9 +50,9 @@ class EigenBitmixOrder(EigenLexicographicOrder):
         low, span = coordinates.min(axis=1), np.ptp(coordinates, axis=1)
         return Model(offset=rounded(low), stretch=rounded(256 / np.where(span > 0, span, 1)))
 
-    def _key(self, bands: int, dtype: np.dtype) -> Key:
+    def _key(self, bands: int, dtype: np.dtype) -> SortKey:
         from bandmorph.operators.codec import bitmix_codec
-        from bandmorph.operators.kernels.keys import quantise
+        from bandmorph.operators.kernels.keys.scalars import quantise
         from bandmorph.operators.orders.keyed import codec_key
 
         def levels(pixels: NDArray) -> NDArray[np.uint8]:

@@ -1,1 +1,1 @@
-"""The machinery behind `window_filters`: patches, and the search for the least sum of costs."""
+"""The machinery behind `window_filters`: sections, and the search for the least sum of costs."""

@@ -19,7 +19,7 @@ def enhance(
     block: Block, footprint: Footprint, order: Order, alpha: float, beta: float | None
 ) -> np.ndarray:
     """The d_αβ filter, or d_α if there is no β."""
-    from bandmorph.operators import window_filters
+    from bandmorph.operators.selection import window_filters
 
     codec = order.codec(block.bands, block.dtype)
     codec = codec if codec.separate else codec.packed()

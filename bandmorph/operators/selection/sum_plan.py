@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from bandmorph.operators.selection.patches import LANES, LONGEST_STRIP, Layout
+from bandmorph.operators.selection.sections import LANES, LONGEST_STRIP, Geometry
 
 Box = tuple[int, int, int, int]  # top, bottom, left, right; the ends are excluded
 
@@ -61,7 +61,8 @@ class _Additions:
                 self.boxes[box] = self.add(self.boxes[parts[0]], self.boxes[parts[1]])
             else:
                 self.boxes[box] = self.count
-                self.costs.append((self.count, box[0], box[2]))
+                top, _, left, _ = box
+                self.costs.append((self.count, top, left))
                 self.count += 1
         return self.boxes[whole]
 
@@ -123,17 +124,18 @@ def _slots(steps: list[tuple[int, int, int]], roots: list[int]) -> np.ndarray:
     return np.array(list(slot_of.values()), np.int64)
 
 
-def plan_sums(layout: Layout) -> SumPlan:
+def plan_sums(geometry: Geometry) -> SumPlan:
     """Plan strips as long as a fixed amount of memory allows."""
-    costs, steps, roots, slots = _additions(layout.window.tobytes(), layout.window.shape[1])
+    costs, steps, roots, slots = _additions(geometry.window.tobytes(), geometry.window.shape[1])
     longest = min(max(_MOST_ENTRIES // len(costs), LANES), LONGEST_STRIP)
-    strips = -(-layout.area // longest)
-    length = _whole_lanes(-(-layout.area // strips))
+    strips = -(-geometry.area // longest)
+    length = _whole_lanes(-(-geometry.area // strips))
     sums = int(slots.max(initial=0)) + 1
     batch = min(max(_MOST_ENTRIES // sums // 16, 1) * 16, _LONGEST_BATCH)
 
     # The cost at shift -d is that at +d, d positions earlier: one segment serves both.
-    shifts = costs[:, 1] * layout.pitch + costs[:, 2]
+    numbers, down, across = costs.T
+    shifts = down * geometry.pitch + across
     shared = np.abs(shifts) < length
     distinct, segment_of = np.unique(np.where(shared, np.abs(shifts), shifts), return_inverse=True)
     lead = np.where(np.abs(distinct) < length, distinct, 0)
@@ -143,12 +145,12 @@ def plan_sums(layout: Layout) -> SumPlan:
     segments = np.stack([starts, -lead, distinct - lead, spans], axis=1)
 
     nodes = np.zeros((len(costs) + len(steps), 2), np.int64)
-    nodes[costs[:, 0], 0] = starts[segment_of] + np.where(shifts > 0, lead[segment_of], 0)
-    nodes[costs[:, 0], 1] = 1
+    nodes[numbers, 0] = starts[segment_of] + np.where(shifts > 0, lead[segment_of], 0)
+    nodes[numbers, 1] = 1
     first_sum = _whole_lanes(int(ends[-1]))
     nodes[steps[:, 0], 0] = first_sum + batch * slots
     size = first_sum + batch * sums
-    firsts = range(layout.margin, layout.margin + layout.area, length)
+    firsts = range(geometry.margin, geometry.margin + geometry.area, length)
     return SumPlan(segments, nodes, steps, roots, firsts, length, batch, int(ends[-1]), size)
 
 

@@ -8,9 +8,9 @@ from numpy.testing import assert_array_equal
 
 import bandmorph as bm
 from bandmorph.errors import InputError, OutputBusyError, RunError
-from bandmorph.io import remote
 from bandmorph.io.output import Destination, locks, recorded
-from bandmorph.io.output.storage import RemoteFolder
+from bandmorph.io.storage import remote
+from bandmorph.io.storage.folders import RemoteFolder
 from tests.io.output.test_destination import NEW, OLD, ORIGINS, TILE, leave_unfinished
 from tests.io.output.writing import RECORD, fill, noise, raster, write
 from tests.services import s3_bucket, s3_server  # noqa: F401

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bandmorph.operators.orders import as_order
-from bandmorph.pipeline.fitting import fit
+from bandmorph.pipeline.arrays.fitting import fit
 
 
 def fitted(spec, image, names=None, footprint=None):

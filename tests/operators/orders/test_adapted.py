@@ -8,7 +8,7 @@ import scipy.linalg
 from bandmorph.errors import InputError
 from bandmorph.operators.orders.cost import arrange, cooccurrence, cost
 from bandmorph.operators.orders.metrics import METRICS
-from bandmorph.pipeline.sampling import draw_sample
+from bandmorph.pipeline.arrays.sampling import draw_sample
 from tests.operators.orders.support import ascending, fitted, matrix, random_pixels, tensors
 
 A, B, C = (0, 0, 0), (0.1, 0, 0), (0, 0, 1)

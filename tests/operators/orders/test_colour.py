@@ -4,7 +4,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from bandmorph.operators.kernels.colour import hues
+from bandmorph.operators.kernels.keys.colour import hues
 from bandmorph.operators.orders import colour_keys
 from tests.operators.orders.support import ascending, random_pixels
 

@@ -1,0 +1,201 @@
+"""An operator is declared once, as a function. The accessor method, the subcommand and the job
+step all come from its signature and docstring."""
+
+import functools
+import inspect
+import numbers
+import re
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict, TypeVar, cast
+
+import numpy as np
+
+from bandmorph.operators.footprints import Footprint
+from bandmorph.operators.orders import OrderLike
+from bandmorph.pipeline.arrays.calls import FROM_METADATA, calling
+
+ImageT = TypeVar("ImageT")
+ImageLike: TypeAlias = Any  # a second image, which may be of another kind
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+class AxisOptions(TypedDict, total=False):
+    channel_axis: int | None
+
+
+class Validity(AxisOptions, total=False):
+    nodata: float | Sequence[float | None] | None
+    valid: Any
+    invalid: Literal["any", "all"]
+
+
+class Options(Validity, total=False):
+    order: OrderLike
+
+
+class ConnectedOptions(Options, total=False):
+    connectivity: Literal[4, 8]
+
+
+class GreyOptions(Validity, total=False):
+    """For reconstructions that compare plain values, and so take no order."""
+
+    connectivity: Literal[4, 8]
+    convergence: Literal["seams", "rounds"]
+    max_rounds: int | None
+
+
+class ReconstructionOptions(GreyOptions, total=False):
+    order: OrderLike
+
+
+# The annotation, default and description of each shared keyword.
+_KEYWORDS: dict[str, tuple[str, Any, str]] = {
+    "order": (
+        "OrderLike",
+        "bitmix",
+        'How pixel vectors compare: "bitmix", "lexicographic", another name, or an order object. '
+        '"marginal" works band by band, and so creates false spectra.',
+    ),
+    "nodata": (
+        "float | Sequence[float | None] | None",
+        FROM_METADATA,
+        "The value of missing pixels, or one for each band. By default it comes from the metadata.",
+    ),
+    "valid": ("Any", None, "A boolean (y, x) array, false where pixels take no part."),
+    "invalid": (
+        "Literal['any', 'all']",
+        "any",
+        "Whether a pixel is invalid when any band is nodata or NaN, or only when all are.",
+    ),
+    "channel_axis": ("int | None", None, "The band axis of a bare array that is not (band, y, x)."),
+    "connectivity": ("Literal[4, 8]", 8, "How many neighbours a pixel has."),
+    "convergence": (
+        "Literal['seams', 'rounds']",
+        "seams",
+        'How tiles come to agree; the result is the same. "seams" takes two passes and is lazy. '
+        '"rounds" reruns tiles until none changes, and computes when called.',
+    ),
+    "max_rounds": ("int | None", None, "Fail if convergence takes more rounds than this."),
+}
+_DESCRIBED = {
+    "image": "A NumPy or Dask array, DataArray or Dataset. The result is of the same kind.",
+    "footprint": 'An int n (an n×n square), a name such as "disk:5", or a boolean array.',
+    "norm": "Give one float64 band, the Euclidean length of the difference.",
+    **{name: text for name, (_, _, text) in _KEYWORDS.items()},
+}
+_GROUPS = {
+    group.__name__: [name for name in _KEYWORDS if name in group.__optional_keys__]
+    for group in (
+        AxisOptions,
+        Validity,
+        Options,
+        ConnectedOptions,
+        GreyOptions,
+        ReconstructionOptions,
+    )
+}
+
+
+class Parameter(NamedTuple):
+    name: str
+    annotation: str  # as written in the source; "ImageT" and "ImageLike" are images
+    default: Any  # `inspect.Parameter.empty` if there is none
+    description: str
+
+
+class Operator(NamedTuple):
+    """`subject` is the parameter that takes the scene; `parameters` are all the others."""
+
+    function: Callable[..., Any]
+    subject: str
+    parameters: tuple[Parameter, ...]
+    summary: str
+    example: str  # the arguments of a command
+
+
+OPERATORS: dict[str, Operator] = {}
+
+
+def _expanded(function: Callable[..., Any]) -> inspect.Signature:
+    """The signature with `**options` spelled out."""
+    signature = inspect.signature(function)
+    *own, options = signature.parameters.values()
+    shared = [
+        inspect.Parameter(name, options.KEYWORD_ONLY, annotation=kind, default=default)
+        for name in _GROUPS[options.annotation.removeprefix("Unpack[").removesuffix("]")]
+        for kind, default, _ in [_KEYWORDS[name]]
+    ]
+    return signature.replace(parameters=[*own, *shared])
+
+
+def _documented(text: str, names: Sequence[str]) -> tuple[str, dict[str, str]]:
+    """A docstring with every parameter described, and those descriptions."""
+    head, _, examples = text.partition("\nExamples\n--------\n")
+    head, _, section = head.partition("\nParameters\n----------\n")
+    own = re.findall(r"^(\w+)\n((?:    .*\n?)+)", section, re.MULTILINE)
+    known = _DESCRIBED | {name: " ".join(lines.split()) for name, lines in own}
+    described = {name: known[name] for name in names}
+    section = "".join(
+        f"{name}\n{textwrap.fill(line, 96, initial_indent='    ', subsequent_indent='    ')}\n"
+        for name, line in described.items()
+    )
+    return f"{head}\nParameters\n----------\n{section}\nExamples\n--------\n{examples}", described
+
+
+def _recorded(value: Any) -> Any:
+    """An argument as a JSON value. Images are only noted."""
+    if isinstance(value, Footprint):
+        return value._record()
+    if isinstance(value, np.generic):
+        return _recorded(value.item())
+    if isinstance(value, list | tuple | range):
+        return [_recorded(item) for item in value]
+    if isinstance(value, np.ndarray) and value.size <= 4096:
+        return _recorded(value.tolist())
+    if isinstance(value, numbers.Real) and not np.isfinite(float(value)):
+        return str(value)
+    return value if value is None or isinstance(value, numbers.Real | str) else type(value).__name__
+
+
+def operator(example: str = "", *, command: bool = True) -> Callable[[_Function], _Function]:
+    """Declare an operator. `example` holds the options of the command shown in its help."""
+
+    def declare(function: _Function) -> _Function:
+        signature, name = _expanded(function), function.__name__
+        doc, described = _documented(inspect.getdoc(function) or "", list(signature.parameters))
+        every = [
+            Parameter(p.name, p.annotation, p.default, described[p.name])
+            for p in signature.parameters.values()
+        ]
+        images = {p.name for p in every if p.annotation in ("ImageT", "ImageLike")} | {"valid"}
+        subject = next((p.name for p in every if p.annotation == "ImageT"), every[0].name)
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            try:
+                bound = signature.bind(*args, **kwargs)
+            except TypeError as error:
+                raise TypeError(f"{name}() {error}") from None
+            bound.apply_defaults()
+            step = {
+                key: "given" if key in images else _recorded(value)
+                for key, value in bound.arguments.items()
+                if key not in (subject, "order")
+                and value is not None
+                and value is not FROM_METADATA
+            }
+            token = calling.set({"operator": name, **step})
+            try:
+                return function(*bound.args, **bound.kwargs)
+            finally:
+                calling.reset(token)
+
+        call.__signature__, call.__doc__ = signature, doc  # type: ignore[attr-defined]
+        if command:
+            others = tuple(p for p in every if p.name != subject)
+            OPERATORS[name] = Operator(call, subject, others, doc.partition("\n")[0], example)
+        return cast(_Function, call)
+
+    return declare

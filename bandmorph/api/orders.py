@@ -1,0 +1,45 @@
+"""Fit an order once, to use it many times."""
+
+from __future__ import annotations
+
+from typing import Any, Unpack
+
+from bandmorph.api.declaration import Validity, operator
+from bandmorph.operators.footprints import FootprintLike
+from bandmorph.operators.orders import Order, OrderLike
+from bandmorph.pipeline.arrays.calls import OperatorCall
+
+
+@operator(command=False)
+def fit_order(
+    image: Any,
+    order: OrderLike = "auto",
+    *,
+    footprint: FootprintLike = 3,
+    **options: Unpack[Validity],
+) -> Order:
+    """Fit an order to a scene, so that other calls and other scenes can share it.
+
+    It computes when called, from a sample of the valid pixels that does not depend on the
+    chunks. The result orders any pixel of the same bands, and `Order.save` stores it.
+
+    Parameters
+    ----------
+    image
+        A NumPy or Dask array, DataArray or Dataset.
+    order
+        "auto", "adapted", "pca", "mahalanobis", or any order with ``offset=fit`` or
+        ``stretch=fit``. One that needs no fitting is only checked against the image.
+    footprint
+        The footprint that the order is meant for. Only "adapted" looks at it.
+
+    Examples
+    --------
+    >>> scene = bm.demo_scene(size=64)
+    >>> order = bm.fit_order(scene, "pca")
+    >>> bm.median(scene, 3, order=order).equals(bm.median(scene, 3, order="pca"))
+    True
+    """
+    call = OperatorCall(image, {**options, "order": order})
+    call.footprint(footprint)
+    return call.order

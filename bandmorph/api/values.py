@@ -1,0 +1,229 @@
+"""The kinds of value in a job. Each reads what people write, and describes itself to editors."""
+
+import difflib
+import math
+import numbers
+import os
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bandmorph.errors import InputError
+from bandmorph.jobs import steps
+from bandmorph.operators.footprints import Footprint, as_footprint
+from bandmorph.operators.orders import Order
+from bandmorph.pipeline.runtime.clusters.options import size_in_bytes
+
+_TRUTH = {"true": True, "yes": True, "on": True, "1": True}
+_TRUTH |= {"false": False, "no": False, "off": False, "0": False}
+_STRING = {"type": "string"}
+
+
+class Kind(NamedTuple):
+    read: Callable[[Any], Any]  # raises InputError
+    schema: dict[str, Any]
+
+
+def suggestion(word: str, known: Iterable[str], what: str) -> str:
+    known = list(known)
+    near = difflib.get_close_matches(word.lower()[:100], known, 1)
+    return f"Did you mean {near[0]}?" if near else f"The {what} are {', '.join(known)}."
+
+
+def described(value: Any) -> str:
+    if isinstance(value, Mapping | list | tuple):
+        return "keys with values" if isinstance(value, Mapping) else "a list"
+    return "nothing" if value is None or value == "" else f"{value!r:.80}"
+
+
+def text(value: Any) -> str:
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
+        raise InputError(f"Expected one value; got {described(value)}.")
+    found = re.sub(r"^[“„‘](.*)[”“’]$", r"\1", str(value).strip())
+    if "\ufffd" in found:
+        raise InputError(f"{found!r} has letters in an unknown encoding. Save the file as UTF-8.")
+    if not found or re.search(r"[\x00-\x1f\x7f]", found):
+        raise InputError(f"Expected one line of text; got {described(found)}.")
+    return found
+
+
+def keyword(value: Any) -> str:
+    """Text that names no file or band, so that wide letters and a full stop can be dropped."""
+    return unicodedata.normalize("NFKC", text(value)).removesuffix(".")
+
+
+def number(value: Any) -> int | float:
+    found = keyword(value).replace("\u2212", "-").lower()
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+", found):
+        raise InputError(f"The comma in {found} may mark thousands or decimals. Write it without.")
+    try:
+        parsed = steps.parse_number(re.sub(r"\.(?=inf|nan)", "", found).replace(",", "."))
+    except ValueError:
+        raise InputError(f"Expected a number; got {described(value)}.") from None
+    return int(parsed) if abs(parsed) < 2**53 and parsed == int(parsed) else parsed
+
+
+def whole(value: Any) -> int:
+    if not isinstance(found := number(value), int):
+        raise InputError(f"Expected a whole number; got {found}.")
+    return found
+
+
+def above_zero(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def checked(value: Any) -> Any:
+        if not 0 < (found := read(value)) < math.inf:
+            raise InputError(f"Expected a number above 0; got {found}.")
+        return found
+
+    return checked
+
+
+def _flag(value: Any) -> bool:
+    if (
+        word := str(value).lower() if isinstance(value, bool) else keyword(value).lower()
+    ) in _TRUTH:
+        return _TRUTH[word]
+    raise InputError(f"Expected true or false; got {described(value)}.")
+
+
+def _size(value: Any) -> str:
+    found = re.sub(r"(?i)^([\d.,]+)\s*", lambda match: str(number(match[1])), keyword(value))
+    if size_in_bytes(found, "This") < 1 << 20:
+        raise InputError(f"{found} is less than a megabyte. Give a unit, as in 2GiB.")
+    return found
+
+
+def _footprint(value: Any) -> Any:
+    if isinstance(value, Footprint):
+        return value
+    if isinstance(value, list | tuple | np.ndarray):
+        rows = [_items(row, str.split) for row in value]
+        if all(len(row) == 1 for row in rows) and len(rows) > 1 and isinstance(value[0], str | int):
+            raise InputError('A list here is rows of 0 and 1. For a rectangle, write "3x5".')
+        found: Any = [[int(_flag(str(cell))) for cell in row] for row in rows]
+    else:
+        found = re.sub(r"\s", "", keyword(value).lower())
+        found = whole(found) if re.fullmatch(r"\+?\d+(\.0*)?", found) else found
+    # Lengths on the ground wait for a scene's pixel size, so here they come to one pixel.
+    as_footprint(found, lambda: (1e9, 1e9))
+    return found
+
+
+def _number_or_name(value: Any) -> int | str:
+    name = text(value)
+    return whole(name) if re.fullmatch(r"\d+(\.0)?", name) else name
+
+
+def _nodata(value: Any) -> Any:
+    found = [
+        None if item is None or str(item).strip().lower() in ("none", "null") else number(item)
+        for item in _items(value)
+    ]
+    return found[0] if len(found) == 1 else found
+
+
+def _bounds(value: Any) -> list[Any]:
+    box = [number(item) for item in _items(value, _numbers)]
+    if len(box) != 4 or not (box[0] < box[2] and box[1] < box[3]):
+        raise InputError("Expected left, bottom, right and top, in that sequence.")
+    return box
+
+
+def _order(value: Any) -> Any:
+    """A name or a path. It is looked up later, when the job's folder is known."""
+    if isinstance(value, Order | Mapping):
+        return value
+    if text(value).lower().endswith(".json"):
+        return path(value)
+    name, colon, options = text(value).partition(":")
+    return keyword(name).lower() + colon + options
+
+
+def path(value: Any) -> str:
+    found = text(value)
+    return found if "/" in found else found.replace("\\", "/")  # as typed on Windows
+
+
+def _names(words: str) -> list[str]:
+    return [name for name in re.split("[,;]", words) if name.strip()]
+
+
+def _numbers(words: str) -> list[str]:
+    return words.split(";") if ";" in words else words.replace(",", " ").split()
+
+
+def _items(value: Any, split: Callable[[str], list[str]] = _names) -> list[Any]:
+    if isinstance(value, str):
+        found: list[Any] = split(re.sub(r"^\((.*)\)$|^\[(.*)\]$", r"\1\2", text(value)))
+    else:
+        found = list(value) if isinstance(value, list | tuple | range | np.ndarray) else [value]
+    if not found:
+        raise InputError("The list is empty. Give at least one value.")
+    return found
+
+
+def _footprints(value: Any) -> list[Any]:
+    items = _items(value, steps.split_list)
+    for first, second in zip(items, items[1:], strict=False):  # noqa: RUF007
+        if re.fullmatch(r"(?i)line:[^,]+", str(first)) and re.fullmatch(r"[-\d.]+", str(second)):
+            raise InputError(
+                f'{second} may be the angle of {first}, or the next size. Write "{first},{second}" '
+                f'or "{first},0", in quotes.'
+            )
+    return [_footprint(item) for item in items]
+
+
+def choice(choices: Sequence[Any]) -> Kind:
+    def read(value: Any) -> Any:
+        word = keyword(value).lower().removesuffix(".0").replace("-", "_")
+        for option in choices:
+            if str(option).replace("-", "_") == word:
+                return option
+        hint = suggestion(word, map(str, choices), "choices")
+        raise InputError(f"{described(value)} is not a choice. {hint}")
+
+    return Kind(read, {"enum": list(choices)})
+
+
+def matching(pattern: str, example: str) -> Kind:
+    def read(value: Any) -> str:
+        if not re.fullmatch(pattern, found := text(value), re.ASCII):
+            raise InputError(f"Expected a value such as {example}; got {described(found)}.")
+        return found
+
+    return Kind(read, {"type": "string", "pattern": f"^(?:{pattern})$"})
+
+
+def _list_schema(item: dict[str, Any]) -> dict[str, Any]:
+    return {"anyOf": [{"type": "array", "items": item, "minItems": 1}, item, _STRING]}
+
+
+def list_of(kind: Kind, split: Callable[[str], list[str]] = _names) -> Kind:
+    return Kind(lambda value: list(map(kind.read, _items(value, split))), _list_schema(kind.schema))
+
+
+TEXT = Kind(text, _STRING)
+PATH = Kind(path, _STRING)
+PATHS = Kind(
+    lambda value: list(map(path, [value] if isinstance(value, str) else _items(value))),
+    _list_schema(_STRING),
+)
+SIZE = Kind(_size, _STRING)
+FLAG = Kind(_flag, {"type": "boolean"})
+NUMBER = Kind(number, {"type": "number"})
+WHOLE = Kind(whole, {"type": "integer"})
+COUNT = Kind(above_zero(whole), {"type": "integer", "minimum": 1})
+LENGTH = Kind(above_zero(number), {"type": "number", "exclusiveMinimum": 0})
+NUMBER_OR_NAME = Kind(_number_or_name, {"type": ["string", "integer"]})
+BANDS = list_of(NUMBER_OR_NAME)
+NODATA = Kind(_nodata, _list_schema({"type": ["number", "string", "null"]}))
+BOUNDS = Kind(_bounds, _list_schema(NUMBER.schema))
+ORDER = Kind(_order, {"type": ["string", "object"]})
+FOOTPRINT = Kind(_footprint, {"type": ["integer", "string", "array"]})
+FOOTPRINT_OR_ZERO = Kind(lambda v: 0 if str(v).strip() == "0" else _footprint(v), FOOTPRINT.schema)
+FOOTPRINTS = Kind(_footprints, FOOTPRINT.schema)

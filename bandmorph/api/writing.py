@@ -1,0 +1,278 @@
+"""`write` and `plan`: a lazy result to a file, in bounded memory, resumably."""
+
+from __future__ import annotations
+
+import html
+import os
+import shutil
+import time
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dask.utils import format_bytes
+
+from bandmorph.errors import ConvergenceError, InputError, RunError
+from bandmorph.io.output import Destination
+from bandmorph.io.sources.base import input_paths
+from bandmorph.io.storage import remote
+from bandmorph.io.storage.folders import open_folder
+from bandmorph.io.storage.scratch import FORMAT, Scratch
+from bandmorph.operators.expression import Input, Node, digest, walk
+from bandmorph.pipeline.arrays.images import Image
+from bandmorph.pipeline.runtime.progress import Progress
+from bandmorph.pipeline.runtime.runners import Runner, Threads, current_runner
+from bandmorph.pipeline.staged.driver import StagedRun
+from bandmorph.pipeline.staged.planning import Plan, Planner
+from bandmorph.pipeline.staged.spooling import Spooled
+from bandmorph.pipeline.staged.tasks import Work
+from bandmorph.pipeline.tiles.grid import TileGrid
+from bandmorph.pipeline.tiles.recipe import Feed
+from bandmorph.pipeline.tiles.stages import split
+
+if TYPE_CHECKING:
+    from collections.abc import Iterable, Sequence
+
+_INPUTS = "inputs"
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What `write` did.
+
+    Attributes
+    ----------
+    path
+        The output.
+    plan
+        The plan that was run.
+    seconds
+        The time that it took.
+    resumed_tiles
+        The tiles, over all passes, that an interrupted run had already finished.
+    convergence
+        For each filter that converged across tiles, ``{"method": "seams"}`` or
+        ``{"method": "rounds", "changed_tiles": [...]}``.
+    """
+
+    path: str
+    plan: Plan
+    seconds: float
+    resumed_tiles: int
+    convergence: tuple[dict[str, Any], ...]
+
+    def _repr_html_(self) -> str:
+        resumed = f", resuming {self.resumed_tiles} tiles" if self.resumed_tiles else ""
+        return f"Wrote <code>{html.escape(self.path)}</code> in {self.seconds:.1f} s{resumed}."
+
+
+def _tile_shape(chunks: int | Sequence[int] | None, multiple: int) -> tuple[int, int] | None:
+    """`chunks`, rounded up to what the output's blocks need. The result is the same for any."""
+    if chunks is None:
+        return None
+    sides = list(chunks) if isinstance(chunks, tuple | list) else [chunks, chunks]
+    if len(sides) != 2 or not all(hasattr(side, "__index__") and side > 0 for side in sides):  # type: ignore[operator]
+        raise InputError(f"chunks is a whole number of pixels above 0, or two; got {chunks!r}.")
+    rows, columns = (-(-int(side) // multiple) * multiple for side in sides)  # type: ignore[arg-type]
+    return rows, columns
+
+
+def _assemble(sink: Any, _: None) -> None:
+    sink.assemble()
+
+
+class Writer:
+    """One result on its way to a file. Making one touches nothing."""
+
+    def __init__(self, result: Any, runner: Runner | None = None, chunks: Any = None) -> None:
+        image = Image(result)
+        self.template, self.feeds = image.template(), dict(image.feeds)
+        self.paths = input_paths(self.template.data) | image.stated_paths
+        self._targets: dict[str, Node] = {"": image.node}
+        for name, array in image.mask_coordinates().items():
+            node, self.feeds[node] = Feed.of(array)
+            self._targets[name] = node
+            self.paths |= input_paths(array)
+        self._inputs = [node for node in walk(self._targets.values()) if isinstance(node, Input)]
+        lazy = any(self.feeds[node].is_lazy for node in self._inputs)
+        self.runner = runner or (current_runner() if lazy else Threads())
+        sources = [self.feeds[node].source for node in self._inputs]
+        self._sources = [source for source in sources if source is not None]
+        in_reach = isinstance(self.runner, Threads)
+        self._spooled = [
+            node
+            for node in self._inputs
+            if self.feeds[node].source is None and (self.feeds[node].is_lazy or not in_reach)
+        ]
+        self._extra, self._shape = image.extra, image.shape
+        planner = Planner(
+            list(self._targets.values()),
+            image.extra,
+            image.shape,
+            [source.block_shape for source in self._sources],
+            self._spooled,
+            *self.runner.memory(),
+            self.runner.threads,
+        )
+        self.plan = planner.choose(_tile_shape(chunks, Destination.tile_multiple))
+
+    def _check_room(self, scratch: str) -> None:
+        if remote.is_remote(scratch) or not self.plan.scratch:
+            return
+        held = sum(file.stat().st_size for file in Path(scratch).rglob("*") if file.is_file())
+        free = shutil.disk_usage(scratch).free + held
+        if free < self.plan.scratch:
+            raise InputError(
+                f"The job needs {format_bytes(self.plan.scratch)} of scratch space, and {scratch} "
+                f"has {format_bytes(free)}. Free some, or name a larger disk with --scratch."
+            )
+
+    def _readers(self, scratch: str) -> tuple[dict[Node, Any], list[str]]:
+        """A reader for each input, and digests of the pixels of those that are not files."""
+        readers: dict[Node, Any] = {node: self.feeds[node].reader for node in self._inputs}
+        in_memory = any(not self.feeds[node].is_lazy for node in set(readers) - set(self._spooled))
+        contents = [uuid.uuid4().hex] if in_memory else []
+        spool = Scratch(f"{scratch}/{_INPUTS}-{uuid.uuid4().hex}", self.plan.tile)
+        for node in self._spooled:
+            array = self.feeds[node].array
+            readers[node] = Spooled(node, array.shape, spool)
+            contents.append(readers[node].fill(array, self.runner.scheduler))
+        return readers, contents
+
+    def _stage(self, destination: Destination, scratch: str, progress: bool | None) -> StagedRun:
+        folder = open_folder(scratch)
+        folder.make("")
+        for name in folder.sizes():
+            if name.startswith(_INPUTS):
+                folder.remove(name)
+        self._check_room(scratch)
+        fingerprints = [source.fingerprint() for source in self._sources]
+        readers, contents = self._readers(scratch)
+        job = digest(FORMAT, self.plan.tile, (*self._targets.values(), *fingerprints, *contents))
+        earlier = folder.sizes()
+        for name in earlier:
+            if name != job and not name.startswith(_INPUTS):
+                folder.remove(name)
+        sink = destination.begin(self.template, job=job, tile=self.plan.tile)
+        grid = TileGrid.regular(self._extra, self._shape, self.plan.tile)
+        stages = split([self._targets[name] for name in ("", *sink.extras)], grid.counts == (1, 1))
+        store = Scratch(f"{scratch}/{job}", self.plan.tile)
+        on_cluster = not isinstance(self.runner, Threads)
+        works = [Work(stage, grid, readers, store, sink, on_cluster) for stage in stages]
+        with Progress(len(stages) * len(grid), progress) as bar:
+            run = StagedRun(works, self.runner, bar)
+            run.run(resume=sink.resumed or job in earlier)
+            if fingerprints != [source.fingerprint() for source in self._sources]:
+                raise InputError("An input changed while it was being read. Run the job again.")
+            bar.describe("assembling")
+            list(self.runner.run(_assemble, sink, [None]))
+            bar.describe("done")
+        return run
+
+    def write(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        compress: str | None = None,
+        scratch: str | os.PathLike[str] | None = None,
+        progress: bool | None = None,
+        protect: Iterable[str] = (),
+    ) -> Summary:
+        """`protect` names more files that the output must not replace."""
+        start = time.perf_counter()
+        inputs = [*self.paths, *protect]
+        destination = Destination(path, overwrite=overwrite, inputs=inputs, compress=compress)
+        destination.check(self.template)
+        folder = f"{destination.workspace}/scratch"
+        if scratch is not None:
+            root = os.fspath(scratch)
+            root = (
+                root.rstrip("/")
+                if remote.is_remote(root)
+                else str(Path(root).expanduser().resolve())
+            )
+            folder = f"{root}/bandmorph-{digest(destination.path)}"
+            try:
+                open_folder(folder).make("")
+            except RunError as error:
+                raise InputError(f"{error} Name a writable folder with --scratch.") from error
+        with destination:
+            try:
+                run = self._stage(destination, folder, progress)
+            except (InputError, ConvergenceError):  # it would fail again: nothing to resume
+                open_folder(folder).remove()
+                destination.discard()
+                raise
+            open_folder(folder).remove()
+            destination.commit()
+        self.convergence = run.convergence  # the tiles of each round, for a picture
+        convergence = tuple(
+            {"method": "seams"}
+            if history is None
+            else {"method": "rounds", "changed_tiles": [len(tiles) for tiles in history]}
+            for history in run.convergence
+        )
+        seconds = time.perf_counter() - start
+        return Summary(
+            remote.redact(destination.path), self.plan, seconds, run.resumed_tiles, convergence
+        )
+
+
+def write(
+    image: Any,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    compress: str | None = None,
+    chunks: int | tuple[int, int] | None = None,
+    scratch: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Summary:
+    """Compute an image and write it, in memory that follows the tile and not the scene.
+
+    It runs on your Dask client if there is one, else on threads. The output appears only when
+    whole, and after an interruption the same call resumes from the finished tiles.
+
+    Parameters
+    ----------
+    image
+        The result of an operator, or any array, DataArray or Dataset.
+    path
+        ``.tif`` gives a cloud-optimised GeoTIFF and ``.zarr`` a Zarr store, on disk or on S3.
+    overwrite
+        Replace an existing output. An input is never replaced.
+    compress
+        For GeoTIFF "deflate" (default), "zstd", "lzw" or "none"; for Zarr "lz4" (default),
+        "zstd", "deflate" or "none".
+    chunks
+        The side of a tile, rounded up to a multiple of 16. By default it is chosen to fit.
+    scratch
+        A folder that all workers see, for staged tiles. By default they lie beside the output.
+    progress
+        Show a progress bar. By default only in a terminal or a notebook.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     summary = bm.write(bm.opening(bm.demo_scene(64).chunk(), 5), f"{folder}/opened.tif")
+    >>> summary.plan.halo
+    (4, 4)
+    """
+    writer = Writer(image, chunks=chunks)
+    return writer.write(
+        path, overwrite=overwrite, compress=compress, scratch=scratch, progress=progress
+    )
+
+
+def plan(image: Any, *, chunks: int | tuple[int, int] | None = None) -> Plan:
+    """What `write` would do with a lazy result. It reads no pixel.
+
+    Examples
+    --------
+    >>> bm.plan(bm.asf(bm.demo_scene(64).chunk()), chunks=32).tiles
+    4
+    """
+    return Writer(image, chunks=chunks).plan

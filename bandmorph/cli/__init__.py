@@ -1,0 +1,121 @@
+"""The `bandmorph` command. Exit codes: 0 done, 2 bad input or usage, 1 failed while running."""
+
+import argparse
+import difflib
+import gc
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Sequence
+from types import FrameType
+from typing import NoReturn
+
+from bandmorph._version import __version__
+from bandmorph.cli import analysis, compare, compiling, demo, filtering, fit_order, info, run
+from bandmorph.errors import BandmorphError, InputError
+from bandmorph.pipeline.runtime import forking, notices
+from bandmorph.pipeline.runtime.process_tuning import import_libraries, tune_process
+
+# Each module has `add_commands(commands)`, which sets `run(arguments)` on its parsers.
+_COMMANDS = (filtering, analysis, fit_order, compare, run, compiling, info, demo)
+_EXAMPLES = """examples:
+  bandmorph demo
+  bandmorph asf scene.tif -o clean.tif --sizes 3,5
+  bandmorph opening-by-reconstruction B02.tif B03.tif B04.tif -o out.zarr --footprint disk:7
+  bandmorph run job.yaml
+  bandmorph median --help"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: object) -> None:
+        # Abbreviated flags would break as soon as a new flag shared their start.
+        defaults = {"allow_abbrev": False, "formatter_class": argparse.RawDescriptionHelpFormatter}
+        super().__init__(**(defaults | settings))  # type: ignore[arg-type]
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="bandmorph",
+        description="Exact morphology on multi-band rasters: every output pixel is an input pixel.",
+        epilog=_EXAMPLES,
+    )
+    parser.add_argument("--version", action="version", version=f"bandmorph {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", dest="command")
+    for module in _COMMANDS:
+        module.add_commands(commands)
+    parser.set_defaults(known=list(commands.choices))
+    return parser
+
+
+def _parse(words: list[str]) -> argparse.Namespace:
+    parser = build_parser()
+    if not words:
+        parser.print_help(sys.stderr)
+        raise SystemExit(2)
+    if not words[0].startswith("-"):
+        words[0], known = words[0].replace("_", "-"), parser.get_default("known")
+        if words[0] not in known:
+            near = "".join(
+                f"; did you mean {name}?" for name in difflib.get_close_matches(words[0], known, 1)
+            )
+            raise InputError(
+                f"There is no command {words[0]!r}{near or '.'} See `bandmorph --help`."
+            )
+    return parser.parse_args(words)
+
+
+class _Stopped(KeyboardInterrupt):
+    pass
+
+
+def _stop(number: int, frame: FrameType | None) -> None:
+    raise _Stopped
+
+
+def _fail(message: object, code: int) -> int:
+    from bandmorph.io.storage.remote import redact
+
+    print(f"bandmorph: {redact(str(message))}", file=sys.stderr)
+    return code
+
+
+def main(argv: Sequence[str] | None = None, *, owns_process: bool = False) -> int:
+    verbose = False
+    try:
+        arguments = _parse(list(sys.argv[1:] if argv is None else argv))
+        if verbose := getattr(arguments, "verbose", False):
+            notices.log_passes()
+        if getattr(arguments, "workers", None) and arguments.command != "run":
+            forking.prepare()  # a job does this once it knows that there is work
+        notices.announce_compiling()
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, _stop)
+        if owns_process and hasattr(arguments, "operator"):
+            import_libraries()
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _fail(f"warning: {message}", 0)  # type: ignore[assignment]
+            return arguments.run(arguments) or 0
+    except BandmorphError as error:
+        return _fail(f"error: {error}", 2 if isinstance(error, InputError) else 1)
+    except KeyboardInterrupt as error:
+        number = signal.SIGTERM if isinstance(error, _Stopped) else signal.SIGINT
+        return _fail("stopped. Run the same command again to resume.", 128 + number)
+    except MemoryError:
+        return _fail("error: out of memory. Lower --chunks, or set --memory-limit.", 1)
+    except Exception as error:
+        if verbose:
+            raise
+        return _fail(f"error: {type(error).__name__}: {error} (--verbose shows where)", 1)
+
+
+def program() -> int:
+    """`main`, as a process of its own."""
+    tune_process()
+    forking.allow()
+    code = main(owns_process=True)
+    gc.freeze()  # or leaving would walk every object of every library
+    return code

@@ -1,0 +1,88 @@
+"""`bandmorph compile`: fill the kernel cache ahead of time, as when building an image."""
+
+import argparse
+import itertools
+import tempfile
+import time
+from typing import Any
+
+from bandmorph.cli import options
+from bandmorph.errors import InputError
+
+# Panchromatic, RGB, four bands, Landsat 8 and 9, and Sentinel-2 at levels 2A and 1C.
+_SENSORS = {"uint8": (1, 3, 4), "uint16": (1, 3, 4, 7, 12, 13)}
+_SIDE, _TILE = 96, 32
+# Each size of window that has a kernel of its own.
+_STEPS: dict[str, list[dict[str, Any]]] = {
+    "opening": [{"footprint": 3}, {"footprint": 15}, {"footprint": "disk:3"}],
+    "closing": [{"footprint": 3}, {"footprint": 15}, {"footprint": "disk:3"}],
+    "median": [{"footprint": 3}, {"footprint": 5}, {"footprint": 9}],
+    "asf": [{}],
+    "leveling": [{}],
+    "white_tophat": [{}],
+    "area_opening": [{"area": 9}],
+}
+
+
+def add_commands(commands: Any) -> None:
+    parser = commands.add_parser(
+        "compile",
+        help="Compile kernels ahead of time.",
+        description="Compile the kernels for common sensors, or for one kind of image, into the\n"
+        "cache (NUMBA_CACHE_DIR, if set). Any other kernel is compiled when first used.",
+        epilog="example:\n  bandmorph compile --bands 4 --dtype uint16",
+    )
+    add = parser.add_argument
+    add("--bands", type=options.names_or_numbers, metavar="LIST", help="numbers of bands")
+    add("--dtype", metavar="TYPE", help="the pixel type (default: uint8 and uint16)")
+    add("--order", default="bitmix", help="one that needs no fitting (default: bitmix)")
+    add("--operators", metavar="LIST", help=f"some of {', '.join(_STEPS)} (default: all)")
+    parser.set_defaults(run=_run)
+
+
+def _kinds(arguments: argparse.Namespace) -> list[tuple[int, Any]]:
+    import numpy as np
+
+    if not all(isinstance(count, int) and count > 0 for count in arguments.bands or ()):
+        raise InputError("--bands takes numbers of bands, such as 3,4.")
+    try:
+        dtypes = [np.dtype(name) for name in ([arguments.dtype] if arguments.dtype else _SENSORS)]
+    except TypeError:
+        raise InputError(f"{arguments.dtype!r} is not a type such as uint16.") from None
+    return [
+        (bands, dtype)
+        for dtype in dtypes
+        for bands in arguments.bands or _SENSORS.get(dtype.name, _SENSORS["uint16"])
+    ]
+
+
+def _operators(listed: str | None) -> list[str]:
+    names = [name.strip().replace("-", "_") for name in listed.split(",")] if listed else [*_STEPS]
+    if not set(names) <= set(_STEPS):
+        raise InputError(f"--operators takes some of {', '.join(_STEPS)}; got {listed!r}.")
+    return names
+
+
+def _exercise(bands: int, dtype: Any, operators: list[str], order: str, folder: str) -> None:
+    """Run as a job does: from a file to a file, whole and in tiles, with nodata and without."""
+    import numpy as np
+
+    import bandmorph as bm
+
+    pixels = np.random.default_rng(0).integers(0, 10_000, (bands, _SIDE, _SIDE)).astype(dtype)
+    pixels[:, :9, :9] = 0
+    bm.write(pixels, f"{folder}/scene.tif", overwrite=True, progress=False)
+    for nodata, chunks, name in itertools.product((None, 0), (None, _TILE), operators):
+        scene = bm.read(f"{folder}/scene.tif", nodata=nodata)
+        for parameters in _STEPS[name]:
+            result = getattr(bm, name)(scene, order=order, **parameters)
+            bm.write(result, f"{folder}/result.tif", overwrite=True, chunks=chunks, progress=False)
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    operators = _operators(arguments.operators)
+    for bands, dtype in _kinds(arguments):
+        start = time.perf_counter()
+        with tempfile.TemporaryDirectory() as folder:
+            _exercise(bands, dtype, operators, arguments.order, folder)
+        print(f"{bands} x {dtype}: {time.perf_counter() - start:.0f} s", flush=True)

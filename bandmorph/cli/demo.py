@@ -1,0 +1,81 @@
+"""`bandmorph demo`: filter a synthetic scene, and compare with filtering band by band."""
+
+import argparse
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bandmorph.errors import InputError
+
+_FILES = ("scene.tif", "clean.tif", "before-after.png")
+_TITLE = "Synthetic demo scene"
+
+
+def add_commands(commands: Any) -> None:
+    parser = commands.add_parser(
+        "demo",
+        help="Filter a synthetic scene; needs no data.",
+        description="Make a noisy synthetic scene, filter it on a local cluster, and draw both.",
+        epilog="example:\n  bandmorph demo -o bandmorph-demo",
+    )
+    parser.add_argument(
+        "-o", "--output", default="bandmorph-demo", metavar="FOLDER", help="default: %(default)s"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace files that no demo made")
+    parser.set_defaults(run=_run)
+
+
+def _made_by_demo(path: Path) -> bool:
+    import rasterio
+
+    try:
+        with rasterio.open(path) as raster:
+            return raster.tags().get("title") == _TITLE
+    except rasterio.RasterioIOError:
+        return False
+
+
+def _draw(path: Path, *scenes: np.ndarray) -> None:
+    """Side by side in true colour. GDAL writes it, so that the demo needs no extra."""
+    import rasterio
+
+    gap = np.full((3, scenes[0].shape[1], 8), 255, np.uint8)
+    panels = [(255 * (scene[2::-1] / 3000).clip(0, 1) ** 0.7).astype(np.uint8) for scene in scenes]
+    picture = np.concatenate([part for panel in panels for part in (gap, panel)][1:], axis=2)
+    _, height, width = picture.shape
+    with rasterio.MemoryFile() as memory:
+        with memory.open(driver="PNG", width=width, height=height, count=3, dtype="uint8") as png:
+            png.write(picture)
+            png.update_tags(title=_TITLE)
+        rasterio.shutil.copy(memory.name, path, driver="PNG", WRITE_METADATA_AS_TEXT="YES")
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    import rasterio.errors
+    import rasterio.shutil
+
+    import bandmorph as bm
+    from bandmorph.api.writing import Writer
+    from bandmorph.pipeline.runtime.clusters import ClusterOptions
+
+    warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+    noisy, clean, picture = paths = [Path(arguments.output, name) for name in _FILES]
+    for path in paths:
+        if path.exists() and not arguments.overwrite and not _made_by_demo(path):
+            raise InputError(f"{path} exists. Name another folder with -o, or pass --overwrite.")
+    scene = bm.demo_scene()
+    bm.write(scene, noisy, overwrite=True, progress=False)
+    print(f"Made {noisy}: a synthetic scene of 4 bands, with 5% of its pixels replaced by noise.")
+    with ClusterOptions(workers=2).start() as runner:
+        Writer(bm.asf(bm.read(noisy)), runner, chunks=256).write(clean, overwrite=True)
+    print(f"Wrote {clean}: its alternating sequential filter, from a local cluster of 2 workers.")
+    ours = bm.read(clean).compute()
+    _draw(picture, scene.values, ours.values)
+    print(f"Drew {picture}: before on the left, after on the right.")
+    results = {"band by band": bm.asf(scene, order="marginal"), "bandmorph": ours}
+    counts = {name: bm.measures.false_spectra(scene, result) for name, result in results.items()}
+    print(f"\nPixels, of {ours[0].size:,}, with a spectrum that is nowhere in the input:")
+    for name, count in counts.items():
+        print(f"  {name:<13} {count:>8,}")

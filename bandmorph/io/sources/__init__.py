@@ -1,0 +1,1 @@
+"""Sources, which read any window of a raster: from a file, or from other sources."""

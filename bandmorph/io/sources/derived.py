@@ -1,0 +1,232 @@
+"""Sources made of other sources."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from rasterio.transform import Affine
+
+from bandmorph._stored_names import stored_as
+from bandmorph.io.sources.base import Index, Source, length, shifted
+
+# The most that a resampled read holds of its finer source at once.
+_STRIP_BYTES = 32 * 2**20
+
+
+class DerivedSource(Source):
+    """A source like its first part, but for what a subclass changes."""
+
+    def __init__(self, *parts: Source) -> None:
+        self.parts = parts
+        self.shape = (*parts[0].extra_shape, parts[0].band_count, *parts[0].shape[-2:])
+        self.dtype, self.block_shape = parts[0].dtype, parts[0].block_shape
+
+    def settings(self) -> tuple[Any, ...]:
+        return ()
+
+
+@stored_as("Stack")
+class Stack(DerivedSource):
+    """The bands of several sources, one after another."""
+
+    def __init__(self, parts: Sequence[Source]) -> None:
+        super().__init__(*parts)
+        self.shape = (*self.extra_shape, sum(p.band_count for p in parts), *self.shape[-2:])
+        native = [part for part in parts if not isinstance(part, Resampled)]
+        shapes = [part.block_shape for part in native or parts]
+        self.block_shape = max(shapes, key=shapes.count)
+
+    def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
+        first = 0
+        for part in self.parts:
+            part.fill(out[first : first + part.band_count], index, rows, cols)
+            first += part.band_count
+
+
+@stored_as("Described")
+class Described(DerivedSource):
+    """A source whose meaning also rests on metadata files and reading options."""
+
+    def __init__(self, part: Source, documents: Sequence[str], meaning: object) -> None:
+        super().__init__(part)
+        self.documents, self.meaning = tuple(documents), meaning
+
+    def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
+        self.parts[0].fill(out, index, rows, cols)
+
+    def settings(self) -> tuple[Any, ...]:
+        return (self.meaning,)
+
+    @property
+    def locations(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys((*super().locations, *self.documents)))
+
+    @property
+    def watched(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys((*super().watched, *self.documents)))
+
+
+@stored_as("Plane")
+class Plane(DerivedSource):
+    """A source of one band, without the band dimension."""
+
+    def __init__(self, part: Source) -> None:
+        super().__init__(part)
+        self.shape = (*part.extra_shape, *part.shape[-2:])
+
+    @property
+    def band_count(self) -> int:
+        return 1
+
+    @property
+    def extra_shape(self) -> tuple[int, ...]:
+        return self.shape[:-2]
+
+    def read(self, index: Index, rows: slice, cols: slice) -> np.ndarray:
+        return super().read(index[: len(self.extra_shape)], rows, cols)[0]
+
+    def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
+        self.parts[0].fill(out, index, rows, cols)
+
+
+@stored_as("Repeated")
+class Repeated(DerivedSource):
+    """A source that has only some `axes` of the extra dimensions, the same along the others."""
+
+    def __init__(self, part: Source, axes: Sequence[int], extra_shape: Sequence[int]) -> None:
+        super().__init__(part)
+        self.axes, self.shape = tuple(axes), (*extra_shape, *self.shape[-3:])
+
+    def settings(self) -> tuple[Any, ...]:
+        return self.axes
+
+    def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
+        self.parts[0].fill(out, tuple(index[axis] for axis in self.axes), rows, cols)
+
+
+@stored_as("AllNonZero")
+class AllNonZero(DerivedSource):
+    """One boolean band, True where every band of every part is non-zero."""
+
+    def __init__(self, parts: Sequence[Source]) -> None:
+        super().__init__(*parts)
+        self.shape, self.dtype = (*self.extra_shape, 1, *self.shape[-2:]), np.dtype(bool)
+
+    def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
+        out[...] = True
+        for part in self.parts:
+            for band in part.read(index, rows, cols):
+                out[0] &= band != 0
+
+
+@stored_as("Everywhere")
+class Everywhere(DerivedSource):
+    """One boolean band that is True wherever a source has pixels."""
+
+    def __init__(self, part: Source) -> None:
+        super().__init__(part)
+        self.shape, self.dtype = (1, *self.shape[-2:]), np.dtype(bool)
+
+    def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
+        out[...] = True
+
+
+@stored_as("Crop")
+class Crop(DerivedSource):
+    def __init__(self, part: Source, rows: slice, cols: slice) -> None:
+        super().__init__(part)
+        self.corner = (rows.start, cols.start)
+        self.shape = (*self.shape[:-2], length(rows), length(cols))
+        height, width = part.block_shape
+        self.block_shape = (min(height, length(rows)), min(width, length(cols)))
+
+    def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
+        self.parts[0].fill(out, index, shifted(rows, self.corner[0]), shifted(cols, self.corner[1]))
+
+    def settings(self) -> tuple[Any, ...]:
+        return self.corner
+
+
+def nearest(span: slice, start: float, step: float) -> np.ndarray:
+    """The old pixel under the centre of each new pixel of an axis."""
+    # A centre on an edge between old pixels takes the later one, whatever the rounding.
+    places = start + step * (np.arange(span.start, span.stop) + 0.5)
+    return np.floor(places + 1e-6).astype(np.intp)
+
+
+@stored_as("Resampled")
+class Resampled(DerivedSource):
+    """A source on another grid, by nearest neighbour. Beyond its edge lies `outside`."""
+
+    def __init__(
+        self, part: Source, to_old: Affine, shape: tuple[int, int], outside: Sequence[Any]
+    ) -> None:
+        super().__init__(part)
+        self.shape = (*self.shape[:-2], *shape)
+        self.down, self.across = (to_old.f, to_old.e), (to_old.c, to_old.a)
+        self.outside = tuple(outside)
+        height, width = part.block_shape
+        # Enlarged blocks would make for huge tiles, so only strips grow, and only in width.
+        striped = width == part.shape[-1] and height < width
+        self.block_shape = (
+            min(shape[0], max(1, round(height / max(1, abs(to_old.e))))),
+            shape[1] if striped else min(shape[1], max(1, round(width / max(1, abs(to_old.a))))),
+        )
+
+    def settings(self) -> tuple[Any, ...]:
+        return self.down, self.across, self.outside
+
+    def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
+        part = self.parts[0]
+        old_rows, old_cols = nearest(rows, *self.down), nearest(cols, *self.across)
+        inner_rows, inner_cols = (
+            _inside(old_rows, part.shape[-2]),
+            _inside(old_cols, part.shape[-1]),
+        )
+        inner = out[:, inner_rows, inner_cols]
+        if inner.shape != out.shape:
+            out[...] = np.array(self.outside, self.dtype)[:, None, None]
+        if not inner.size:
+            return
+        old_rows, old_cols = old_rows[inner_rows], old_cols[inner_cols]
+        row_bytes = length(_span(old_cols)) * part.band_count * self.dtype.itemsize
+        height = max(1, int(_STRIP_BYTES / row_bytes / abs(self.down[1])))
+        for top in range(0, old_rows.size, height):
+            strip = old_rows[top : top + height]
+            pixels = part.read(index, _span(strip), _span(old_cols))
+            # Columns first: repeating whole rows afterwards is a plain copy.
+            pixels = pixels.take(old_cols - old_cols.min(), axis=2)
+            inner[:, top : top + height] = pixels.take(strip - strip.min(), axis=1)
+
+
+def _inside(places: np.ndarray, size: int) -> slice:
+    inside = np.flatnonzero((places >= 0) & (places < size))
+    return slice(inside[0], inside[-1] + 1) if inside.size else slice(0, 0)
+
+
+def _span(places: np.ndarray) -> slice:
+    return slice(int(places.min()), int(places.max()) + 1)
+
+
+@stored_as("Lowered")
+class Lowered(DerivedSource):
+    """Integer bands, each less a constant. Nodata stays, and no other pixel becomes it."""
+
+    def __init__(self, part: Source, amounts: Sequence[int], nodata: Sequence[Any]) -> None:
+        super().__init__(part)
+        self.amounts, self.nodata = tuple(amounts), tuple(nodata)
+
+    def settings(self) -> tuple[Any, ...]:
+        return self.amounts, self.nodata
+
+    def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
+        self.parts[0].fill(out, index, rows, cols)
+        for band, amount, nodata in zip(out, self.amounts, self.nodata, strict=True):
+            if not amount:
+                continue
+            missing = None if nodata is None else band == nodata
+            np.maximum(band, np.iinfo(self.dtype).min + amount, out=band)
+            band -= amount
+            if missing is not None:
+                band += band == nodata
+                band[missing] = nodata

@@ -1,0 +1,69 @@
+"""Tries a job without reading a pixel: for a dry run, and for faults that operators alone see."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any
+
+from bandmorph.errors import InputError
+from bandmorph.io.output import Destination
+from bandmorph.jobs import attempts, report, steps
+from bandmorph.jobs.report import Outcome
+from bandmorph.jobs.tasks import SceneTask
+from bandmorph.pipeline.runtime.runners import Runner, Threads
+
+_MOST_WITNESSES = 5
+
+
+def _fault(task: SceneTask, image: Any) -> tuple[int, str] | None:
+    """The first step that refuses, and why. The image stands in for any second raster."""
+    for number, (operator, arguments, _) in enumerate(attempts.without_fitting(task).steps):
+        given = {
+            name: image if isinstance(value, str) and value in task.other_rasters else value
+            for name, value in arguments.items()
+        }
+        try:
+            image = steps.apply_step(image, operator, given, task.reading)
+        except InputError as error:
+            return number, str(error)
+    return None
+
+
+def _faults_of_scenes(tasks: list[SceneTask]) -> Iterator[tuple[int, str] | None]:
+    for task in tasks:
+        with suppress(Exception):  # a bad scene is no witness, and its own run reports it
+            yield _fault(task, task.open(task.inputs()))
+
+
+def check_steps(tasks: list[SceneTask], where: Callable[[int], str]) -> None:
+    """Raise for an argument that is wrong whatever the scene, such as a quantile of 2.
+
+    It is so if a made-up scene and the first real ones all meet the same refusal.
+    """
+    import dask.array as da
+    import xarray as xr
+
+    made_up = xr.DataArray(da.zeros((3, 8, 8), dtype="uint8"), dims=("band", "y", "x"))
+    fault = _fault(tasks[0], made_up)
+    if fault and set(itertools.islice(_faults_of_scenes(tasks), _MOST_WITNESSES)) == {fault}:
+        raise InputError(f"{where(fault[0])}: {fault[1]}")
+
+
+def rehearse(task: SceneTask, pending: Outcome, runner: Runner | None) -> Outcome:
+    """The pending scene with its size, or the failure that awaits it."""
+    from bandmorph.api.writing import Writer
+
+    try:
+        inputs = task.inputs()
+        output = Destination(
+            task.output, overwrite=task.need()[1], inputs=inputs, compress=task.compress
+        )
+        scene = task.open(inputs)
+        result = attempts.build(attempts.without_fitting(task), scene)
+        writer = Writer(result, runner or Threads(), task.chunks)
+        attempts.preview_of(task, inputs, scene)
+        output.check(writer.template)
+    except Exception as error:
+        return attempts.outcome(task, report.FAILED, error=attempts.message_of(error))
+    return dataclasses.replace(pending, pixels=attempts.pixel_count(scene), tiles=writer.plan.tiles)

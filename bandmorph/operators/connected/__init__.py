@@ -1,0 +1,1 @@
+"""Global operators, whose reach has no bound."""

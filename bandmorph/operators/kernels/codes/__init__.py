@@ -1,0 +1,1 @@
+"""Kernels that make, compare and sort codes."""

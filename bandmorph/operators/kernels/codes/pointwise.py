@@ -1,0 +1,67 @@
+"""Comparing and copying codes pixel by pixel."""
+
+from typing import Any
+
+import numpy as np
+
+from bandmorph.operators.kernels.support.compiler import kernel
+from bandmorph.operators.kernels.support.planes import Planes, mask_planes
+from bandmorph.operators.kernels.support.vectors import at, blend, get, lanes, lanes_less, put
+
+# A pixel of a tile is named by one number: its first plane, row and column, in fields this wide.
+POSITION_BITS = 24
+
+
+def single(codes: np.ndarray, mixed: bool) -> Planes:
+    """Codes for a kernel that visits one pixel at a time: an image, or a (plane, n) list."""
+    return Planes(codes if codes.ndim == 3 else codes[:, None], mixed, lanes=1, unroll=False)
+
+
+@kernel
+def _less(out: Any, a: Any, b: Any) -> None:
+    for y in range(a.height):
+        for x in range(a.width):
+            put(at(out, y, 0), 0, x, lanes_less(at(a, y, x), at(b, y, x)))
+
+
+def less(a: np.ndarray, b: np.ndarray, mixed: bool) -> np.ndarray:
+    """Where the code in `a` is less than the code in `b`."""
+    if len(a) == 1:
+        return a[0] < b[0]
+    out = np.empty((1, *a.shape[1:]), np.uint8)
+    _less(single(out, False), single(a, mixed), single(b, mixed))
+    return out[0].view(bool)
+
+
+@kernel
+def _restore(out: Any, source: Any, keep: Any) -> None:
+    whole = out.width - out.width % lanes(out)
+    for y in range(out.height):
+        for x in range(0, whole, lanes(out)):
+            blend(at(out, y, x), at(keep, y, x), at(source, y, x))
+        for x in range(whole, out.width):
+            if not get(at(keep, y, 0), 0, x):
+                for plane in range(out.count):
+                    put(at(out, y, 0), plane, x, get(at(source, y, 0), plane, x))
+
+
+def restore(out: np.ndarray, source: np.ndarray, keep: np.ndarray) -> None:
+    """Copy `source` over `out` wherever `keep` is false."""
+    _restore(Planes(out, unroll=False), Planes(source, unroll=False), mask_planes(keep))
+
+
+@kernel
+def _scatter(out: Any, pixels: np.ndarray, codes: Any, top: int, left: int) -> None:
+    field = (1 << POSITION_BITS) - 1
+    for i in range(len(pixels)):
+        y, x = ((pixels[i] >> POSITION_BITS) & field) - top, (pixels[i] & field) - left
+        if 0 <= y < out.height and 0 <= x < out.width:
+            first = pixels[i] >> (2 * POSITION_BITS)
+            for plane in range(codes.count):
+                put(at(out, y, 0), first + plane, x, get(codes, plane, i))
+
+
+def scatter(out: np.ndarray, pixels: np.ndarray, codes: np.ndarray, top: int, left: int) -> None:
+    """Write `codes` to those `pixels` of a tile that lie in `out`, its part from (top, left)."""
+    if len(pixels):
+        _scatter(single(out, False), pixels, single(codes, False), top, left)

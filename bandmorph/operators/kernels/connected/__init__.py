@@ -1,0 +1,1 @@
+"""Kernels that spread values through connected regions."""

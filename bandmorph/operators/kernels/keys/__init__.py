@@ -1,0 +1,1 @@
+"""Kernels that compute the keys of derived orders."""

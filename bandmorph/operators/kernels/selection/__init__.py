@@ -1,0 +1,1 @@
+"""Kernels that order the samples of a window among themselves."""

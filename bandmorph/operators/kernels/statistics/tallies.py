@@ -1,0 +1,188 @@
+"""Kernels behind the measures. A spectrum is a row of 64-bit words, compared only for equality."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bandmorph.operators.kernels.support.compiler import helper, kernel
+
+_ROW = (1 << 40) - 1
+
+# Linear sRGB to CIE XYZ (IEC 61966-2-1). The white point, D65, is the image of (1, 1, 1).
+_TO_XYZ = ((0.4124, 0.3576, 0.1805), (0.2126, 0.7152, 0.0722), (0.0193, 0.1192, 0.9505))
+_WHITE_X, _WHITE_Y, _WHITE_Z = map(sum, _TO_XYZ)
+_WHITE_U = 4 * _WHITE_X / (_WHITE_X + 15 * _WHITE_Y + 3 * _WHITE_Z)
+_WHITE_V = 9 * _WHITE_Y / (_WHITE_X + 15 * _WHITE_Y + 3 * _WHITE_Z)
+
+
+@helper
+def _same(left: Any, a: int, right: Any, b: int) -> bool:
+    unlike = np.uint64(0)
+    for word in range(left.shape[1]):
+        unlike |= left[a, word] ^ right[b, word]
+    return unlike == 0
+
+
+@helper
+def _hash(spectra: Any, row: int) -> Any:
+    mixed = np.uint64(0)
+    for word in range(spectra.shape[1]):
+        mixed ^= spectra[row, word]
+        mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+        mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+        mixed ^= mixed >> np.uint64(32)
+    return mixed
+
+
+@helper
+def _find(table: Any, members: Any, spectra: Any, row: int) -> tuple[Any, Any]:
+    """The slot that holds this spectrum, or the empty one where it belongs; and its tag.
+
+    An entry is a row of `members` under a tag of hash bits, which saves fetching most rows.
+    """
+    mixed, last = np.int64(_hash(spectra, row) >> np.uint64(1)), len(table) - 1
+    slot, tag = mixed & last, mixed & ~_ROW
+    while table[slot] >= 0:
+        if table[slot] & ~_ROW == tag and _same(members, table[slot] & _ROW, spectra, row):
+            break
+        slot = (slot + 1) & last
+    return slot, tag
+
+
+@kernel
+def make_set(members: Any) -> tuple[Any, Any]:
+    """Return a hash table of these spectra, and whether each row is the first of its kind."""
+    size = 1
+    while size <= len(members) * 3 // 2:
+        size *= 2
+    table, first = np.full(size, -1, np.int64), np.zeros(len(members), np.bool_)
+    for row in range(len(members)):
+        slot, tag = _find(table, members, members, row)
+        if table[slot] < 0:
+            table[slot], first[row] = tag | row, True
+    return table, first
+
+
+@kernel
+def missing_from_set(table: Any, members: Any, spectra: Any) -> Any:
+    missing = np.empty(len(spectra), np.bool_)
+    for row in range(len(spectra)):
+        missing[row] = table[_find(table, members, spectra, row)[0]] < 0
+    return missing
+
+
+@kernel
+def partition(spectra: Any, parts: int) -> tuple[Any, Any]:
+    """Group rows by hash: return the rows in their new sequence, and where each part starts."""
+    part_of = np.empty(len(spectra), np.int64)
+    starts = np.zeros(parts + 1, np.int64)
+    for row in range(len(spectra)):
+        part_of[row] = ((_hash(spectra, row) >> np.uint64(32)) * np.uint64(parts)) >> np.uint64(32)
+        starts[part_of[row] + 1] += 1
+    for part in range(parts):
+        starts[part + 1] += starts[part]
+    ends, sequence = starts.copy(), np.empty(len(spectra), np.int64)
+    for row in range(len(spectra)):
+        sequence[ends[part_of[row]]] = row
+        ends[part_of[row]] += 1
+    return sequence, starts
+
+
+@helper
+def _root(parents: Any, node: int) -> int:
+    while parents[node] != node:
+        parents[node] = parents[parents[node]]
+        node = parents[node]
+    return node
+
+
+@helper
+def _unite(parents: Any, a: int, b: int) -> bool:
+    a, b = _root(parents, a), _root(parents, b)
+    parents[max(a, b)] = min(a, b)
+    return a != b
+
+
+@helper
+def _flatten(parents: Any) -> None:
+    for node in range(len(parents)):
+        if parents[node] >= 0:
+            parents[node] = parents[parents[node]]
+
+
+@kernel
+def label_flat_zones(spectra: Any, valid: Any, width: int, diagonals: bool) -> tuple[Any, int]:
+    """Label each pixel with its zone's first pixel, or -1 if invalid; and count the zones."""
+    parents = np.full(len(valid), -1, np.int64)
+    count, reach = 0, int(diagonals)
+    for y in range(len(valid) // width):
+        for x in range(width):
+            pixel = y * width + x
+            if not valid[pixel]:
+                continue
+            parents[pixel] = pixel
+            count += 1
+            if x > 0 and valid[pixel - 1] and _same(spectra, pixel, spectra, pixel - 1):
+                count -= _unite(parents, pixel, pixel - 1)
+            if y == 0:
+                continue
+            for column in range(max(x - reach, 0), min(x + reach + 1, width)):
+                above = (y - 1) * width + column
+                if valid[above] and _same(spectra, pixel, spectra, above):
+                    count -= _unite(parents, pixel, above)
+    _flatten(parents)
+    return parents, count
+
+
+@kernel
+def join_flat_zones(near: Any, far: Any, labels: int, diagonals: bool) -> tuple[Any, int]:
+    """Unite zones across two facing edges (spectra, labels); return new labels and the unions."""
+    parents = np.arange(labels)
+    unions, reach, length = 0, int(diagonals), len(near[1])
+    for a in range(length):
+        for b in range(max(a - reach, 0), min(a + reach + 1, length)):
+            if near[1][a] >= 0 and far[1][b] >= 0 and _same(near[0], a, far[0], b):
+                unions += _unite(parents, near[1][a], far[1][b])
+    _flatten(parents)
+    return parents, unions
+
+
+@kernel
+def add_by_exponent(bits: Any, sums: Any) -> None:
+    """Add the significands of non-negative float64s, in two halves, to their exponent's row."""
+    for index in range(len(bits)):
+        exponent = (bits[index] >> 52) & 2047
+        sums[exponent, 0] += bits[index] & ((1 << 26) - 1)
+        sums[exponent, 1] += ((bits[index] >> 26) & ((1 << 26) - 1)) | (int(exponent > 0) << 26)
+
+
+@helper
+def _linear(value: float) -> float:
+    return value / 12.92 if value <= 0.04045 else ((value + 0.055) / 1.055) ** 2.4
+
+
+@helper
+def _luv(colours: Any, pixel: int) -> tuple[float, float, float]:
+    r, g, b = _linear(colours[0, pixel]), _linear(colours[1, pixel]), _linear(colours[2, pixel])
+    x = _TO_XYZ[0][0] * r + _TO_XYZ[0][1] * g + _TO_XYZ[0][2] * b
+    y = _TO_XYZ[1][0] * r + _TO_XYZ[1][1] * g + _TO_XYZ[1][2] * b
+    z = _TO_XYZ[2][0] * r + _TO_XYZ[2][1] * g + _TO_XYZ[2][2] * b
+    lightness = 116.0 * y ** (1 / 3) - 16.0 if y > (6 / 29) ** 3 else (29 / 3) ** 3 * y
+    total = x + 15.0 * y + 3.0 * z
+    if total == 0.0:
+        return lightness, 0.0, 0.0
+    scale = 13.0 * lightness
+    return lightness, scale * (4.0 * x / total - _WHITE_U), scale * (9.0 * y / total - _WHITE_V)
+
+
+@kernel
+def luv_lengths(before: Any, after: Any) -> Any:
+    """For sRGB colours (3, n) in 0…1, the CIELUV lengths of each change and each original."""
+    lengths = np.empty((2, before.shape[1]))
+    for pixel in range(before.shape[1]):
+        old, new = _luv(before, pixel), _luv(after, pixel)
+        change = (old[0] - new[0]) ** 2 + (old[1] - new[1]) ** 2 + (old[2] - new[2]) ** 2
+        lengths[0, pixel] = math.sqrt(change)
+        lengths[1, pixel] = math.sqrt(old[0] ** 2 + old[1] ** 2 + old[2] ** 2)
+    return lengths

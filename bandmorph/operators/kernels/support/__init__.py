@@ -1,0 +1,1 @@
+"""How kernels are compiled and cached, and the vector operations that they share."""

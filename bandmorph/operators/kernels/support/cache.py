@@ -1,0 +1,153 @@
+"""The disk cache of compiled kernels.
+
+numba's own cache fails at import without a writable folder, misses changes to callees in
+other files, and lets every worker compile the same kernel at once. This one does not. It rests on
+numba's private names, so whatever fails here costs the cache and nothing else.
+"""
+
+import contextlib
+import functools
+import hashlib
+import logging
+import os
+import pickle
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numba
+
+log = logging.getLogger("bandmorph.compile")
+_PACKAGE = Path(__file__).parents[3]
+
+
+@functools.cache
+def _source_digest() -> str:
+    """A digest of every kernel's source, since any kernel may call any other."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+def _folders() -> Iterator[Path]:
+    """Where compiled kernels may lie, best first."""
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen, "bandmorph")
+    else:
+        yield _PACKAGE / "__pycache__" / "kernels"
+        with contextlib.suppress(RuntimeError):  # no home folder
+            yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "bandmorph")
+    if hasattr(os, "getuid"):
+        # The cache holds code, so a folder that someone else made or can write is not used.
+        with contextlib.suppress(OSError):
+            private = Path(tempfile.gettempdir(), f"bandmorph-kernels-{os.getuid()}")
+            private.mkdir(mode=0o700, exist_ok=True)
+            status = private.lstat()
+            if status.st_uid == os.getuid() and not status.st_mode & 0o077:
+                yield private
+
+
+@functools.cache
+def _writable_folder() -> Path | None:
+    for folder in _folders():
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
+
+
+@functools.cache
+def _warn_of_no_cache() -> None:
+    warnings.warn(
+        f"Compiled kernels cannot be cached with numba {numba.__version__}, so each run compiles "
+        "them again. Upgrade bandmorph, or install an earlier numba.",
+        stacklevel=2,
+    )
+
+
+@contextlib.contextmanager
+def _private_names() -> Iterator[None]:
+    try:
+        yield
+    except (ImportError, AttributeError, TypeError) as error:
+        log.debug("no kernel cache: %r", error)
+        _warn_of_no_cache()
+
+
+def attach(dispatcher: Any) -> None:
+    """Give a numba function this cache in place of its own."""
+    with _private_names():
+        cache = _KernelCache(dispatcher)
+        dispatcher._cache, dispatcher.compile = cache, cache.compile_once
+
+
+class _KernelCache:
+    """One file per kernel and signature, named by all that the machine code depends on."""
+
+    def __init__(self, dispatcher: Any) -> None:
+        from numba.core.compiler_lock import global_compiler_lock
+
+        self._function, self._compile = dispatcher.py_func, dispatcher.compile
+        self._codegen, self._own_cache = dispatcher.targetctx.codegen(), dispatcher._cache
+        self._compiler_lock = global_compiler_lock
+        self._lock: Any = None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._own_cache, name)
+
+    def compile_once(self, signature: Any) -> Any:
+        with self._compiler_lock:
+            try:
+                return self._compile(signature)
+            finally:
+                if self._lock is not None:
+                    self._lock.release()
+                    self._lock = None
+
+    def _name(self, signature: Any) -> str:
+        code = self._function.__module__, _source_digest()
+        key = (signature, code, self._codegen.magic_tuple(), numba.__version__, sys.version)
+        return f"{self._function.__name__}-{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}"
+
+    def _load(self, name: str, context: Any) -> Any:
+        from numba.core.compiler import CompileResult
+        from numba.core.runtime import rtsys
+
+        for folder in _folders():
+            try:
+                parts = pickle.loads((folder / name).read_bytes())
+            except (OSError, EOFError, pickle.UnpicklingError):
+                continue
+            rtsys.initialize(context)
+            return CompileResult._rebuild(context, *parts)
+        return None
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        found = None
+        with _private_names():
+            name = self._name(sig)
+            found = self._load(name, target_context)
+            if found is None and (folder := _writable_folder()):
+                from filelock import FileLock
+
+                # Wait for any other process that is compiling this kernel, and take its result.
+                with contextlib.suppress(OSError, NotImplementedError):
+                    self._lock = FileLock(folder / f"{name}.lock")
+                    self._lock.acquire()
+                found = self._load(name, target_context)
+        if found is None:
+            log.info("compiling the kernel %s; later runs reuse it", self._function.__name__)
+        return found
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with _private_names(), contextlib.suppress(OSError):  # a full disk costs only the cache
+            from numba.core.serialize import dumps
+
+            folder, name = _writable_folder(), self._name(sig)
+            if folder is not None and not data.library.has_dynamic_globals:
+                partial = folder / f"{name}.{os.getpid()}"
+                partial.write_bytes(dumps(data._reduce()))
+                partial.replace(folder / name)

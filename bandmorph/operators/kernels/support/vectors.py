@@ -1,0 +1,309 @@
+"""Vector operations on `Planes`, as numba intrinsics.
+
+Each acts on one vector of pixels at a cursor. They emit plain LLVM vector code and no
+instruction of any one processor, so the same source runs on AVX-512, AVX2, SSE2 and NEON.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from bandmorph.operators.kernels.support.planes import VECTOR_BYTES, PlanesType
+
+_INDEX = ir.IntType(64)
+
+
+class Cursor:
+    """Emits the loads and stores of one `Planes` value."""
+
+    def __init__(self, context: Any, builder: Any, kind: PlanesType, value: Any) -> None:
+        self.builder, self.kind = builder, kind
+        self.fields = cgutils.create_struct_proxy(kind)(context, builder, value=value)
+        self.vector = ir.VectorType(ir.IntType(kind.bits), kind.lanes)
+        self.count = _INDEX(kind.unrolled) if kind.unrolled else self.fields.count
+
+    def pointer(self, plane: Any) -> Any:
+        offset = self.builder.mul(plane, self.fields.plane_stride)
+        return self.builder.gep(self.fields.data, [offset])
+
+    def _vector_pointer(self, plane: Any, column: int = 0) -> Any:
+        pointer = self.builder.gep(self.pointer(plane), [_INDEX(column)])
+        return self.builder.bitcast(pointer, self.vector.as_pointer())
+
+    def load(self, plane: Any, column: int = 0) -> Any:
+        return self.builder.load(self._vector_pointer(plane, column), align=1)
+
+    def store(self, plane: Any, value: Any) -> None:
+        self.builder.store(value, self._vector_pointer(plane), align=1)
+
+    def each_plane(self, emit: Callable[[Any], Any]) -> None:
+        if self.kind.unrolled:
+            for plane in range(self.kind.unrolled):
+                emit(_INDEX(plane))
+        else:
+            with cgutils.for_range(self.builder, self.count) as loop:
+                emit(loop.index)
+
+
+class Registers(Cursor):
+    """A vector of unrolled planes that is held as values, not in memory."""
+
+    def __init__(self, like: Cursor, values: Iterable[Any] = ()) -> None:
+        self.kind, self.values = like.kind, dict(enumerate(values))
+
+    def load(self, plane: Any, column: int = 0) -> Any:
+        return self.values[plane.constant]
+
+    def store(self, plane: Any, value: Any) -> None:
+        self.values[plane.constant] = value
+
+
+def emitter(result: Any = types.void) -> Callable[[Callable[..., Any]], Any]:
+    """Make an intrinsic of `emit(builder, *arguments)`, which gets `Planes` as `Cursor`s.
+
+    `result` is the numba type returned, or a function of the first argument's type.
+    """
+
+    def decorate(emit: Callable[..., Any]) -> Any:
+        def typer(typing_context: Any, *kinds: Any) -> Any:
+            def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
+                arguments = [
+                    Cursor(context, builder, kind, value)
+                    if isinstance(kind, PlanesType)
+                    else context.cast(builder, value, kind, types.int64)
+                    for kind, value in zip(
+                        kinds, cgutils.unpack_tuple(builder, packed[0]), strict=True
+                    )
+                ]
+                value = emit(builder, *arguments)
+                return context.get_dummy_value() if value is None else value
+
+            returned = result if isinstance(result, types.Type) else result(kinds[0])
+            return returned(types.StarArgTuple.from_types(kinds)), generate
+
+        typer.__name__, typer.__doc__ = emit.__name__, emit.__doc__
+        return intrinsic(typer)
+
+    return decorate
+
+
+def splat(builder: Any, value: Any, lanes: int) -> Any:
+    vector = ir.VectorType(value.type, lanes)
+    first = builder.insert_element(vector(ir.Undefined), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), lanes)(None))
+
+
+def resize(builder: Any, value: Any, target: Any) -> Any:
+    """Zero-extend or truncate an integer, or each lane of a vector."""
+    old, new = (getattr(kind, "element", kind).width for kind in (value.type, target))
+    if old == new:
+        return value
+    return builder.zext(value, target) if old < new else builder.trunc(value, target)
+
+
+def _less(builder: Any, a: Cursor, b: Cursor) -> Any:
+    """The lanes in which the code at `a` is less than the code at `b`.
+
+    From the last plane to the first, keep each side's part wherever the two differ: whole
+    words for plain codes, single bits for mixed ones. What is kept compares as the codes do,
+    so a bit-mixing code is compared without ever being built.
+    """
+    last = _INDEX(a.kind.unrolled - 1) if a.kind.unrolled else builder.sub(a.count, _INDEX(1))
+    kept = [cgutils.alloca_once_value(builder, side.load(last)) for side in (a, b)]
+
+    def keep(plane: Any) -> None:
+        pair = a.load(plane), b.load(plane)
+        for slot, value in zip(kept, pair, strict=True):
+            old = builder.load(slot)
+            if a.kind.mixed:
+                new = builder.xor(old, builder.and_(builder.xor(old, value), builder.xor(*pair)))
+            else:
+                new = builder.select(builder.icmp_unsigned("!=", *pair), value, old)
+            builder.store(new, slot)
+
+    if a.kind.unrolled:
+        for plane in reversed(range(a.kind.unrolled - 1)):
+            keep(_INDEX(plane))
+    else:
+        with cgutils.for_range(builder, a.count, start=_INDEX(1)) as loop:
+            keep(builder.sub(last, loop.index))
+    return builder.icmp_unsigned("<", *map(builder.load, kept))
+
+
+def emit_sort(builder: Any, low: Cursor | None, high: Cursor | None, a: Cursor, b: Cursor) -> None:
+    less = _less(builder, a, b)
+    stores = []
+
+    def select(plane: Any) -> None:
+        pair = a.load(plane), b.load(plane)
+        for target, choices in ((low, pair), (high, pair[::-1])):
+            if target is not None:
+                stores.append((target, plane, builder.select(less, *choices)))
+        # Unrolled planes all load before any stores, so that the loads of `_less` are reused.
+        while stores and not a.kind.unrolled:
+            target, plane, value = stores.pop()
+            target.store(plane, value)
+
+    a.each_plane(select)
+    for target, plane, value in stores:
+        target.store(plane, value)
+
+
+@emitter()
+def least(builder: Any, target: Cursor, a: Cursor, b: Cursor) -> None:
+    emit_sort(builder, target, None, a, b)
+
+
+@emitter()
+def greatest(builder: Any, target: Cursor, a: Cursor, b: Cursor) -> None:
+    emit_sort(builder, None, target, a, b)
+
+
+@emitter()
+def exchange(builder: Any, low: Cursor, high: Cursor, a: Cursor, b: Cursor) -> None:
+    """`least` and `greatest` for the price of one comparison."""
+    emit_sort(builder, low, high, a, b)
+
+
+@emitter(types.int64)
+def lanes_less(builder: Any, a: Cursor, b: Cursor) -> Any:
+    """A bit for each lane, set where `a` is less than `b`."""
+    return resize(builder, builder.bitcast(_less(builder, a, b), ir.IntType(a.kind.lanes)), _INDEX)
+
+
+@emitter()
+def copy(builder: Any, target: Cursor, source: Cursor) -> None:
+    target.each_plane(lambda plane: target.store(plane, source.load(plane)))
+
+
+@emitter()
+def complement(builder: Any, planes: Cursor) -> None:
+    """Flip every bit, which reverses the order."""
+    planes.each_plane(lambda plane: planes.store(plane, builder.not_(planes.load(plane))))
+
+
+@emitter(lambda kind: kind)
+def at(builder: Any, planes: Cursor, row: Any, column: Any) -> Any:
+    """The cursor moved by so many rows and columns."""
+    offset = builder.add(builder.mul(row, planes.fields.row_stride), column)
+    planes.fields.data = builder.gep(planes.fields.data, [offset])
+    return planes.fields._getvalue()
+
+
+@emitter(lambda kind: kind)
+def temporary(builder: Any, like: Cursor) -> Any:
+    """One vector of pixels on the stack, or in registers. Call it outside loops."""
+    if like.kind.unrolled:
+        memory = cgutils.alloca_once(builder, like.vector, size=like.kind.unrolled)
+    else:
+        memory = builder.alloca(like.vector, size=like.count)
+    memory.align = VECTOR_BYTES
+    like.fields.data = builder.bitcast(memory, like.fields.data.type)
+    like.fields.plane_stride = _INDEX(like.kind.lanes)
+    return like.fields._getvalue()
+
+
+@emitter(types.int64)
+def lanes(builder: Any, planes: Cursor) -> Any:
+    """The number of pixels in a vector."""
+    return _INDEX(planes.kind.lanes)
+
+
+@emitter(lambda kind: kind.word)
+def get(builder: Any, planes: Cursor, plane: Any, column: Any) -> Any:
+    return builder.load(builder.gep(planes.pointer(plane), [column]))
+
+
+@emitter()
+def put(builder: Any, planes: Cursor, plane: Any, column: Any, value: Any) -> None:
+    word = resize(builder, value, ir.IntType(planes.kind.bits))
+    builder.store(word, builder.gep(planes.pointer(plane), [column]))
+
+
+@emitter()
+def copy_run(builder: Any, target: Cursor, source: Cursor, length: Any) -> None:
+    """Copy `length` pixels, which need not fill whole vectors."""
+    target.each_plane(
+        lambda plane: cgutils.raw_memcpy(
+            builder, target.pointer(plane), source.pointer(plane), length, target.kind.bits // 8
+        )
+    )
+
+
+@emitter()
+def fill_run(builder: Any, target: Cursor, length: Any, ones: Any) -> None:
+    """Set `length` pixels to the greatest code if `ones`, else to the least."""
+    size = builder.mul(length, _INDEX(target.kind.bits // 8))
+    byte = builder.trunc(builder.neg(ones), ir.IntType(8))
+    target.each_plane(lambda plane: cgutils.memset(builder, target.pointer(plane), size, byte))
+
+
+def _replace(builder: Any, target: Cursor, mask: Cursor, other: Callable[[Any], Any]) -> None:
+    """Set the pixels whose byte in `mask` is 0, if there are any, to `other(plane)`."""
+    mask.vector = ir.VectorType(ir.IntType(8), target.kind.lanes)
+    chosen = builder.icmp_unsigned("==", mask.load(_INDEX(0)), mask.vector(None))
+    bits = builder.bitcast(chosen, ir.IntType(target.kind.lanes))
+    with builder.if_then(builder.icmp_unsigned("!=", bits, bits.type(0))):
+        target.each_plane(
+            lambda plane: target.store(
+                plane, builder.select(chosen, other(plane), target.load(plane))
+            )
+        )
+
+
+@emitter()
+def blank(builder: Any, target: Cursor, mask: Cursor, ones: Any) -> None:
+    """Set the pixels whose byte in `mask` is 0 to the greatest code if `ones`, else the least."""
+    fill = splat(
+        builder, resize(builder, builder.neg(ones), target.vector.element), target.kind.lanes
+    )
+    _replace(builder, target, mask, lambda plane: fill)
+
+
+@emitter()
+def blend(builder: Any, target: Cursor, mask: Cursor, source: Cursor) -> None:
+    """Copy the pixels whose byte in `mask` is 0."""
+    _replace(builder, target, mask, source.load)
+
+
+@emitter()
+def prefetch(builder: Any, planes: Cursor) -> None:
+    """Start fetching the vector at the cursor, which may lie outside the array."""
+    byte, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+    signature = ir.FunctionType(ir.VoidType(), [byte, number, number, number])
+    fetch = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+    planes.each_plane(
+        lambda plane: builder.call(
+            fetch, [builder.bitcast(planes.pointer(plane), byte), number(0), number(2), number(1)]
+        )
+    )
+
+
+@emitter()
+def spread(builder: Any, left: Cursor, right: Cursor, source: Cursor) -> None:
+    """Each pixel's neighbours within the vector; the least code where it has none."""
+    count = source.kind.lanes
+    shifts = [count, *range(count - 1)], list(range(1, count + 1))
+
+    def shift(plane: Any) -> None:
+        value = source.load(plane)
+        for target, places in zip((left, right), shifts, strict=True):
+            pattern = ir.VectorType(ir.IntType(32), count)(places)
+            target.store(plane, builder.shuffle_vector(value, source.vector(None), pattern))
+
+    source.each_plane(shift)
+
+
+@emitter()
+def add(builder: Any, total: Cursor, term: Cursor) -> None:
+    total.each_plane(
+        lambda plane: total.store(plane, builder.add(total.load(plane), term.load(plane)))
+    )
+
+
+@emitter(types.int64)
+def lowest_bit(builder: Any, word: Any) -> Any:
+    return builder.cttz(word, ir.IntType(1)(0))

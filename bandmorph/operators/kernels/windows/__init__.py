@@ -1,0 +1,1 @@
+"""Kernels that take an extremum or a rank of codes."""

@@ -1,0 +1,193 @@
+"""The least or greatest code of each window.
+
+Along rows, runs grow by doubling. Down columns, rectangles take three comparisons a pixel at
+any height (van Herk 1992; Gil and Werman 1993), and other shapes one for each chord (Urbach
+and Wilkinson 2008). Work goes down strips narrow enough to stay in cache.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from bandmorph.operators.footprints import Chord, Footprint
+from bandmorph.operators.kernels.codes.bits import OVERRUN, move_in_place
+from bandmorph.operators.kernels.support.compiler import helper, kernel
+from bandmorph.operators.kernels.support.planes import (
+    VECTOR_BYTES,
+    Planes,
+    aligned_planes,
+    mask_planes,
+)
+from bandmorph.operators.kernels.support.rows import load_row, pick, pick_run
+from bandmorph.operators.kernels.support.vectors import at, copy_run, fill_run, lanes, prefetch
+
+_RING_BYTES = 768 << 10
+_ROW_BYTES = 64 << 10
+# An image's planes often share their cache sets. With more than this, a vector of each evicts the
+# others, so rows are neither prefetched nor written in place, but copied a plane at a time.
+_CACHE_WAYS = 16
+_WIDE_SPAN = 512  # pixels; shorter copies waste the memory's bandwidth
+
+
+@helper
+def _grow(target: Any, row: Any, span: int, old: int, new: int, high: bool) -> None:
+    """From extrema over runs of `old` pixels to runs of `new`. Only the last step leaves `row`."""
+    while True:
+        step = min(old, new - old)
+        old += step
+        pick_run(target if old == new else row, row, at(row, 0, step), span - old + 1, high)
+        if old == new:
+            return
+
+
+@helper
+def _step_down(
+    out: Any,
+    prefix: Any,
+    before: Any,
+    newest: Any,
+    suffix: Any,
+    ahead: Any,
+    length: int,
+    high: bool,
+) -> None:
+    """Extend the block's prefix by its newest row, and join it to the last block's suffix."""
+    for x in range(0, length, lanes(out)):
+        if out.count <= _CACHE_WAYS:
+            prefetch(at(ahead, 0, x))
+        pick(at(prefix, 0, x), at(before, 0, x), at(newest, 0, x), high)
+        pick(at(out, 0, x), at(prefix, 0, x), at(suffix, 0, x), high)
+
+
+@helper
+def _store(out: Any, row: Any, length: int, tables: Any) -> None:
+    if tables is not None:
+        move_in_place(row, length, tables[1])
+    copy_run(out, row, length)
+
+
+@kernel
+def _rectangle(
+    out: Any, image: Any, valid: Any, work: Any, box: Any, strip: int, high: bool, tables: Any
+) -> None:
+    top, left, height, width = box
+    row, prefix = at(work, height, 0), at(work, height + 1, 0)
+    for x in range(0, image.width, strip):
+        length = min(strip, image.width - x)
+        span = length + width - 1
+        in_place = tables is None and length % lanes(out) == 0 and out.count <= _CACHE_WAYS
+        for step in range(image.height + height - 1):
+            # Slots before this one hold rows of this block; later ones, suffixes of the last.
+            slot, y = step % height, step - height + 1
+            newest = at(work, slot, 0)
+            load_row(row, image, valid, step + top, x + left, span, not high)
+            if tables is not None:
+                move_in_place(row, span, tables[0])
+            _grow(newest, row, span, 1, width, high)
+            before = prefix if slot else newest
+            suffix = at(newest, 1, 0) if y > 0 and slot < height - 1 else newest
+            direct = y >= 0 and in_place
+            target = at(out, y, x) if direct else row
+            ahead = at(image, step + top + 1, x + left)
+            _step_down(target, prefix, before, newest, suffix, ahead, length, high)
+            if y >= 0 and not direct:
+                _store(at(out, y, x), row, length, tables)
+            if slot == height - 1:
+                for above in range(height - 2, 0, -1):
+                    suffix = at(work, above, 0)
+                    pick_run(suffix, suffix, at(suffix, 1, 0), length, high)
+
+
+@kernel
+def _chords(
+    out: Any,
+    image: Any,
+    valid: Any,
+    work: Any,
+    box: Any,
+    strip: int,
+    high: bool,
+    tables: Any,
+    chords: Any,
+) -> None:
+    top, left, height, width = box
+    row = at(work, height, 0)
+    for x in range(0, image.width, strip):
+        length = min(strip, image.width - x)
+        span = length + width - 1
+        for slot in range(height):
+            fill_run(at(work, slot, 0), length, not high)
+        for step in range(image.height + height - 1):
+            if 0 <= step + top < image.height:
+                load_row(row, image, valid, step + top, x + left, span, not high)
+                if tables is not None:
+                    move_in_place(row, span, tables[0])
+                run = 1
+                for chord in range(len(chords)):
+                    down, across, reach = chords[chord, 0], chords[chord, 1], chords[chord, 2]
+                    if reach > run:
+                        _grow(row, row, span, run, reach, high)
+                        run = reach
+                    y = step + top - down
+                    if 0 <= y < image.height:
+                        total = at(work, y % height, 0)
+                        pick_run(total, total, at(row, 0, across - left), length, high)
+            y = step - height + 1
+            if y >= 0:
+                _store(at(out, y, x), at(work, y % height, 0), length, tables)
+                fill_run(at(work, y % height, 0), length, not high)
+
+
+@functools.lru_cache(maxsize=256)
+def _box_and_chords(footprint: Footprint, height: int, width: int) -> tuple[Any, np.ndarray | None]:
+    """The box and the chords (None for a rectangle) of the part that can touch the image."""
+    chords = []
+    for row, column, length in footprint._chords:
+        first, stop = max(column, 1 - width), min(column + length, width)
+        if abs(row) < height and first < stop:
+            chords.append(Chord(row, first, stop - first))
+    chords = chords or [Chord(height, 0, 1)]
+    top, left = chords[0].row, min(chord.column for chord in chords)
+    right = max(chord.column + chord.length for chord in chords)
+    rows, columns = chords[-1].row - top + 1, right - left
+    box = top, left, rows, columns
+    if sum(chord.length for chord in chords) == rows * columns:
+        return box, None
+    return box, np.array(sorted(chords, key=lambda chord: chord.length), np.int64)
+
+
+def _strip(planes: int, word_bytes: int, width: int, rows: int, columns: int) -> int:
+    """The width of a strip. Whole vectors fill what is written in place, or else what is read."""
+    fits = max(min(_ROW_BYTES, _RING_BYTES // (rows + 2)) // (planes * word_bytes), 2 * columns)
+    if planes > _CACHE_WAYS:
+        return min(-(-max(fits, _WIDE_SPAN) // 64) * 64 - columns + 1, width)
+    strips = -(-width // max(fits, 128))
+    return -(-width // (64 * strips)) * 64
+
+
+def window_extremum(
+    out: np.ndarray,
+    codes: np.ndarray,
+    mixed: bool,
+    valid: np.ndarray | None,
+    footprint: Footprint,
+    high: bool,
+    tables: Any = None,
+) -> None:
+    """Set `out` to the extremum of `codes[x + b]`. An empty window gives the opposite extreme.
+
+    `tables` are two bit movers' tables, which encode each row on its way in and decode it on its
+    way out.
+    """
+    count, height, width = codes.shape
+    box, chords = _box_and_chords(footprint, height, width)
+    _, _, rows, columns = box
+    strip = _strip(count, codes.itemsize, width, rows, columns)
+    slack = 0 if tables is None else OVERRUN * VECTOR_BYTES // codes.itemsize
+    work = aligned_planes(count, rows + 2, strip + columns + slack, codes.dtype)
+    images = Planes(out, mixed), Planes(codes, mixed), mask_planes(valid), Planes(work, mixed)
+    if chords is None:
+        _rectangle(*images, box, strip, high, tables)
+    else:
+        _chords(*images, box, strip, high, tables, chords)

@@ -1,0 +1,87 @@
+"""The commonest networks, the 3×3 and 5×5 medians of a few planes, unrolled into registers.
+
+Each column is sorted once, for all the windows that hold it.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from bandmorph.operators.kernels.support.compiler import helper, kernel
+from bandmorph.operators.kernels.support.vectors import (
+    Cursor,
+    Registers,
+    at,
+    emit_sort,
+    emitter,
+    lanes,
+)
+from bandmorph.operators.kernels.windows.network_design import UNUSED, Network, design_merge
+
+MOST_PLANES = 4
+
+
+def _emit(
+    builder: Any, network: Network, inputs: Sequence[tuple[Cursor, int]], outputs: Sequence[Cursor]
+) -> None:
+    """`inputs` are rows, each with a column. Emits nothing for too many planes."""
+    like = outputs[0]
+    if not 0 < like.kind.unrolled <= MOST_PLANES:
+        return
+    planes = [like.count.type(plane) for plane in range(like.kind.unrolled)]
+    held = {
+        place: Registers(like, (row.load(plane, column) for plane in planes))
+        for place, (row, column) in enumerate(inputs)
+    }
+    for low, high, a, _, b, _ in network.steps.tolist():
+        targets = [None if place == UNUSED else Registers(like) for place in (low, high)]
+        emit_sort(builder, targets[0], targets[1], held[a], held[b])
+        held.update((place, new) for place, new in zip((low, high), targets, strict=True) if new)
+    for output, (place, _) in zip(outputs, network.results.tolist(), strict=True):
+        for plane in planes:
+            output.store(plane, held[place].load(plane))
+
+
+@emitter()
+def _sort_columns(builder: Any, *rows: Cursor) -> None:
+    """From the second half of `rows` into the first."""
+    side = len(rows) // 2
+    _emit(builder, design_merge(side, 1, range(side)), [(r, 0) for r in rows[side:]], rows[:side])
+
+
+@emitter()
+def _median(builder: Any, out: Cursor, *rows: Cursor) -> None:
+    """The median of as many sorted columns as there are rows."""
+    side = len(rows)
+    network = design_merge(side, side, range(side**2 // 2, side**2 // 2 + 1))
+    _emit(builder, network, [(row, column) for column in range(side) for row in rows], [out])
+
+
+@helper
+def _three(work: Any, places: Any, first: int, x: int) -> tuple[Any, ...]:
+    here = at(work, 0, x)
+    return (
+        at(here, 0, places[first]),
+        at(here, 0, places[first + 1]),
+        at(here, 0, places[first + 2]),
+    )
+
+
+@helper
+def _five(work: Any, places: Any, first: int, x: int) -> tuple[Any, ...]:
+    a, b, c = _three(work, places, first, x)
+    return a, b, c, at(work, 0, places[first + 3] + x), at(work, 0, places[first + 4] + x)
+
+
+@kernel
+def median_run(out: Any, work: Any, places: Any, side: int, start: int, length: int) -> None:
+    """`places` holds the offset in `work` of each input row, and then of as many free wires."""
+    for x in range(0, length + side - 1, lanes(work)):
+        if side == 3:
+            _sort_columns(*(_three(work, places, 3, x) + _three(work, places, 0, start + x)))
+        else:
+            _sort_columns(*(_five(work, places, 5, x) + _five(work, places, 0, start + x)))
+    for x in range(0, length, lanes(work)):
+        if side == 3:
+            _median(at(out, 0, x), *_three(work, places, 3, x))
+        else:
+            _median(at(out, 0, x), *_five(work, places, 5, x))

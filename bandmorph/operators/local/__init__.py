@@ -1,0 +1,1 @@
+"""Primitives and functions of blocks that look no further than a window."""

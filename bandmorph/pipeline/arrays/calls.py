@@ -1,0 +1,232 @@
+"""One call of an operator: its image and options on the way in, its result on the way out."""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+import functools
+import numbers
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from bandmorph.errors import InputError
+from bandmorph.operators.composition import BOOLEAN, Lattice
+from bandmorph.operators.expression import Mapped, Marked, Marking, Node, Rounds, walk, wants_rounds
+from bandmorph.operators.footprints import Footprint, FootprintLike, as_footprint
+from bandmorph.operators.local import pixelwise
+from bandmorph.operators.orders import Order, as_order
+from bandmorph.operators.validity import can_be_invalid, representable
+from bandmorph.pipeline.arrays.images import Derived, Image
+from bandmorph.pipeline.tiles.recipe import Feed, Recipe
+
+FROM_METADATA: Any = ...
+
+# The operator that is being called and its parameters, for the record.
+calling: contextvars.ContextVar[dict[str, Any] | None] = contextvars.ContextVar(
+    "calling", default=None
+)
+_deferring = contextvars.ContextVar("deferring", default=False)
+
+
+@contextlib.contextmanager
+def deferred() -> Iterator[None]:
+    """Leave convergence by rounds to `write`, which bounds its memory."""
+    token = _deferring.set(True)
+    try:
+        yield
+    finally:
+        _deferring.reset(token)
+
+
+class OperatorCall:
+    """`node` is the image with its validity; `result` turns an expression of it into an image."""
+
+    def __init__(self, image: Any, options: Any) -> None:
+        self._options = options
+        self.image = Image(image, options.get("channel_axis"))
+        self.bands, self.dtype = self.image.node.spectrum
+        self._feeds = dict(self.image.feeds)
+        self._chunks = getattr(self.image.pixels, "chunks", None)
+        self._footprint: Footprint | None = None
+        self._order = as_order(options.get("order", "bitmix")).bind(self.band_names, self.dtype)
+        self._rule = options.get("invalid", "any")
+        if self._rule not in ("any", "all"):
+            raise InputError(f"invalid is 'any' or 'all'; got {self._rule!r}.")
+        if self._rule == "all" and self._order.is_marginal:
+            self._rule = "each"
+        self.nodata = self._nodata(options.get("nodata", FROM_METADATA))
+        self.node = self._marked(self.image, [self.nodata], options.get("valid"))
+
+    @functools.cached_property
+    def band_names(self) -> tuple[str, ...]:
+        """A name for each band; "" where it has none."""
+        if self.image.array is None:
+            return ("",) * self.bands
+        from bandmorph.io import metadata
+
+        return tuple(metadata.band_names(self.image.array) or ("",) * self.bands)
+
+    def _stored_nodata(self, image: Image) -> Sequence[Any]:
+        if image.array is None:
+            return (None,) * self.bands
+        from bandmorph.io import metadata
+
+        return metadata.nodata_of(image.array)
+
+    def _nodata(self, given: Any) -> Sequence[Any]:
+        if given is FROM_METADATA:
+            return self._stored_nodata(self.image)
+        values = list(given) if np.ndim(given) == 1 else [given] * self.bands
+        if len(values) != self.bands:
+            raise InputError(
+                f"nodata has {len(values)} values for {self.bands} bands. Give one, or one a band."
+            )
+        for value in values:
+            is_number = isinstance(value, numbers.Real | np.bool_)
+            is_nan = is_number and value != value and self.dtype.kind == "f"
+            if not (value is None or is_nan or (is_number and representable(value, self.dtype))):
+                raise InputError(
+                    f"nodata {value!r} is no {self.dtype} value. Give one that is, or None."
+                )
+        return values
+
+    def _feed(self, array: Any) -> Node:
+        node, self._feeds[node] = Feed.of(array)
+        return node
+
+    def _valid_mask(self, valid: Any) -> Node:
+        mask = Image(valid)
+        fitting = [(1, *self.image.shape), (*self.image.extra, 1, *self.image.shape)]
+        per_slice = mask.array is None and mask.pixels.shape == (
+            *self.image.extra,
+            *self.image.shape,
+        )
+        if mask.pixels.dtype != bool or not (per_slice or mask.pixels.shape in fitting):
+            raise InputError(
+                f"valid must be a boolean array of shape {self.image.shape}; got "
+                f"{mask.pixels.dtype} of shape {np.shape(valid)}."
+            )
+        self.image.check_alignment(mask, "valid mask")
+        if mask.pixels.shape not in fitting:
+            return self._feed(mask.pixels[..., None, :, :])
+        # A bare (y, x) mask is fed as it is, so that the same mask has the same name each time.
+        return self._feed(
+            valid if getattr(valid, "ndim", 0) == 2 and mask.array is None else mask.pixels
+        )
+
+    def _marked(self, image: Image, nodatas: Sequence[Sequence[Any]], valid: Any = None) -> Node:
+        masks = [self._feed(mask) for mask in image.mask_coordinates().values()]
+        masks += [] if image.masked is None else [self._feed(~image.masked)]
+        masks += [] if valid is None else [self._valid_mask(valid)]
+        nodata = tuple(
+            tuple(
+                sorted({number for value in values for number in representable(value, self.dtype)})
+            )
+            for values in zip(*nodatas, strict=True)
+        )
+        marking = Marking(nodata, self._rule, tuple(masks))
+        return image.node if image.node.marking == marking else Marked(image.node, marking)
+
+    def other(self, image: Any, role: str) -> Node:
+        """A second image on the same grid, such as a seed. The scene's nodata counts in it too."""
+        labelled = hasattr(image, "dims")
+        other = Image(image, None if labelled else self._options.get("channel_axis"))
+        mine = self.image.pixels
+        if (other.pixels.shape, other.node.spectrum[1]) != (mine.shape, self.dtype):
+            raise InputError(
+                f"The {role} is {other.pixels.dtype} of shape {other.pixels.shape}, and must "
+                f"match the image: {mine.dtype} of shape {mine.shape}. Convert it, or crop it."
+            )
+        self.image.check_alignment(other, role)
+        self._feeds.update(other.feeds)
+        self._chunks = self._chunks or getattr(other.pixels, "chunks", None)
+        return self._marked(other, [self.nodata, self._stored_nodata(other)])
+
+    def pixel_size(self) -> tuple[float, float]:
+        """A pixel's height and width in metres."""
+        from bandmorph.io import metadata
+
+        return metadata.pixel_size_metres(self.image.array)
+
+    def footprint(self, spec: FootprintLike) -> Footprint:
+        footprint = (
+            as_footprint(spec) if self.image.array is None else as_footprint(spec, self.pixel_size)
+        )
+        self._footprint = self._footprint or footprint
+        return footprint
+
+    def valid_array(self) -> Any:
+        """(*extra, y, x) booleans of the image's own kind, NumPy or Dask; None if all are valid."""
+        if not can_be_invalid(self.node.marking, self.dtype):
+            return None
+        node = Mapped(pixelwise.valid_of, (self.node,), changes=(1, BOOLEAN))
+        return self.compute(node)[..., 0, :, :]
+
+    @functools.cached_property
+    def order(self) -> Order:
+        """The order, fitted to the image if it has to be. Ask for footprints first."""
+        if not self._order.needs_fit:
+            return self._order
+        from bandmorph.pipeline.arrays.fitting import fit
+
+        window = self._footprint.array if self._footprint else None
+        return fit(self._order, self.image.pixels, self.valid_array(), footprint=window)
+
+    @property
+    def lattice(self) -> Lattice:
+        connectivity, convergence, limit = (
+            self._options.get(name, default)
+            for name, default in (
+                ("connectivity", 8),
+                ("convergence", "seams"),
+                ("max_rounds", None),
+            )
+        )
+        if connectivity not in (4, 8):
+            raise InputError(f"connectivity is 4 or 8 neighbours; got {connectivity!r}.")
+        if convergence not in ("seams", "rounds"):
+            raise InputError(f"convergence is 'seams' or 'rounds'; got {convergence!r}.")
+        if limit is not None and not (
+            convergence == "rounds" and isinstance(limit, int) and limit >= 1
+        ):
+            raise InputError(
+                "max_rounds is a whole number above 0, and needs convergence='rounds'."
+            )
+        return Lattice(
+            self.order, int(connectivity), Rounds(limit) if convergence == "rounds" else None
+        )
+
+    def recipe(self, node: Node) -> Recipe:
+        feeds = {source: self._feeds[source] for source in walk([node]) if source in self._feeds}
+        return Recipe(node, feeds, self.image.extra, self.image.shape)
+
+    def compute(self, node: Node) -> Any:
+        """(*extra, band, y, x) pixels: lazy if any input is, else computed."""
+        recipe = self.recipe(node)
+        if not recipe.is_lazy:
+            from bandmorph.pipeline.staged import in_memory
+
+            return in_memory.compute(recipe)
+        from bandmorph.pipeline import lazy
+
+        chunks = self._chunks or next(f.array.chunks for f in recipe.feeds.values() if f.is_lazy)
+        by_rounds = not _deferring.get() and any(map(wants_rounds, walk([node])))
+        return lazy.as_dask(recipe, chunks[-2:], by_rounds)
+
+    def result(self, node: Node, derived: Derived | None = None) -> Any:
+        """The image that `node` gives, of the same kind as the input."""
+        pixels, step = self.compute(node), calling.get()
+        if step is not None and self.image.array is not None:
+            step = {**step, "order": self.order.to_dict()}
+        if self._chunks is None and not isinstance(pixels, np.ndarray):
+            pixels = pixels.compute()  # only a mask was lazy
+        result = self.image.wrap(pixels, step, derived)
+        if derived is None:
+            result = self.image.with_nodata(result, self.nodata)
+        if not isinstance(pixels, np.ndarray):
+            from bandmorph.pipeline import lazy
+
+            lazy.remember(pixels, self.image.alias(result))
+        return result

@@ -1,0 +1,33 @@
+"""Fit an order to a scene of any size."""
+
+from typing import Any
+
+import numpy as np
+
+from bandmorph.errors import InputError
+from bandmorph.operators.orders import Order
+from bandmorph.operators.orders.sample import Sample
+
+
+def sample_of(pixels: Any, valid: Any, footprint: Any) -> Sample:
+    from bandmorph.pipeline.arrays.sampling import draw_sample
+
+    sample = draw_sample(pixels, valid, footprint)
+    if len(sample.drawn) == 0:
+        raise InputError(
+            "The image has no valid, finite pixel to fit or measure an order on. "
+            "Check its nodata value, or pass an order that was fitted to another scene."
+        )
+    return sample
+
+
+def fit(order: Order, pixels: Any, valid: Any, *, footprint: Any = None) -> Order:
+    """Fit a bound order to NumPy or Dask pixels (*extra, band, y, x), in bounded memory.
+
+    `footprint` is a boolean array, 3×3 if None. Only the image-adapted order looks at it.
+    """
+    if not order.needs_fit:
+        return order
+    sample = sample_of(pixels, valid, order.fitting_window(footprint))
+    with np.errstate(all="ignore"):
+        return order.fitted(sample)

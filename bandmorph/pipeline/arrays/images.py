@@ -1,0 +1,307 @@
+"""Sees any kind of image as (*extra, band, y, x) pixels, and gives results its kind back."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from bandmorph.errors import InputError
+from bandmorph.io.storage import limits
+from bandmorph.operators.expression import Node
+from bandmorph.operators.validity import representable
+from bandmorph.pipeline.arrays import provenance
+from bandmorph.pipeline.tiles.recipe import Feed
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MASK_COORDINATES = ("valid", "alpha")
+
+
+def _is(image: Any, module: str, *names: str) -> bool:
+    """`isinstance` that does not import a library which the caller never did."""
+    library = sys.modules.get(module)
+    return library is not None and isinstance(image, tuple(getattr(library, n) for n in names))
+
+
+def _fits(value: Any, dtype: np.dtype) -> bool:
+    """NumPy's default fill value is too large for narrow types, and cannot be set by hand."""
+    return dtype.kind == "f" or bool(representable(value, dtype))
+
+
+class Derived(NamedTuple):
+    """Describes a result whose values are not the input's: differences, flags or codes."""
+
+    nodata: Any = None
+    band_names: Sequence[str] | None = None
+    keep_scale: bool = False
+    keep_offset: bool = False
+    bands: Sequence[Any] | None = None  # a `Band` for each, in place of all the above
+
+
+class Image:
+    """A NumPy or Dask array, a DataArray or a Dataset, as the node and feeds that give it."""
+
+    def __init__(self, image: Any, channel_axis: int | None = None) -> None:
+        self.dataset = image if _is(image, "xarray", "Dataset") else None
+        self.array: Any = None  # a DataArray, for input that has metadata
+        self.masked: np.ndarray | None = None
+        self._fill_value = image.fill_value if isinstance(image, np.ma.MaskedArray) else None
+        if self.dataset is not None or _is(image, "xarray", "DataArray"):
+            data = self._from_xarray(image, channel_axis)
+        else:
+            data = self._from_bare(image, channel_axis)
+        if data.dtype.kind not in "biuf" or data.dtype.itemsize > 8:
+            raise InputError(
+                f"Pixels of type {data.dtype} have no order here. Use integers, floats of up to "
+                "64 bits, or booleans; split complex values into two bands."
+            )
+        if not all(size > 0 for size in data.shape):
+            raise InputError(
+                f"The image must have pixels, and a known size; its shape is {data.shape}."
+            )
+        self.pixels = self._to_canonical(data)
+        if self.pixels.shape[-3] > limits.BANDS:  # kernels keep a vector of each on the stack
+            raise InputError(
+                f"The image has {self.pixels.shape[-3]:,} bands, and the limit is "
+                f"{limits.BANDS:,}. If it is (y, x, band), pass channel_axis=-1."
+            )
+        self.extra, self.shape = self.pixels.shape[:-3], self.pixels.shape[-2:]
+        self.node: Node
+        self.node, feed = Feed.of(self.pixels)
+        self.feeds: dict[Node, Feed] = {self.node: feed}
+        if feed.is_lazy:
+            from bandmorph.pipeline import lazy
+
+            if recipe := lazy.recall(self.pixels, self.alias(image)):
+                self.node, self.feeds = recipe.node, recipe.feeds
+
+    def _from_xarray(self, image: Any, channel_axis: int | None) -> Any:
+        from bandmorph.io import metadata
+
+        if channel_axis is not None:
+            raise InputError(
+                "channel_axis is for bare arrays. Name the band dimension of a DataArray 'band'."
+            )
+        self.array = array = image if self.dataset is None else metadata.stack_dataset(image)
+        self.dims = extra, band, y, x = metadata.raster_dims(array)
+        self._axes = array.get_axis_num([*extra, *([] if band is None else [band]), y, x])
+        self._has_band = band is not None
+        return array.data
+
+    def _from_bare(self, image: Any, channel_axis: int | None) -> Any:
+        if isinstance(image, str) or hasattr(image, "__fspath__"):
+            raise InputError(
+                f"Got the path {str(image)!r} for an image. Open it with bandmorph.read."
+            )
+        if _is(image, "zarr", "Array"):  # which NumPy would load whole
+            from bandmorph.io.formats.zarr_source import as_dask
+
+            image = as_dask(image)
+        data = image if _is(image, "dask.array", "Array") else np.asanyarray(image)
+        if data.ndim < 2:
+            raise InputError(f"An image is (y, x) or (band, y, x); got the shape {data.shape}.")
+        self._axes, self._has_band = tuple(range(data.ndim)), data.ndim > 2
+        if channel_axis is not None:
+            if not self._has_band or not -data.ndim <= channel_axis < data.ndim:
+                raise InputError(
+                    f"An image of shape {data.shape} has no channel_axis {channel_axis}."
+                )
+            others = [axis for axis in self._axes if axis != channel_axis % data.ndim]
+            self._axes = (*others[:-2], channel_axis % data.ndim, *others[-2:])
+        if isinstance(getattr(data, "_meta", data), np.ma.MaskedArray):
+            arrays = np if isinstance(data, np.ndarray) else sys.modules["dask.array"]
+            self.masked = self._to_canonical(arrays.ma.getmaskarray(data))
+            return arrays.ma.getdata(data)
+        return np.asarray(data) if isinstance(data, np.ndarray) else data
+
+    def _to_canonical(self, data: Any) -> Any:
+        data = data if self._axes == tuple(range(data.ndim)) else data.transpose(self._axes)
+        return data if self._has_band else data[..., None, :, :]
+
+    def _from_canonical(self, data: Any) -> Any:
+        if not self._has_band:
+            if data.shape[-3] > 1:
+                return data
+            data = data[..., 0, :, :]
+        return (
+            data
+            if self._axes == tuple(range(data.ndim))
+            else data.transpose(np.argsort(self._axes).tolist())
+        )
+
+    def alias(self, image: Any) -> Hashable:
+        """Names a lazy image of this kind by its Dask arrays and the sequence of their axes."""
+        if _is(image, "xarray", "Dataset", "DataArray"):
+            from bandmorph.io import metadata
+
+            dataset = _is(image, "xarray", "Dataset")
+            arrays = (
+                [image[name] for name in metadata.raster_variables(image)] if dataset else [image]
+            )
+            return tuple(
+                (getattr(a.data, "name", None), a.dims, metadata.raster_dims(a)) for a in arrays
+            )
+        return image.name, self._axes if image.ndim == len(self._axes) else tuple(range(image.ndim))
+
+    @property
+    def stated_paths(self) -> set[str]:
+        """The files that xarray or rioxarray say the image came from."""
+        holders = [self.array] if self.dataset is None else [self.dataset, *self.dataset.values()]
+        sources = (holder.encoding.get("source") for holder in holders if holder is not None)
+        return {source for source in sources if isinstance(source, str)}
+
+    def check_alignment(self, other: Image, role: str) -> None:
+        """Pixels pair up by position, so refuse labels that would pair them otherwise."""
+        if self.array is None or other.array is None:
+            return
+        from bandmorph.io import metadata
+
+        ours, theirs = map(metadata.transform_of, (self.array, other.array))
+        if ours and theirs and not ours.almost_equals(theirs, abs(ours.determinant) ** 0.5 / 1e3):
+            raise InputError(f"The {role} lies on another grid than the image. Resample it first.")
+        names, others = (metadata.band_names(image.array) or () for image in (self, other))
+        if names != others and sorted(names) == sorted(others):
+            raise InputError(
+                f"The image and the {role} have their bands in different orders. "
+                "Select them by name."
+            )
+
+    def mask_coordinates(self) -> dict[str, Any]:
+        """The `valid` and `alpha` coordinates, each (y, x) or (*extra, 1, y, x)."""
+        masks = {}
+        for name in MASK_COORDINATES if self.array is not None else ():
+            extra, _, y, x = self.dims
+            if name in self.array.coords and {y, x} <= set(self.array[name].dims) <= {*extra, y, x}:
+                mask = self.array[name].variable
+                if mask.ndim > 2:
+                    sizes = {dim: self.array.sizes[dim] for dim in (*extra, y, x)}
+                    masks[name] = mask.set_dims(sizes).data[..., None, :, :]
+                else:
+                    masks[name] = mask.data if mask.dims == (y, x) else mask.data.T
+        return masks
+
+    def template(self) -> xr.DataArray:
+        """The image as a DataArray (*extra, band, y, x), with a record of this version."""
+        import xarray as xr
+
+        if self.array is None:
+            dims = (*(f"dim_{axis}" for axis in range(len(self.extra))), "band", "y", "x")
+            array = xr.DataArray(self.pixels, dims=dims)
+            if self.masked is not None:
+                array.coords["valid"] = ((*dims[:-3], "y", "x"), ~self.masked.any(axis=-3))
+            self.array, self.dims = array, (dims[:-3], *dims[-3:])  # type: ignore[assignment]
+        else:
+            extra, band, y, x = self.dims
+            array = (
+                self.array if band is not None else self.array.drop_vars("band", errors="ignore")
+            )
+            array = array if band is not None else array.expand_dims(band := "band")
+            array = array.transpose(*extra, band, y, x)
+        if provenance.ATTRIBUTE in array.attrs:
+            return array
+        return array.assign_attrs(provenance.with_step(array.attrs, None))
+
+    def wrap(self, pixels: Any, step: dict[str, Any] | None, derived: Derived | None = None) -> Any:
+        """(*extra, band, y, x) pixels as an image of this kind."""
+        if self.array is None:
+            if self.masked is None:
+                return self._from_canonical(pixels)
+            same_bands = pixels.shape == self.masked.shape
+            mask = self.masked if same_bands else self.masked.any(axis=-3, keepdims=True)
+            arrays = np if isinstance(pixels, np.ndarray) else sys.modules["dask.array"]
+            mask = self._from_canonical(np.broadcast_to(mask, pixels.shape).copy())
+            fill = self._fill_value if derived is None else derived.nodata
+            fill = fill if np.isscalar(fill) and _fits(fill, pixels.dtype) else None
+            return arrays.ma.masked_array(self._from_canonical(pixels), mask, fill_value=fill)
+        if derived is None:
+            result = self.array.copy(deep=False, data=self._from_canonical(pixels))
+        else:
+            result = self._derive(pixels, derived)
+        result = result if self.dataset is None else self._as_dataset(result, derived)
+        result.attrs = provenance.with_step(result.attrs, step)
+        return result
+
+    def with_nodata(self, result: Any, nodata: Sequence[Any]) -> Any:
+        """A wrapped result whose metadata names the nodata that it was filtered with."""
+        if self.array is None:
+            return result
+        from bandmorph.io import metadata
+
+        used, stored = (
+            [representable(value, self.pixels.dtype) for value in values]
+            for values in (nodata, metadata.nodata_of(self.array))
+        )
+        if used == stored:
+            return result
+        if self.dataset is None:
+            return metadata.with_nodata(result, nodata)
+        dataset, values = result.drop_vars("band_nodata", errors="ignore"), iter(nodata)
+        for name in metadata.raster_variables(dataset):
+            own = [next(values) for _ in metadata.nodata_of(dataset[name])]
+            dataset[name] = metadata.with_nodata(dataset[name], own)
+        return dataset
+
+    def _derive(self, pixels: Any, derived: Derived) -> xr.DataArray:
+        from bandmorph.io import metadata
+
+        nodata, names, keep_scale, keep_offset, bands = derived
+        result = metadata.derive(
+            self.array, pixels, band_names=names, nodata=nodata, keep_scale=keep_scale
+        )
+        result.encoding = {k: v for k, v in self.array.encoding.items() if k == "source"}
+        band, offsets = result.dims[-3], metadata.offsets_of(self.array)
+        if keep_offset and any(offsets):
+            result.coords["band_offset"] = (band, np.resize(offsets, pixels.shape[-3]))
+        if bands is not None:
+            from bandmorph.io.metadata.bands import BAND_COORDS, band_metadata
+
+            coords, attrs = band_metadata(bands, band)
+            result = result.drop_vars(BAND_COORDS, errors="ignore")
+            result = result.assign_coords(coords).assign_attrs(attrs)
+        if self._has_band:
+            return result.transpose(*self.array.dims)
+        return result if pixels.shape[-3] > 1 else result.squeeze(band).transpose(*self.array.dims)
+
+    def _as_dataset(self, result: xr.DataArray, derived: Derived | None) -> xr.Dataset:
+        from bandmorph.io import metadata
+
+        assert self.dataset is not None
+        names = metadata.raster_variables(self.dataset)
+        dataset = self.dataset.copy(deep=False)
+        if derived is not None and result.sizes["band"] != self.pixels.shape[-3]:
+            dataset = dataset.drop_vars(names)
+            labels = metadata.band_names(result) or [
+                f"band_{n + 1}" for n in range(result.sizes["band"])
+            ]
+            for position, label in enumerate(labels):
+                dataset[label] = _variable(result, position)
+            return dataset
+        first = 0
+        for name in names:
+            old = self.dataset[name]
+            band = metadata.raster_dims(old).band
+            count = 1 if band is None else old.sizes[band]
+            part = result.isel(band=first if band is None else slice(first, first + count)).variable
+            dims = ["band" if dim == band else dim for dim in old.dims]
+            dataset[name] = old.variable.copy(deep=False, data=part.transpose(*dims).data)
+            if derived is not None:
+                dataset[name].attrs, dataset[name].encoding = _variable(result, first).attrs, {}
+            first += count
+        return dataset
+
+
+def _variable(array: xr.DataArray, position: int) -> xr.Variable:
+    """One band as a variable of a Dataset, with its nodata, scale and offset as CF attributes."""
+    from bandmorph.io import metadata
+
+    variable = array.variable.isel(band=position).copy(deep=False)
+    scale, offset = metadata.scales_of(array)[position], metadata.offsets_of(array)[position]
+    if (scale, offset) != (1, 0):
+        variable.attrs = {**variable.attrs, "scale_factor": scale, "add_offset": offset}
+    if (nodata := metadata.nodata_of(array)[position]) is not None:
+        variable.attrs = {**variable.attrs, "_FillValue": nodata, "nodata": nodata}
+    return variable

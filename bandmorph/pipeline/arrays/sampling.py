@@ -1,0 +1,143 @@
+"""Draw a bounded sample of a scene, the same for every chunking and scheduler."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bandmorph.operators.kernels.statistics.sampling import mark_draws
+from bandmorph.operators.orders.sample import Sample
+from bandmorph.pipeline.runtime.runners import scheduler_in_a_task
+
+MOST_DRAWS = 2**18
+#: Bounds on draws × window size, and on that × bands, which set the sample's memory.
+MOST_PIXELS = 9 * MOST_DRAWS
+MOST_VALUES = 2**24
+MOST_NEIGHBOURS = 120
+_STRIP_PIXELS = 2**22
+
+
+class _Found(NamedTuple):
+    positions: NDArray[np.int64]
+    drawn: NDArray[np.bool_]
+    pixels: NDArray
+    usable: int
+
+
+@dataclass(frozen=True)
+class _Draw:
+    """One pass over a scene of `shape` (*extra, y, x) that draws `share` of the positions."""
+
+    shape: tuple[int, ...]
+    share: float
+    offsets: NDArray[np.int64]
+
+    def from_block(self, pixels: NDArray, valid: Any, corner: tuple[int, ...]) -> list[_Found]:
+        found = []
+        rows = max(1, _STRIP_PIXELS // max(1, pixels.shape[-1]))
+        for index in np.ndindex(pixels.shape[:-3]):
+            layer = [start + i for start, i in zip(corner[:-2], index, strict=True)]
+            first = int(np.ravel_multi_index((*layer, 0, 0), self.shape))
+            for top in range(0, pixels.shape[-2], rows):
+                strip = pixels[index][:, top : top + rows]
+                usable = _finite(strip)
+                if valid is not None:
+                    usable &= valid[index][top : top + rows]
+                found.append(self._from_strip(strip, usable, first, corner[-2] + top, corner[-1]))
+        return found
+
+    def _from_strip(self, strip: NDArray, usable: Any, first: int, top: int, left: int) -> _Found:
+        marks = np.zeros(usable.shape, np.uint8)
+        limit = np.uint64(min(int(self.share * 2**64), 2**64 - 1))
+        mark_draws(first, self.shape[-2:], (top, left), limit, self.offsets, marks)
+        y, x = np.nonzero((marks > 0) & usable)
+        positions = first + (top + y) * self.shape[-1] + left + x
+        return _Found(positions, marks[y, x] == 2, strip[:, y, x], int(np.count_nonzero(usable)))
+
+    def from_scene(self, pixels: Any, valid: Any) -> list[_Found]:
+        if isinstance(pixels, np.ndarray):
+            valid = None if valid is None else np.asarray(valid)
+            return self.from_block(pixels, valid, (0,) * len(self.shape))
+        import dask.array as da
+
+        pixels = pixels.rechunk({pixels.ndim - 3: -1})
+        chunks = pixels.chunks[:-3] + pixels.chunks[-2:]
+        masks = [] if valid is None else [da.asarray(valid).rechunk(chunks)[..., None, :, :]]
+        starts = tuple(np.cumsum((0, *sizes)) for sizes in chunks)
+        boxes = da.map_blocks(
+            functools.partial(_boxed_draw, self, starts),
+            pixels,
+            *masks,
+            chunks=(1,) * pixels.ndim,
+            meta=np.empty((0,) * pixels.ndim, object),
+        )
+        boxes = boxes.compute(scheduler=scheduler_in_a_task())
+        return [found for box in boxes.flat for found in box]
+
+
+def _boxed_draw(
+    draw: _Draw, starts: Any, pixels: NDArray, valid: Any = None, block_id: Any = None
+) -> NDArray:
+    """A block's finds, as the one element of an array."""
+    place = block_id[:-3] + block_id[-2:]
+    corner = tuple(int(axis[i]) for axis, i in zip(starts, place, strict=True))
+    box = np.empty((1,) * pixels.ndim, object)
+    valid = None if valid is None else valid[..., 0, :, :]
+    box[(0,) * pixels.ndim] = draw.from_block(pixels, valid, corner)
+    return box
+
+
+def _finite(pixels: NDArray) -> NDArray[np.bool_]:
+    finite = np.ones(pixels.shape[1:], bool)
+    if pixels.dtype.kind == "f":
+        for band in pixels:
+            finite &= np.isfinite(band)
+    return finite
+
+
+def draw_sample(pixels: Any, valid: Any, footprint: NDArray[np.bool_] | None) -> Sample:
+    """Sample (*extra, band, y, x) pixels, with their neighbours in `footprint` if there is one.
+
+    A small scene is taken whole. A scene is read once, or twice if most of it is invalid.
+    """
+    shape = tuple(map(int, pixels.shape[:-3] + pixels.shape[-2:]))
+    offsets = _offsets(footprint)
+    window = len(offsets) + 1
+    wanted = min(MOST_DRAWS, min(MOST_PIXELS, MOST_VALUES // pixels.shape[-3]) // window)
+    if valid is not None and valid.shape != shape:
+        valid = np.broadcast_to(valid, shape)
+    found = _Draw(shape, wanted / math.prod(shape), offsets).from_scene(pixels, valid)
+    usable = sum(each.usable for each in found)
+    if usable > 0 and math.prod(shape) > max(wanted, 4 * usable):
+        found = _Draw(shape, wanted / usable, offsets).from_scene(pixels, valid)
+    return _assemble(found, shape, offsets)
+
+
+def _offsets(footprint: NDArray[np.bool_] | None) -> NDArray[np.int64]:
+    if footprint is None:
+        return np.empty((0, 2), np.int64)
+    offsets = np.argwhere(footprint) - np.array(footprint.shape) // 2
+    offsets = offsets[offsets.any(axis=1)]
+    kept = np.linspace(0, len(offsets) - 1, min(len(offsets), MOST_NEIGHBOURS)).round()
+    return np.ascontiguousarray(offsets[kept.astype(int)], np.int64)
+
+
+def _assemble(found: list[_Found], shape: tuple[int, ...], offsets: NDArray[np.int64]) -> Sample:
+    positions = np.concatenate([each.positions for each in found])
+    sequence = np.argsort(positions)
+    positions = positions[sequence]
+    drawn = np.flatnonzero(np.concatenate([each.drawn for each in found])[sequence])
+    pixels = np.concatenate([each.pixels for each in found], axis=1)[:, sequence]
+
+    height, width = shape[-2:]
+    y, x = positions[drawn] // width % height, positions[drawn] % width
+    neighbours = np.empty((len(drawn), len(offsets)), np.int32)
+    for i, (dy, dx) in enumerate(offsets):
+        wanted = positions[drawn] + dy * width + dx
+        place = np.minimum(np.searchsorted(positions, wanted), len(positions) - 1)
+        inside = (y + dy >= 0) & (y + dy < height) & (x + dx >= 0) & (x + dx < width)
+        neighbours[:, i] = np.where(inside & (positions[place] == wanted), place, -1)
+    return Sample(np.ascontiguousarray(pixels), drawn, neighbours)

@@ -1,1 +1,0 @@
-"""Pictures of scenes and of what filters did to them. `bandmorph.plot` is the public face."""

@@ -1,0 +1,1 @@
+"""Where tasks run: threads and clusters, with progress and interruptions."""

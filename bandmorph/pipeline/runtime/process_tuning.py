@@ -1,0 +1,41 @@
+"""Settings for the processes that bandmorph itself starts. A user's own are left alone."""
+
+import contextlib
+import ctypes
+import gc
+import importlib
+import sys
+
+# glibc's M_TRIM_THRESHOLD, M_MMAP_MAX and M_ARENA_MAX.
+_MALLOC_OPTIONS = {-1: 512 << 20, -4: 0, -8: 1}
+# `dask.array` imports these if it can, for features that no tile uses.
+_UNUSED_BY_DASK = ("scipy.sparse", "scipy.fftpack")
+
+
+def tune_process() -> None:
+    """Reuse freed memory, and collect garbage less often.
+
+    Each tile frees the arrays that the next one needs. If malloc returns them to the system,
+    faulting them in again takes a third of the time.
+    """
+    gc.set_threshold(50_000, 50, 10)
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError, AttributeError):
+            for option, value in _MALLOC_OPTIONS.items():
+                ctypes.CDLL(None).mallopt(option, value)
+
+
+def import_libraries(*more: str) -> None:
+    """Import what filtering a file needs, without a collection then or over it later."""
+    gc.disable()
+    hidden = [name for name in _UNUSED_BY_DASK if name not in sys.modules]
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    try:
+        importlib.import_module("dask.array")
+    finally:
+        for name in hidden:
+            del sys.modules[name]
+    for name in ("rasterio", "xarray", "bandmorph.io.reading", "bandmorph.api.writing", *more):
+        importlib.import_module(name)
+    gc.freeze()
+    gc.enable()

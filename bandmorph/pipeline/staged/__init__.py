@@ -1,0 +1,1 @@
+"""The plan, and the driver that runs it pass by pass through scratch space."""

@@ -1,0 +1,1 @@
+"""What is done to tiles and how they come to agree, whoever runs the tasks."""

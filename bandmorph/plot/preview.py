@@ -1,0 +1,71 @@
+"""`--preview`: a picture of a command's input and output."""
+
+import argparse
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from bandmorph._extras import require
+from bandmorph.errors import BandmorphError, InputError, RunError
+from bandmorph.io.output import paths
+from bandmorph.io.reading import read
+from bandmorph.io.storage import remote
+from bandmorph.io.storage.folders import open_folder
+
+
+def _check_writable(path: Path, overwrite: bool) -> None:
+    try:
+        nearest = next(place for place in (path, *path.parents) if place.exists())
+    except OSError as error:
+        raise InputError(f"Cannot write the preview {path}: {error.strerror}.") from error
+    if nearest == path:
+        if not path.is_file():
+            raise InputError(f"The preview {path} is not a file. Choose another path.")
+        if not overwrite:
+            raise InputError(f"The preview {path} exists. Pass --overwrite to replace it.")
+        nearest = path.parent
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(
+            f"Cannot write the preview, since {nearest} is not a writable folder. "
+            "Choose another path."
+        )
+
+
+class Preview:
+    """A PNG file to be, of `scene` and the output. Making one checks it and touches nothing."""
+
+    def __init__(self, arguments: argparse.Namespace, scene: Any) -> None:
+        self._arguments, self._scene = arguments, scene
+        given, self._output = arguments.preview, paths.resolved(arguments.output)
+        if Path(given).suffix.lower() != ".png" or remote.is_remote(given):
+            raise InputError(
+                f"--preview takes a path on disk that ends in .png; got {remote.redact(given)}."
+            )
+        require("matplotlib", "plot", "--preview")
+        self._path = Path(paths.resolved(given))
+        taken = self._output, paths.workspace_of(self._output)
+        if any(map(self._path.is_relative_to, taken)) or self._path in Path(taken[0]).parents:
+            raise InputError(f"The preview {given} and the output overlap. Choose another path.")
+        self.refuse_inputs(arguments.inputs)
+        _check_writable(self._path, arguments.overwrite)
+
+    def refuse_inputs(self, inputs: Iterable[str]) -> None:
+        """Raise if the picture would replace one of these files."""
+        paths.refuse_inputs([str(self._path)], inputs)
+
+    def draw(self) -> None:
+        """Write the picture, once the output is whole."""
+        from bandmorph.plot.functions import before_after
+        from bandmorph.plot.sheet import as_png
+
+        first, *others = self._arguments.inputs
+        name = Path(remote.redact(first)).name + (f" and {len(others)} more" if others else "")
+        rule: Any = getattr(self._arguments, "invalid", "any").strip().lower()
+        folder, titles = open_folder(str(self._path.parent)), (name, Path(self._output).name)
+        try:
+            png = as_png(before_after(self._scene, read(self._output), titles=titles, invalid=rule))
+            folder.make("")
+            folder.put(self._path.name, png)
+        except BandmorphError as error:
+            raise RunError(f"The output is whole, but its preview failed. {error}") from error
