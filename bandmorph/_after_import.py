@@ -11,13 +11,18 @@ class _Watcher:
     """Finds no module itself. It only follows the loading of one with the import of another."""
 
     def __init__(self, library: str, module: str) -> None:
-        self._library, self._module = library, module
+        self._library, self._module, self._is_asking = library, module, False
 
     def find_spec(self, name: str, *arguments: Any) -> ModuleSpec | None:
-        if name != self._library:
+        # Another hook that asks all finders, as this one does, asks this one again.
+        if name != self._library or self._is_asking:
             return None
-        others = (finder for finder in sys.meta_path if finder is not self)
-        spec = next(filter(None, (finder.find_spec(name, *arguments) for finder in others)), None)
+        self._is_asking = True
+        try:
+            specs = (finder.find_spec(name, *arguments) for finder in list(sys.meta_path))
+            spec = next(filter(None, specs), None)
+        finally:
+            self._is_asking = False
         if spec is not None and spec.loader is not None:
             load = spec.loader.exec_module
 
@@ -34,5 +39,5 @@ def import_after(library: str, module: str) -> None:
     """Import `module` now if `library` is loaded, else as soon as it is."""
     if library in sys.modules:
         importlib.import_module(module)
-    else:
+    elif not any(type(finder).__module__ == __name__ for finder in sys.meta_path):  # once reloaded
         sys.meta_path.insert(0, _Watcher(library, module))

@@ -1,6 +1,6 @@
-"""The public operators. Importing this package fills `OPERATORS`."""
+"""The public operators and `write`. Importing this package fills `OPERATORS`."""
 
-from bandmorph.api import (
+from bandmorph.api import (  # noqa: F401
     codes,
     composites,
     differences,
@@ -12,18 +12,4 @@ from bandmorph.api import (
     regions,
     windows,
 )
-from bandmorph.api.declaration import OPERATORS
-
-__all__ = [
-    "OPERATORS",
-    "codes",
-    "composites",
-    "differences",
-    "extrema",
-    "masks",
-    "medians",
-    "profiles",
-    "reconstructions",
-    "regions",
-    "windows",
-]
+from bandmorph.api.declaration import OPERATORS as OPERATORS

@@ -6,8 +6,10 @@ import inspect
 import numbers
 import re
 import textwrap
+import typing
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict, TypeVar, cast
+from types import SimpleNamespace
+from typing import Annotated, Any, Literal, NamedTuple, TypeAlias, TypedDict, TypeVar, cast
 
 import numpy as np
 
@@ -16,7 +18,7 @@ from bandmorph.operators.orders import OrderLike
 from bandmorph.pipeline.arrays.calls import FROM_METADATA, calling
 
 ImageT = TypeVar("ImageT")
-ImageLike: TypeAlias = Any  # a second image, which may be of another kind
+ImageLike: TypeAlias = Annotated[Any, "image"]  # a second image, which may be of another kind
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -50,57 +52,42 @@ class ReconstructionOptions(GreyOptions, total=False):
     order: OrderLike
 
 
-# The annotation, default and description of each shared keyword.
-_KEYWORDS: dict[str, tuple[str, Any, str]] = {
+# The default and description of each shared keyword.
+_KEYWORDS: dict[str, tuple[Any, str]] = {
     "order": (
-        "OrderLike",
         "bitmix",
         'How pixel vectors compare: "bitmix", "lexicographic", another name, or an order object. '
         '"marginal" works band by band, and so creates false spectra.',
     ),
     "nodata": (
-        "float | Sequence[float | None] | None",
         FROM_METADATA,
         "The value of missing pixels, or one for each band. By default it comes from the metadata.",
     ),
-    "valid": ("Any", None, "A boolean (y, x) array, false where pixels take no part."),
+    "valid": (None, "A boolean (y, x) array, false where pixels take no part."),
     "invalid": (
-        "Literal['any', 'all']",
         "any",
         "Whether a pixel is invalid when any band is nodata or NaN, or only when all are.",
     ),
-    "channel_axis": ("int | None", None, "The band axis of a bare array that is not (band, y, x)."),
-    "connectivity": ("Literal[4, 8]", 8, "How many neighbours a pixel has."),
+    "channel_axis": (None, "The band axis of a bare array that is not (band, y, x)."),
+    "connectivity": (8, "How many neighbours a pixel has."),
     "convergence": (
-        "Literal['seams', 'rounds']",
         "seams",
         'How tiles come to agree; the result is the same. "seams" takes two passes and is lazy. '
         '"rounds" reruns tiles until none changes, and computes when called.',
     ),
-    "max_rounds": ("int | None", None, "Fail if convergence takes more rounds than this."),
+    "max_rounds": (None, "Fail if convergence takes more rounds than this."),
 }
 _DESCRIBED = {
     "image": "A NumPy or Dask array, DataArray or Dataset. The result is of the same kind.",
     "footprint": 'An int n (an n×n square), a name such as "disk:5", or a boolean array.',
     "norm": "Give one float64 band, the Euclidean length of the difference.",
-    **{name: text for name, (_, _, text) in _KEYWORDS.items()},
-}
-_GROUPS = {
-    group.__name__: [name for name in _KEYWORDS if name in group.__optional_keys__]
-    for group in (
-        AxisOptions,
-        Validity,
-        Options,
-        ConnectedOptions,
-        GreyOptions,
-        ReconstructionOptions,
-    )
+    **{name: text for name, (_, text) in _KEYWORDS.items()},
 }
 
 
 class Parameter(NamedTuple):
     name: str
-    annotation: str  # as written in the source; "ImageT" and "ImageLike" are images
+    hint: Any  # its type
     default: Any  # `inspect.Parameter.empty` if there is none
     description: str
 
@@ -118,16 +105,20 @@ class Operator(NamedTuple):
 OPERATORS: dict[str, Operator] = {}
 
 
-def _expanded(function: Callable[..., Any]) -> inspect.Signature:
-    """The signature with `**options` spelled out."""
+def _expanded(function: Callable[..., Any]) -> tuple[inspect.Signature, dict[str, Any]]:
+    """The signature with `**options` spelled out, and the type of each parameter."""
     signature = inspect.signature(function)
     *own, options = signature.parameters.values()
+    # Not the result's type, which may come from a library that is not loaded.
+    written = SimpleNamespace(__annotations__={p.name: p.annotation for p in (*own, options)})
+    hints = typing.get_type_hints(written, function.__globals__, include_extras=True)
+    group = typing.get_type_hints(*typing.get_args(hints.pop(options.name)))
     shared = [
-        inspect.Parameter(name, options.KEYWORD_ONLY, annotation=kind, default=default)
-        for name in _GROUPS[options.annotation.removeprefix("Unpack[").removesuffix("]")]
-        for kind, default, _ in [_KEYWORDS[name]]
+        inspect.Parameter(name, options.KEYWORD_ONLY, annotation=group[name], default=default)
+        for name, (default, _) in _KEYWORDS.items()
+        if name in group
     ]
-    return signature.replace(parameters=[*own, *shared])
+    return signature.replace(parameters=[*own, *shared]), hints | group
 
 
 def _documented(text: str, names: Sequence[str]) -> tuple[str, dict[str, str]]:
@@ -163,14 +154,14 @@ def operator(example: str = "", *, command: bool = True) -> Callable[[_Function]
     """Declare an operator. `example` holds the options of the command shown in its help."""
 
     def declare(function: _Function) -> _Function:
-        signature, name = _expanded(function), function.__name__
+        (signature, hints), name = _expanded(function), function.__name__
         doc, described = _documented(inspect.getdoc(function) or "", list(signature.parameters))
         every = [
-            Parameter(p.name, p.annotation, p.default, described[p.name])
+            Parameter(p.name, hints[p.name], p.default, described[p.name])
             for p in signature.parameters.values()
         ]
-        images = {p.name for p in every if p.annotation in ("ImageT", "ImageLike")} | {"valid"}
-        subject = next((p.name for p in every if p.annotation == "ImageT"), every[0].name)
+        images = {p.name for p in every if p.hint in (ImageT, ImageLike)} | {"valid"}
+        subject = next((p.name for p in every if p.hint is ImageT), every[0].name)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:

@@ -1,6 +1,7 @@
-"""The kinds of value in a job. Each reads what people write, and describes itself to editors."""
+"""The kinds of value in commands and jobs. Each reads what people write, and has a JSON Schema."""
 
 import difflib
+import itertools
 import math
 import numbers
 import os
@@ -12,10 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bandmorph.errors import InputError
-from bandmorph.jobs import steps
 from bandmorph.operators.footprints import Footprint, as_footprint
 from bandmorph.operators.orders import Order
-from bandmorph.pipeline.runtime.clusters.options import size_in_bytes
+from bandmorph.pipeline.runtime.clusters.sizes import size_in_bytes
 
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True}
 _TRUTH |= {"false": False, "no": False, "off": False, "0": False}
@@ -61,8 +61,9 @@ def number(value: Any) -> int | float:
     found = keyword(value).replace("\u2212", "-").lower()
     if re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+", found):
         raise InputError(f"The comma in {found} may mark thousands or decimals. Write it without.")
-    try:
-        parsed = steps.parse_number(re.sub(r"\.(?=inf|nan)", "", found).replace(",", "."))
+    found = re.sub(r"\.(?=inf|nan)", "", found).replace(",", ".")
+    try:  # integers stay exact, past the 53 bits of a float
+        parsed = int(found) if re.fullmatch(r"[-+]?[\d_]+", found) else float(found)
     except ValueError:
         raise InputError(f"Expected a number; got {described(value)}.") from None
     return int(parsed) if abs(parsed) < 2**53 and parsed == int(parsed) else parsed
@@ -114,23 +115,37 @@ def _footprint(value: Any) -> Any:
     return found
 
 
+def _radius(value: Any) -> Any:
+    """A footprint, or a bare length that stands for a disk."""
+    if not isinstance(value, str | numbers.Real) or ":" in str(value):
+        return _footprint(value)
+    if re.fullmatch(r"\+?\d+(\.0*)?", length := keyword(value)):
+        return whole(length)
+    return _footprint(f"disk:{length}").removeprefix("disk:")
+
+
 def _number_or_name(value: Any) -> int | str:
     name = text(value)
     return whole(name) if re.fullmatch(r"\d+(\.0)?", name) else name
 
 
 def _nodata(value: Any) -> Any:
-    found = [
-        None if item is None or str(item).strip().lower() in ("none", "null") else number(item)
-        for item in _items(value)
-    ]
+    try:
+        found = [
+            None if item is None or str(item).strip().lower() in ("none", "null") else number(item)
+            for item in _items(value)
+        ]
+    except InputError as error:
+        raise InputError(f"{error} For all bands or each, give a number, nan or none.") from None
     return found[0] if len(found) == 1 else found
 
 
 def _bounds(value: Any) -> list[Any]:
     box = [number(item) for item in _items(value, _numbers)]
     if len(box) != 4 or not (box[0] < box[2] and box[1] < box[3]):
-        raise InputError("Expected left, bottom, right and top, in that sequence.")
+        raise InputError(
+            "Expected left, bottom, right and top, in that sequence, with commas between."
+        )
     return box
 
 
@@ -153,6 +168,20 @@ def _names(words: str) -> list[str]:
     return [name for name in re.split("[,;]", words) if name.strip()]
 
 
+def split_list(words: str) -> list[str]:
+    """Items between commas. The arguments of one footprint stay together: line:9,45,disk:3."""
+    return re.findall(r"(?i)line:[^,]+,\s*(?:angle=|length=)?-?[\d.]+\w*|[^,;\s]+", words)
+
+
+def exact_names(words: str) -> list[str]:
+    """Items between commas, as they are: a shell has already done the quoting."""
+    return [name.strip() for name in words.split(",") if name.strip()]
+
+
+def exact_names_or_numbers(words: str) -> list[int | str]:
+    return [int(name) if name.isdecimal() else name for name in exact_names(words)]
+
+
 def _numbers(words: str) -> list[str]:
     return words.split(";") if ";" in words else words.replace(",", " ").split()
 
@@ -168,8 +197,8 @@ def _items(value: Any, split: Callable[[str], list[str]] = _names) -> list[Any]:
 
 
 def _footprints(value: Any) -> list[Any]:
-    items = _items(value, steps.split_list)
-    for first, second in zip(items, items[1:], strict=False):  # noqa: RUF007
+    items = _items(value, split_list)
+    for first, second in () if isinstance(value, str) else itertools.pairwise(items):
         if re.fullmatch(r"(?i)line:[^,]+", str(first)) and re.fullmatch(r"[-\d.]+", str(second)):
             raise InputError(
                 f'{second} may be the angle of {first}, or the next size. Write "{first},{second}" '
@@ -213,6 +242,7 @@ PATHS = Kind(
     lambda value: list(map(path, [value] if isinstance(value, str) else _items(value))),
     _list_schema(_STRING),
 )
+RASTER = Kind(os.fspath, _STRING)
 SIZE = Kind(_size, _STRING)
 FLAG = Kind(_flag, {"type": "boolean"})
 NUMBER = Kind(number, {"type": "number"})
@@ -225,5 +255,5 @@ NODATA = Kind(_nodata, _list_schema({"type": ["number", "string", "null"]}))
 BOUNDS = Kind(_bounds, _list_schema(NUMBER.schema))
 ORDER = Kind(_order, {"type": ["string", "object"]})
 FOOTPRINT = Kind(_footprint, {"type": ["integer", "string", "array"]})
-FOOTPRINT_OR_ZERO = Kind(lambda v: 0 if str(v).strip() == "0" else _footprint(v), FOOTPRINT.schema)
+RADIUS = Kind(_radius, FOOTPRINT.schema)
 FOOTPRINTS = Kind(_footprints, FOOTPRINT.schema)

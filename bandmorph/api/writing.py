@@ -6,35 +6,26 @@ import html
 import os
 import shutil
 import time
-import uuid
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from dask.utils import format_bytes
 
 from bandmorph.errors import ConvergenceError, InputError, RunError
-from bandmorph.io.output import Destination
-from bandmorph.io.sources.base import input_paths
+from bandmorph.io.output import Destination, Sink
 from bandmorph.io.storage import remote
 from bandmorph.io.storage.folders import open_folder
-from bandmorph.io.storage.scratch import FORMAT, Scratch
-from bandmorph.operators.expression import Input, Node, digest, walk
+from bandmorph.operators.expression import digest
 from bandmorph.pipeline.arrays.images import Image
+from bandmorph.pipeline.graphs import input_paths
 from bandmorph.pipeline.runtime.progress import Progress
 from bandmorph.pipeline.runtime.runners import Runner, Threads, current_runner
-from bandmorph.pipeline.staged.driver import StagedRun
-from bandmorph.pipeline.staged.planning import Plan, Planner
-from bandmorph.pipeline.staged.spooling import Spooled
-from bandmorph.pipeline.staged.tasks import Work
-from bandmorph.pipeline.tiles.grid import TileGrid
-from bandmorph.pipeline.tiles.recipe import Feed
-from bandmorph.pipeline.tiles.stages import split
-
-if TYPE_CHECKING:
-    from collections.abc import Iterable, Sequence
-
-_INPUTS = "inputs"
+from bandmorph.pipeline.staged.chain import Chain
+from bandmorph.pipeline.staged.outputs import FileOutput
+from bandmorph.pipeline.staged.planning import Plan
+from bandmorph.pipeline.tiles.recipe import InputArray, Recipe
 
 
 @dataclass(frozen=True)
@@ -78,44 +69,27 @@ def _tile_shape(chunks: int | Sequence[int] | None, multiple: int) -> tuple[int,
     return rows, columns
 
 
-def _assemble(sink: Any, _: None) -> None:
+def _assemble(sink: Sink, _: None) -> None:
     sink.assemble()
 
 
 class Writer:
     """One result on its way to a file. Making one touches nothing."""
 
-    def __init__(self, result: Any, runner: Runner | None = None, chunks: Any = None) -> None:
+    def __init__(
+        self, result: Any, runner: Runner | None = None, chunks: int | Sequence[int] | None = None
+    ) -> None:
         image = Image(result)
-        self.template, self.feeds = image.template(), dict(image.feeds)
-        self.paths = input_paths(self.template.data) | image.stated_paths
-        self._targets: dict[str, Node] = {"": image.node}
-        for name, array in image.mask_coordinates().items():
-            node, self.feeds[node] = Feed.of(array)
-            self._targets[name] = node
-            self.paths |= input_paths(array)
-        self._inputs = [node for node in walk(self._targets.values()) if isinstance(node, Input)]
-        lazy = any(self.feeds[node].is_lazy for node in self._inputs)
-        self.runner = runner or (current_runner() if lazy else Threads())
-        sources = [self.feeds[node].source for node in self._inputs]
-        self._sources = [source for source in sources if source is not None]
-        in_reach = isinstance(self.runner, Threads)
-        self._spooled = [
-            node
-            for node in self._inputs
-            if self.feeds[node].source is None and (self.feeds[node].is_lazy or not in_reach)
-        ]
-        self._extra, self._shape = image.extra, image.shape
-        planner = Planner(
-            list(self._targets.values()),
-            image.extra,
-            image.shape,
-            [source.block_shape for source in self._sources],
-            self._spooled,
-            *self.runner.memory(),
-            self.runner.threads,
-        )
-        self.plan = planner.choose(_tile_shape(chunks, Destination.tile_multiple))
+        self.template = image.template()
+        masks = {name: InputArray.of(array) for name, array in image.mask_coordinates().items()}
+        self._masks = tuple(masks)
+        targets = image.node, *(node for node, _ in masks.values())
+        recipe = Recipe.of(targets, image.inputs | dict(masks.values()), image.extra, image.shape)
+        arrays = (given.array for given in recipe.inputs.values())
+        self.paths = image.stated_paths.union(*map(input_paths, arrays))
+        self.runner = runner or (current_runner() if recipe.is_lazy else Threads())
+        self.chain = Chain(recipe, self.runner, _tile_shape(chunks, Destination.tile_multiple))
+        self.plan = self.chain.plan
 
     def _check_room(self, scratch: str) -> None:
         if remote.is_remote(scratch) or not self.plan.scratch:
@@ -128,47 +102,21 @@ class Writer:
                 f"has {format_bytes(free)}. Free some, or name a larger disk with --scratch."
             )
 
-    def _readers(self, scratch: str) -> tuple[dict[Node, Any], list[str]]:
-        """A reader for each input, and digests of the pixels of those that are not files."""
-        readers: dict[Node, Any] = {node: self.feeds[node].reader for node in self._inputs}
-        in_memory = any(not self.feeds[node].is_lazy for node in set(readers) - set(self._spooled))
-        contents = [uuid.uuid4().hex] if in_memory else []
-        spool = Scratch(f"{scratch}/{_INPUTS}-{uuid.uuid4().hex}", self.plan.tile)
-        for node in self._spooled:
-            array = self.feeds[node].array
-            readers[node] = Spooled(node, array.shape, spool)
-            contents.append(readers[node].fill(array, self.runner.scheduler))
-        return readers, contents
+    def _stage(self, destination: Destination, scratch: str, progress: bool | None) -> None:
+        sinks = []
 
-    def _stage(self, destination: Destination, scratch: str, progress: bool | None) -> StagedRun:
-        folder = open_folder(scratch)
-        folder.make("")
-        for name in folder.sizes():
-            if name.startswith(_INPUTS):
-                folder.remove(name)
+        def begin(job: str) -> tuple[FileOutput, bool]:
+            sinks.append(sink := destination.begin(self.template, job=job, tile=self.plan.tile))
+            return FileOutput(sink, self._masks), sink.resumed
+
+        open_folder(scratch).make("")
+        self.chain.tidy(scratch)
         self._check_room(scratch)
-        fingerprints = [source.fingerprint() for source in self._sources]
-        readers, contents = self._readers(scratch)
-        job = digest(FORMAT, self.plan.tile, (*self._targets.values(), *fingerprints, *contents))
-        earlier = folder.sizes()
-        for name in earlier:
-            if name != job and not name.startswith(_INPUTS):
-                folder.remove(name)
-        sink = destination.begin(self.template, job=job, tile=self.plan.tile)
-        grid = TileGrid.regular(self._extra, self._shape, self.plan.tile)
-        stages = split([self._targets[name] for name in ("", *sink.extras)], grid.counts == (1, 1))
-        store = Scratch(f"{scratch}/{job}", self.plan.tile)
-        on_cluster = not isinstance(self.runner, Threads)
-        works = [Work(stage, grid, readers, store, sink, on_cluster) for stage in stages]
-        with Progress(len(stages) * len(grid), progress) as bar:
-            run = StagedRun(works, self.runner, bar)
-            run.run(resume=sink.resumed or job in earlier)
-            if fingerprints != [source.fingerprint() for source in self._sources]:
-                raise InputError("An input changed while it was being read. Run the job again.")
+        with Progress(self.chain.tiles, self.plan.passes, progress) as bar:
+            self.chain.run(scratch, bar, begin)
             bar.describe("assembling")
-            list(self.runner.run(_assemble, sink, [None]))
+            list(self.runner.run(_assemble, sinks[0], [None], "assemble"))
             bar.describe("done")
-        return run
 
     def write(
         self,
@@ -200,23 +148,26 @@ class Writer:
                 raise InputError(f"{error} Name a writable folder with --scratch.") from error
         with destination:
             try:
-                run = self._stage(destination, folder, progress)
+                self._stage(destination, folder, progress)
             except (InputError, ConvergenceError):  # it would fail again: nothing to resume
                 open_folder(folder).remove()
                 destination.discard()
                 raise
             open_folder(folder).remove()
             destination.commit()
-        self.convergence = run.convergence  # the tiles of each round, for a picture
         convergence = tuple(
             {"method": "seams"}
             if history is None
             else {"method": "rounds", "changed_tiles": [len(tiles) for tiles in history]}
-            for history in run.convergence
+            for history in self.chain.convergence
         )
         seconds = time.perf_counter() - start
         return Summary(
-            remote.redact(destination.path), self.plan, seconds, run.resumed_tiles, convergence
+            remote.redact(destination.path),
+            self.plan,
+            seconds,
+            self.chain.resumed_tiles,
+            convergence,
         )
 
 

@@ -5,6 +5,7 @@ import json
 import math
 from typing import Any
 
+from bandmorph.api import values
 from bandmorph.cli import options
 
 _LINES = {
@@ -23,7 +24,7 @@ _LINES = {
 }
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: options.Commands) -> None:
     parser = commands.add_parser(
         "compare",
         help="Measure what a filter did: false spectra, errors and flat zones.",
@@ -35,7 +36,7 @@ def add_commands(commands: Any) -> None:
     add("before", nargs="+", metavar="BEFORE", help="a raster or product, or a file for each band")
     add("after", metavar="AFTER", help="the filtered raster")
     add("--json", action="store_true", help="print JSON; a figure that is not finite is null")
-    add("--after-bands", type=options.names_or_numbers, metavar="LIST", help="bands of AFTER")
+    add("--after-bands", type=values.exact_names_or_numbers, metavar="LIST", help="bands of AFTER")
     add("--invalid", choices=("any", "all"), default="any", help="bands that must be nodata")
     add("--connectivity", type=int, choices=(4, 8), default=8, help="of flat zones (default: 8)")
     add("--white", type=float, metavar="V", help="full brightness, for NCD on other than 8-bit RGB")
@@ -47,9 +48,10 @@ def add_commands(commands: Any) -> None:
 
 def _run(arguments: argparse.Namespace) -> None:
     from bandmorph import measures
-    from bandmorph.jobs.steps import Reading
+    from bandmorph.jobs.reading import Reading
     from bandmorph.operators.orders import as_order
-    from bandmorph.pipeline.runtime.clusters import ClusterOptions, Needs
+    from bandmorph.pipeline.runtime.clusters.options import ClusterOptions
+    from bandmorph.pipeline.runtime.clusters.preflight import Needs
 
     cluster = options.gather(ClusterOptions, arguments)
     order = None if arguments.order is None else as_order(arguments.order)

@@ -6,6 +6,7 @@ import tempfile
 import time
 from typing import Any
 
+from bandmorph.api import values
 from bandmorph.cli import options
 from bandmorph.errors import InputError
 
@@ -24,7 +25,7 @@ _STEPS: dict[str, list[dict[str, Any]]] = {
 }
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: options.Commands) -> None:
     parser = commands.add_parser(
         "compile",
         help="Compile kernels ahead of time.",
@@ -33,7 +34,7 @@ def add_commands(commands: Any) -> None:
         epilog="example:\n  bandmorph compile --bands 4 --dtype uint16",
     )
     add = parser.add_argument
-    add("--bands", type=options.names_or_numbers, metavar="LIST", help="numbers of bands")
+    add("--bands", type=values.exact_names_or_numbers, metavar="LIST", help="numbers of bands")
     add("--dtype", metavar="TYPE", help="the pixel type (default: uint8 and uint16)")
     add("--order", default="bitmix", help="one that needs no fitting (default: bitmix)")
     add("--operators", metavar="LIST", help=f"some of {', '.join(_STEPS)} (default: all)")

@@ -3,17 +3,17 @@
 import argparse
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from bandmorph.cli import options
 from bandmorph.errors import InputError
 
 _FILES = ("scene.tif", "clean.tif", "before-after.png")
 _TITLE = "Synthetic demo scene"
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: options.Commands) -> None:
     parser = commands.add_parser(
         "demo",
         help="Filter a synthetic scene; needs no data.",
@@ -58,7 +58,7 @@ def _run(arguments: argparse.Namespace) -> None:
 
     import bandmorph as bm
     from bandmorph.api.writing import Writer
-    from bandmorph.pipeline.runtime.clusters import ClusterOptions
+    from bandmorph.pipeline.runtime.clusters.options import ClusterOptions
 
     warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
     noisy, clean, picture = paths = [Path(arguments.output, name) for name in _FILES]

@@ -2,13 +2,15 @@
 
 import argparse
 import inspect
-from collections.abc import Callable
+import re
+from collections.abc import Sequence
 from typing import Any
 
 from bandmorph.api import OPERATORS
+from bandmorph.api.arguments import is_raster, kind_of, text_parameters
 from bandmorph.api.declaration import Parameter
 from bandmorph.cli import options
-from bandmorph.jobs import steps
+from bandmorph.errors import InputError
 
 _LISTED_FIRST = (
     *("asf", "median", "erosion", "dilation", "opening", "closing"),
@@ -17,26 +19,26 @@ _LISTED_FIRST = (
 )
 
 
-def _add_parameter(group: Any, parameter: Parameter) -> None:
-    name, annotation, default, description = parameter
+def _add_parameter(group: argparse._ArgumentGroup, parameter: Parameter) -> None:
+    name, hint, default, description = parameter
     required = default is inspect.Parameter.empty
     text = description.replace("%", "%%").replace(", or a boolean array", "")
-    text = f"A raster. {text}" if steps.is_raster(parameter) else text
-    if not required and default is not None and annotation != "bool":
+    text = f"A raster. {text}" if is_raster(parameter) else text
+    if not required and default is not None and hint is not bool:
         text += (
             f" (default: {','.join(map(str, default)) if isinstance(default, tuple) else default})"
         )
     settings: dict[str, Any] = {"required": required}
-    if annotation == "bool":
+    if hint is bool:
         settings = {"action": argparse.BooleanOptionalAction if default else "store_true"}
-    elif choices := steps.choices_of(parameter):
+    elif choices := kind_of(hint).schema.get("enum"):
         settings["metavar"] = "|".join(map(str, choices))
     group.add_argument(
         f"--{name.replace('_', '-')}", default=argparse.SUPPRESS, help=text, **settings
     )
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: options.Commands) -> None:
     for name in dict.fromkeys([*_LISTED_FIRST, *OPERATORS]):
         operator, command = OPERATORS[name], name.replace("_", "-")
         parser = commands.add_parser(
@@ -54,72 +56,48 @@ def add_commands(commands: Any) -> None:
             help="a raster or product, or a file for each band",
         )
         group = parser.add_argument_group("operator")
-        for parameter in steps.text_parameters(name):
+        for parameter in text_parameters(name):
             _add_parameter(group, parameter)
-        options.add_output(parser, preview=True)
+        options.add_output(parser)
         options.add_reading(parser)
         options.add_cluster(parser)
         parser.set_defaults(run=run_operator, operator=name)
 
 
-def run_operator(arguments: argparse.Namespace, scene: Any = None, **more: Any) -> None:
-    """`scene` stands in for the inputs, and `more` are arguments that are not text."""
-    name, given, reading = arguments.operator, vars(arguments), options.reading(arguments)
-    values = {
-        p.name: steps.from_text(p, value) if isinstance(value := given[p.name], str) else value
-        for p in steps.text_parameters(name)
-        if p.name in given
-    }
-    values |= more
-    scene = reading.open(arguments.inputs) if scene is None else scene
-    shown = scene[0] if isinstance(scene, list) else scene
-    write_result(
-        arguments, lambda: steps.apply_step(scene, name, values, reading), _fits(values), shown
-    )
+def _argument(parameter: Parameter, given: Any) -> Any:
+    try:
+        return kind_of(parameter.hint).read(given) if isinstance(given, str) else given
+    except InputError as error:
+        message, count = re.subn("^Expected", f"{parameter.name} must be", str(error))
+        raise InputError(message if count else f"{parameter.name}: {message}") from None
 
 
-def _fits(values: dict[str, Any]) -> bool:
-    from bandmorph.operators.orders import as_order
-
-    return as_order(values.get("order", "bitmix")).needs_fit
-
-
-def write_result(
-    arguments: argparse.Namespace, make: Callable[[], Any], fits: bool = False, scene: Any = None
+def run_operator(
+    arguments: argparse.Namespace, date_masks: Sequence[str | None] | None = None
 ) -> None:
-    """Write what `make` gives, as the shared options say. All that can be checked is checked
-    before a cluster starts; `fits` says that `make` reads pixels, and so waits for the cluster.
-    `scene` is the input, for a command that takes --preview."""
-    from bandmorph.api.writing import Writer
-    from bandmorph.io.output import Destination
-    from bandmorph.io.sources.base import input_paths
-    from bandmorph.pipeline.runtime.clusters import ClusterOptions, Needs
-    from bandmorph.plot.preview import Preview
+    """Run a scene as a job of one. All that can be checked is checked before a cluster starts."""
+    from bandmorph.jobs.scene_run import Request, SceneRun, Step
+    from bandmorph.pipeline.graphs import input_paths
+    from bandmorph.pipeline.runtime.clusters.options import ClusterOptions
+    from bandmorph.pipeline.runtime.clusters.preflight import Needs
 
-    cluster = options.gather(ClusterOptions, arguments)
-    settings = {"overwrite": arguments.overwrite, "compress": arguments.compress}
-    destination = Destination(arguments.output, inputs=arguments.inputs, **settings)
-    preview = Preview(arguments, scene) if getattr(arguments, "preview", None) else None
-    result = None if fits and not arguments.dry_run else make()
-    if result is not None and (estimate := cluster.estimate()) is not None:
-        writer = Writer(result, estimate, arguments.chunks)
-        destination.check(writer.template)
-        if preview:
-            preview.refuse_inputs(writer.paths)
-        if arguments.dry_run:
-            print(writer.plan)
-            return
-    inputs = [*arguments.inputs, *input_paths(result)]
+    given, cluster = vars(arguments), options.gather(ClusterOptions, arguments)
+    parameters = (p for p in text_parameters(arguments.operator) if p.name in given)
+    step = Step(arguments.operator, {p.name: _argument(p, given[p.name]) for p in parameters})
+    more = {"reading": options.reading(arguments), "steps": [step], "date_masks": date_masks}
+    run = SceneRun(
+        options.gather(Request, arguments, **more, overwrite_preview=arguments.overwrite)
+    )
+    inputs = list(arguments.inputs)
+    if arguments.dry_run or not step.needs_fit:  # a fit reads pixels, and so waits for the cluster
+        inputs += (path for array in run.arrays for path in input_paths(array))
+        if (estimate := cluster.estimate()) is not None:
+            plan = run.plan(estimate).plan
+            if arguments.dry_run:
+                return print(plan)
     outputs = [] if arguments.dry_run else [arguments.output]
     with cluster.start(Needs(inputs, outputs, arguments.scratch if outputs else None)) as runner:
-        writer = Writer(make() if result is None else result, runner, arguments.chunks)
-        if preview:
-            preview.refuse_inputs(writer.paths)
+        writer = run.plan(runner)
         if arguments.dry_run:
-            print(writer.plan)
-        else:
-            writer.write(
-                arguments.output, scratch=arguments.scratch, protect=arguments.inputs, **settings
-            )
-            if preview:
-                preview.draw()
+            return print(writer.plan)
+        run.write(writer)

@@ -2,13 +2,12 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 from bandmorph.cli import options
 from bandmorph.errors import InputError
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: options.Commands) -> None:
     parser = commands.add_parser(
         "fit-order",
         help="Fit an order to a scene and save it, to filter other scenes the same way.",
@@ -44,7 +43,8 @@ def _check_output(arguments: argparse.Namespace) -> None:
 def _run(arguments: argparse.Namespace) -> None:
     from bandmorph.api.orders import fit_order
     from bandmorph.operators.orders import as_order
-    from bandmorph.pipeline.runtime.clusters import ClusterOptions, Needs
+    from bandmorph.pipeline.runtime.clusters.options import ClusterOptions
+    from bandmorph.pipeline.runtime.clusters.preflight import Needs
 
     _check_output(arguments)
     order, cluster = as_order(arguments.order), options.gather(ClusterOptions, arguments)

@@ -7,7 +7,7 @@ from typing import Any
 from bandmorph.cli import options
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: options.Commands) -> None:
     parser = commands.add_parser(
         "info",
         help="Describe a raster or product.",
@@ -30,7 +30,7 @@ def _text(value: Any) -> str:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from bandmorph.io.describe import describe
+    from bandmorph.cli.describe import describe
 
     facts = describe(options.reading(arguments).open(arguments.inputs))
     if arguments.json:

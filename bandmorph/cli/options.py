@@ -3,37 +3,25 @@
 import argparse
 import dataclasses
 import re
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
 
-from bandmorph.jobs.steps import Reading, parse_number
+from bandmorph.api import values
+from bandmorph.errors import InputError
+from bandmorph.jobs.reading import Reading
 
+Commands: TypeAlias = "argparse._SubParsersAction[Any]"
 _Options = TypeVar("_Options")
 
 
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
+def _type(kind: values.Kind) -> Callable[[str], Any]:
+    def read(text: str) -> Any:
+        try:
+            return kind.read(text)
+        except InputError as error:
+            raise argparse.ArgumentTypeError(str(error).removesuffix(".")) from None
 
-
-def names_or_numbers(text: str) -> list[int | str]:
-    return [int(name) if name.isdecimal() else name for name in _names(text)]
-
-
-def nodata(text: str) -> Any:
-    try:
-        values = [None if name.lower() == "none" else parse_number(name) for name in _names(text)]
-    except ValueError:
-        wanted = "a number, nan or none, or one for each band with commas between"
-        raise argparse.ArgumentTypeError(f"give {wanted}; got {text!r}") from None
-    return values[0] if len(values) == 1 else values
-
-
-def bounds(text: str) -> list[float]:
-    try:
-        left, bottom, right, top = map(float, text.replace(",", " ").split())
-    except ValueError:
-        wanted = "left, bottom, right and top with commas between, as in -80,34,-78,36"
-        raise argparse.ArgumentTypeError(f"give {wanted}; got {text!r}") from None
-    return [left, bottom, right, top]
+    return read
 
 
 def add_reading(parser: argparse.ArgumentParser) -> None:
@@ -42,21 +30,31 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading", argument_default=argparse.SUPPRESS).add_argument
     add(
         "--bands",
-        type=names_or_numbers,
+        type=values.exact_names_or_numbers,
         metavar="LIST",
         help="bands by name or 1-based number, most significant first",
     )
-    add("--variable", type=_names, metavar="LIST", help="variables of a NetCDF file or Zarr store")
+    add(
+        "--variable",
+        type=values.exact_names,
+        metavar="LIST",
+        help="variables of a NetCDF file or Zarr store",
+    )
     add(
         "--resolution",
-        type=float,
+        type=_type(values.LENGTH),
         metavar="SIZE",
         help="put all bands on a grid of this pixel size, by nearest neighbour",
     )
-    add("--bounds", type=bounds, metavar="L,B,R,T", help="crop, in the raster's own coordinates")
+    add(
+        "--bounds",
+        type=_type(values.BOUNDS),
+        metavar="L,B,R,T",
+        help="crop, in the raster's own coordinates",
+    )
     add(
         "--nodata",
-        type=nodata,
+        type=_type(values.NODATA),
         metavar="V",
         help="the value of missing pixels, or none (default: from the file)",
     )
@@ -68,47 +66,66 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--mask-classes",
-        type=names_or_numbers,
+        type=values.exact_names_or_numbers,
         metavar="LIST",
         help="mask these Sentinel-2 scene classes, e.g. cloud,shadow",
     )
     add(
         "--mask-bits",
-        type=names_or_numbers,
+        type=values.exact_names_or_numbers,
         metavar="LIST",
         help="mask these Landsat quality bits, e.g. 3,4",
     )
 
 
-def add_output(parser: argparse.ArgumentParser, preview: bool = False) -> None:
+def add_output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("writing").add_argument
     add("-o", "--output", required=True, help=".tif for a cloud-optimised GeoTIFF, .zarr for Zarr")
     add("--overwrite", action="store_true", help="replace the output if it exists")
     add("--compress", metavar="CODEC", help="deflate, zstd, none; lzw for .tif; lz4 for .zarr")
-    add("--chunks", type=int, metavar="N", help="the side of a tile (default: chosen to fit)")
+    add(
+        "--chunks",
+        type=_type(values.COUNT),
+        metavar="N",
+        help="the side of a tile (default: chosen to fit)",
+    )
     add("--scratch", metavar="FOLDER", help="where tiles are staged (default: beside the output)")
     add("--dry-run", action="store_true", help="print the plan, and write nothing")
-    if preview:
-        add("--preview", metavar="PNG", help="also draw the input beside the output")
+    add("--preview", metavar="PNG", help="also draw the input beside the output")
 
 
 def add_cluster(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("running (default: on this machine's cores)").add_argument
-    add("--workers", type=int, metavar="N", help="start a local Dask cluster of N processes")
+    add(
+        "--workers",
+        type=_type(values.COUNT),
+        metavar="N",
+        help="start a local Dask cluster of N processes",
+    )
     add("--memory-limit", metavar="SIZE", help="for each worker, e.g. 2GiB")
     add("--scheduler", metavar="ADDRESS", help="join a running Dask cluster")
-    add("--wait", type=float, metavar="SECONDS", help="for its scheduler and workers (default: 5)")
-    add("--min-workers", type=int, metavar="N", help="start once it has N workers (default: 1)")
+    add(
+        "--wait",
+        type=_type(values.LENGTH),
+        metavar="SECONDS",
+        help="for its scheduler and workers (default: 5)",
+    )
+    add(
+        "--min-workers",
+        type=_type(values.COUNT),
+        metavar="N",
+        help="start once it has N workers (default: 1)",
+    )
     add("--tls-ca-file", metavar="FILE", help="the authority that signed its certificates")
     add("--tls-cert", metavar="FILE", help="the certificate to show")
     add("--tls-key", metavar="FILE", help="the certificate's private key")
     add("-v", "--verbose", action="store_true", help="log each pass and round")
 
 
-def gather(kind: type[_Options], arguments: argparse.Namespace) -> _Options:
-    """A dataclass of options, from the arguments of the same names."""
+def gather(kind: type[_Options], arguments: argparse.Namespace, **more: Any) -> _Options:
+    """A dataclass of options, from the arguments of the same names and `more`."""
     names = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
-    return kind(**{name: value for name, value in vars(arguments).items() if name in names})
+    return kind(**{name: value for name, value in vars(arguments).items() if name in names}, **more)
 
 
 def reading(arguments: argparse.Namespace) -> Reading:

@@ -4,15 +4,18 @@ import argparse
 import json
 import logging
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bandmorph.cli import options
 from bandmorph.errors import BandmorphError, InputError
 
+if TYPE_CHECKING:
+    from bandmorph.jobs.report import Report
+
 _KINDS = {"workers", "scheduler", "slurm", "allocation"}
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: options.Commands) -> None:
     parser = commands.add_parser(
         "run",
         help="Run a job file over many scenes.",
@@ -53,7 +56,7 @@ def _changes(cluster: dict[str, Any], arguments: argparse.Namespace) -> dict[str
     return changes | {"cluster": cluster | {k: given[k] for k in keys.CLUSTER if k in given}}
 
 
-def _show(report: Any) -> None:
+def _show(report: "Report") -> None:
     from bandmorph.jobs.logs import printable
 
     words = {"pending": "run", "skipped": "skip", "failed": "fail"}

@@ -1,27 +1,20 @@
 """Does one scene: whole, inside one thread or worker task, or tile by tile on a runner."""
 
-import dataclasses
 import json
-import sys
-import threading
 import time
-from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 from bandmorph._version import __version__
 from bandmorph.errors import BandmorphError, InputError, OutputBusyError, RunError
-from bandmorph.io.output import Destination
 from bandmorph.io.storage import files, remote
-from bandmorph.jobs import report, stamps, steps
+from bandmorph.jobs import report, stamps
 from bandmorph.jobs.report import Outcome
-from bandmorph.jobs.tasks import SceneTask, needs_fit
-from bandmorph.operators.orders import as_order
+from bandmorph.jobs.scene_run import SceneRun
+from bandmorph.jobs.tasks import SceneTask
 from bandmorph.pipeline.arrays import provenance
-from bandmorph.pipeline.runtime.runners import Runner, Threads
-
-_drawing = threading.Lock()  # Matplotlib is not made for threads
+from bandmorph.pipeline.runtime.runners import Runner, Threads, current_worker
 
 
 class Share(NamedTuple):
@@ -45,84 +38,29 @@ def message_of(error: BaseException) -> str:
     return remote.redact(error if is_ours else f"{type(error).__name__}: {error}")
 
 
-def build(task: SceneTask, scene: Any) -> Any:
-    """The lazy result of all steps. The first that uses the job's order fits it for the rest."""
-    image, fitted = scene, None
-    for step in task.steps:
-        shared = step.shares_order and needs_fit(step)
-        arguments = step.arguments | ({"order": fitted} if shared and fitted else {})
-        image = steps.apply_step(image, step.operator, arguments, task.reading)
-        if shared and not fitted:
-            fitted = as_order(provenance.record_of(image.attrs)["steps"][-1]["order"])
-    return image
+def _stamp(task: SceneTask, run: SceneRun, inputs: Sequence[str]) -> None:
+    from bandmorph.pipeline.graphs import sources_in
 
-
-def pixel_count(scene: Any) -> int:
-    return sum(part.size // part.shape[-3] for part in _dates(scene))
-
-
-def _dates(scene: Any) -> list[Any]:
-    return scene if isinstance(scene, list) else [scene]
-
-
-def without_fitting(task: SceneTask) -> SceneTask:
-    """A stand-in that reads no pixel."""
-    plain = [
-        step._replace(arguments={k: v for k, v in step.arguments.items() if k != "order"})
-        if needs_fit(step)
-        else step
-        for step in task.steps
-    ]
-    return dataclasses.replace(task, steps=tuple(plain))
-
-
-def _stamped(task: SceneTask, inputs: list[str], result: Any) -> Any:
-    from bandmorph.io.sources.base import sources_in
-
-    arrays = (result.variable, *(coordinate.variable for coordinate in result.coords.values()))
-    watched = (path for a in arrays for source in sources_in(a.data) for path in source.watched)
+    watched = (
+        path for each in run.arrays for source in sources_in(each) for path in source.watched
+    )
     stamp = stamps.make(task.output, task.source, task.settings_with(inputs), watched)
-    record = provenance.record_of(result.attrs) | {stamps.KEY: stamp}
-    return result.assign_attrs({provenance.ATTRIBUTE: json.dumps(record)})
-
-
-def preview_of(task: SceneTask, inputs: list[str], scene: Any) -> Any:
-    if task.preview is None:
-        return None
-    from bandmorph.plot.preview import Preview
-
-    rule = task.steps[0].arguments.get("invalid", "any")
-    given = {"preview": task.preview, "output": task.output, "overwrite": True, "invalid": rule}
-    return Preview(Namespace(inputs=inputs, **given), _dates(scene)[0])
+    record = provenance.record_of(run.result.attrs) | {stamps.KEY: stamp}
+    run.result.attrs[provenance.ATTRIBUTE] = json.dumps(record)
 
 
 def _write(task: SceneTask, replace: bool, runner: Runner, share: Share | None) -> dict[str, Any]:
-    from bandmorph.api.writing import Writer
-
-    inputs = task.inputs()
-    Destination(task.output, overwrite=replace, inputs=inputs, compress=task.compress)
-    scene = task.open(inputs)
-    if share and sum(part.nbytes for part in _dates(scene)) > share.scene_bytes:
+    run = SceneRun(request := task.request(replace))
+    if share and sum(date.nbytes for date in run.dates) > share.scene_bytes:
         raise _TooLargeError
-    result = _stamped(task, inputs, build(task, scene))
+    _stamp(task, run, request.inputs)
     try:
-        writer = Writer(result, runner, task.chunks)
+        writer = run.plan(runner)
     except InputError as error:  # it may fit where threads do not share the memory
         raise (_TooLargeError() if share else error) from None
-    preview = preview_of(task, inputs, scene)
-    summary = writer.write(
-        task.output,
-        overwrite=replace,
-        compress=task.compress,
-        scratch=task.scratch,
-        progress=None if isinstance(runner, Threads) and not share else False,
-        protect=inputs,
-    )
-    if preview:
-        with _drawing:
-            preview.draw()
+    summary = run.write(writer, progress=False if runner.cluster or share else None)
     return {
-        "pixels": pixel_count(scene),
+        "pixels": run.pixels,
         "tiles": summary.plan.tiles,
         "resumed_tiles": summary.resumed_tiles,
         "convergence": list(summary.convergence),
@@ -155,9 +93,8 @@ def _attempt(task: SceneTask, write: Callable[[bool], dict[str, Any]]) -> Outcom
 
 
 def _worker() -> str | None:
-    with suppress(KeyError, ValueError):
-        return sys.modules["distributed"].get_worker().address
-    return None
+    worker = current_worker()
+    return worker.address if worker else None
 
 
 def run_whole(share: Share, task: SceneTask) -> Outcome:

@@ -17,7 +17,8 @@ from bandmorph.jobs import keys, templates
 from bandmorph.jobs.documents import Place
 from bandmorph.jobs.keys import Key
 from bandmorph.operators.orders import Order, as_order
-from bandmorph.pipeline.runtime.clusters import ClusterOptions, SlurmOptions
+from bandmorph.pipeline.runtime.clusters.options import ClusterOptions
+from bandmorph.pipeline.runtime.clusters.sizes import SlurmOptions
 
 _MOST_SHOWN = 20
 _SECTIONS = {"at the top": keys.JOB, "under cluster": keys.CLUSTER, "under slurm": keys.SLURM}

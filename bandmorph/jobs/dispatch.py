@@ -2,18 +2,13 @@
 
 import concurrent.futures as futures
 import dataclasses
-import functools
-import itertools
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from typing import Any
+from contextlib import closing
 
-from bandmorph.errors import RunError
 from bandmorph.jobs import attempts, report
 from bandmorph.jobs.report import Outcome
 from bandmorph.jobs.tasks import SceneTask
-from bandmorph.pipeline.runtime.interrupts import aside
 from bandmorph.pipeline.runtime.runners import Cluster, Runner
 
 Record = Callable[[SceneTask, Outcome], None]
@@ -40,7 +35,7 @@ def run(tasks: Sequence[SceneTask], runner: Runner, record: Record) -> None:
             record(task, outcome)
 
     if not isinstance(runner, Cluster):
-        for task, outcome in runner.run(attempts.run_whole, share, tasks):
+        for task, outcome in runner.run(attempts.run_whole, share, tasks, "scene"):
             sort(task, outcome)
         for task in large:
             record(task, attempts.run_tiled(runner, task))
@@ -52,54 +47,24 @@ def run(tasks: Sequence[SceneTask], runner: Runner, record: Record) -> None:
     _tiled_on_workers(large, runner, min(2 + runner.threads // 16, _MOST_LARGE_AT_ONCE), record)
 
 
-def _check_alive(cluster: Cluster) -> None:
-    if lost := getattr(cluster, "lost", None):
-        raise RunError(lost)
-    if cluster.client.status != "running":
-        raise RunError("The scheduler is gone. Run again to resume.")
-
-
 def _whole_on_workers(
     tasks: Sequence[SceneTask], cluster: Cluster, share: attempts.Share, record: Record
 ) -> list[SceneTask]:
     """Returns the scenes whose workers kept dying. Dask blames all that were queued there."""
-    from distributed import KilledWorker, as_completed
+    from distributed import KilledWorker
 
-    client, waiting = cluster.client, iter(tasks)
     suspects: list[SceneTask] = []
-    finished = as_completed(loop=client.loop)
-    running: dict[Any, SceneTask] = {}
-    try:
-        while True:
-            _check_alive(cluster)
-            room = 3 * max(1, sum(client.nthreads().values())) - len(running)
-            for task in itertools.islice(waiting, max(0, room)):
-                call = functools.partial(attempts.run_whole, share, task)
-                running[future := client.submit(call, pure=False)] = task
-                finished.add(future)
-            if not running:
-                return suspects
-            for future in finished.next_batch():
-                task = running.pop(future)
-                try:
-                    outcome = aside(future.result)
-                except KilledWorker:
-                    suspects.append(task)
-                    continue
-                except Exception as error:
-                    _check_alive(cluster)
-                    if future.cancelled():
-                        raise RunError(f"The cluster stopped the job: {error}") from error
-                    outcome = attempts.outcome(
-                        task, report.FAILED, error=attempts.message_of(error)
-                    )
-                future.release()  # or Dask would run it again if its worker died
-                record(task, outcome)
-    except OSError as error:
-        raise RunError(f"The scheduler is gone ({error}). Run again to resume.") from error
-    finally:
-        with suppress(Exception):
-            client.cancel(list(running))
+    with closing(cluster.attempt(attempts.run_whole, share, tasks, "scene")) as results:
+        for task, result in results:
+            if isinstance(result, KilledWorker):
+                suspects.append(task)
+            elif isinstance(result, BaseException):
+                record(
+                    task, attempts.outcome(task, report.FAILED, error=attempts.message_of(result))
+                )
+            else:
+                record(task, result)
+    return suspects
 
 
 def _tiled_on_workers(
@@ -111,10 +76,10 @@ def _tiled_on_workers(
     stop, users_own = threading.Event(), set(cluster.client.futures)
 
     def run_one(task: SceneTask) -> Outcome:
-        _check_alive(cluster)
+        cluster.check()
         outcome = attempts.run_tiled(metered := Metered(cluster, stop), task)
         if outcome.status != report.DONE:
-            _check_alive(cluster)
+            cluster.check()
             return outcome
         return dataclasses.replace(outcome, peak_memory=metered.peak)
 

@@ -7,9 +7,9 @@ from contextlib import suppress
 from typing import Any
 
 from bandmorph.errors import InputError
-from bandmorph.io.output import Destination
-from bandmorph.jobs import attempts, report, steps
+from bandmorph.jobs import attempts, report
 from bandmorph.jobs.report import Outcome
+from bandmorph.jobs.scene_run import SceneRun
 from bandmorph.jobs.tasks import SceneTask
 from bandmorph.pipeline.runtime.runners import Runner, Threads
 
@@ -18,13 +18,9 @@ _MOST_WITNESSES = 5
 
 def _fault(task: SceneTask, image: Any) -> tuple[int, str] | None:
     """The first step that refuses, and why. The image stands in for any second raster."""
-    for number, (operator, arguments, _) in enumerate(attempts.without_fitting(task).steps):
-        given = {
-            name: image if isinstance(value, str) and value in task.other_rasters else value
-            for name, value in arguments.items()
-        }
+    for number, step in enumerate(task.steps):
         try:
-            image = steps.apply_step(image, operator, given, task.reading)
+            image = step.without_fitting.apply(image, lambda _, stand_in=image: stand_in)  # type: ignore[misc]
         except InputError as error:
             return number, str(error)
     return None
@@ -33,7 +29,7 @@ def _fault(task: SceneTask, image: Any) -> tuple[int, str] | None:
 def _faults_of_scenes(tasks: list[SceneTask]) -> Iterator[tuple[int, str] | None]:
     for task in tasks:
         with suppress(Exception):  # a bad scene is no witness, and its own run reports it
-            yield _fault(task, task.open(task.inputs()))
+            yield _fault(task, SceneRun(task.request(overwrite=True)).scene)
 
 
 def check_steps(tasks: list[SceneTask], where: Callable[[int], str]) -> None:
@@ -52,18 +48,10 @@ def check_steps(tasks: list[SceneTask], where: Callable[[int], str]) -> None:
 
 def rehearse(task: SceneTask, pending: Outcome, runner: Runner | None) -> Outcome:
     """The pending scene with its size, or the failure that awaits it."""
-    from bandmorph.api.writing import Writer
-
+    plain = dataclasses.replace(task, steps=tuple(step.without_fitting for step in task.steps))
     try:
-        inputs = task.inputs()
-        output = Destination(
-            task.output, overwrite=task.need()[1], inputs=inputs, compress=task.compress
-        )
-        scene = task.open(inputs)
-        result = attempts.build(attempts.without_fitting(task), scene)
-        writer = Writer(result, runner or Threads(), task.chunks)
-        attempts.preview_of(task, inputs, scene)
-        output.check(writer.template)
+        run = SceneRun(plain.request(overwrite=task.need()[1]))
+        writer = run.plan(runner or Threads())
     except Exception as error:
         return attempts.outcome(task, report.FAILED, error=attempts.message_of(error))
-    return dataclasses.replace(pending, pixels=attempts.pixel_count(scene), tiles=writer.plan.tiles)
+    return dataclasses.replace(pending, pixels=run.pixels, tiles=writer.plan.tiles)

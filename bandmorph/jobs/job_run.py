@@ -18,7 +18,8 @@ from bandmorph.jobs.checking import Checker
 from bandmorph.jobs.report import Outcome, Report
 from bandmorph.jobs.tasks import SceneTask, TaskMaker
 from bandmorph.pipeline.runtime import forking
-from bandmorph.pipeline.runtime.clusters import ClusterOptions, Needs
+from bandmorph.pipeline.runtime.clusters.options import ClusterOptions
+from bandmorph.pipeline.runtime.clusters.preflight import Needs
 from bandmorph.pipeline.runtime.runners import Runner, current_runner
 
 _SAVE_SECONDS = 30  # so that a run that is killed leaves a recent report

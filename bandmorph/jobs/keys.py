@@ -2,15 +2,13 @@
 
 import functools
 import inspect
-import re
 from typing import Any, NamedTuple
 
-from bandmorph.api import values
-from bandmorph.api.declaration import Parameter
+from bandmorph.api import arguments, values
 from bandmorph.api.values import Kind
 from bandmorph.errors import InputError
 from bandmorph.io.output.destination import CODECS
-from bandmorph.jobs import steps, templates
+from bandmorph.jobs import templates
 
 VERSION = 1
 #: Parameters that a job may give once, for every step that has them.
@@ -37,40 +35,17 @@ def _version(value: Any) -> int:
 
 
 SCENE_PATH = _template(templates.OF_A_SCENE)
-_BY_ANNOTATION = {
-    "int": values.WHOLE,
-    "float": values.NUMBER,
-    "bool": values.FLAG,
-    "FootprintLike": values.FOOTPRINT,
-    "Sequence[FootprintLike]": values.FOOTPRINTS,
-    "int | str": values.NUMBER_OR_NAME,
-    "str": values.TEXT,
-    "OrderLike": values.ORDER,
-}
-
-
-def _kind_of(parameter: Parameter) -> Kind:
-    annotation = parameter.annotation.removesuffix(" | None")
-    if parameter.annotation == "FootprintLike | None":
-        return values.FOOTPRINT_OR_ZERO
-    if annotation in _BY_ANNOTATION:
-        return _BY_ANNOTATION[annotation]
-    if choices := steps.choices_of(parameter):
-        return values.choice(choices)
-    if match := re.fullmatch(r"Sequence\[(.*)\]", annotation):
-        return values.list_of(_kind_of(parameter._replace(annotation=match[1])), steps.split_list)
-    if steps.is_raster(parameter):
-        return SCENE_PATH
-    return Kind(
-        lambda value: steps.from_text(parameter, values.text(value)), {"type": ["string", "number"]}
-    )
 
 
 @functools.cache
 def of_step(operator: str) -> dict[str, Key]:
     return {
-        p.name: Key(_kind_of(p), p.description, p.default is inspect.Parameter.empty)
-        for p in steps.text_parameters(operator)
+        p.name: Key(
+            SCENE_PATH if arguments.is_raster(p) else arguments.kind_of(p.hint),
+            p.description,
+            p.default is inspect.Parameter.empty,
+        )
+        for p in arguments.text_parameters(operator)
     }
 
 

@@ -48,16 +48,16 @@ class Metered(Runner):
 
     def __init__(self, runner: Runner, stop: threading.Event) -> None:
         self._runner, self._stop = runner, stop
-        self.threads, self.scheduler, self.peak = runner.threads, runner.scheduler, 0
+        self.threads, self.cluster, self.peak = runner.threads, runner.cluster, 0
 
     def memory(self) -> tuple[int, int]:
         return self._runner.memory()
 
     def run(
-        self, function: Call, shared: Any, items: Iterable[Any], apart: bool = False
+        self, function: Call, shared: Any, items: Iterable[Any], name: str, apart: bool = False
     ) -> Iterator[tuple[Any, Any]]:
         results: Any = self._runner.run(
-            functools.partial(_measured, function), shared, items, apart
+            functools.partial(_measured, function), shared, items, name, apart
         )
         with contextlib.closing(results):  # which cancels the tiles that are still queued
             while not self._stop.is_set():

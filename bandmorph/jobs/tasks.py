@@ -3,27 +3,22 @@
 import dataclasses
 import inspect
 import json
-import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+from bandmorph.api.arguments import rasters_among, text_parameters
 from bandmorph.errors import InputError
 from bandmorph.io.storage import files
-from bandmorph.jobs import keys, matching, stamps, steps
+from bandmorph.jobs import keys, matching, stamps
 from bandmorph.jobs.checking import order_of
 from bandmorph.jobs.matching import Match
-from bandmorph.jobs.steps import Reading
+from bandmorph.jobs.reading import Reading
+from bandmorph.jobs.scene_run import Request, Step
 from bandmorph.jobs.templates import anchored
 from bandmorph.operators.footprints import Footprint
 from bandmorph.operators.orders import Order, as_order
-
-
-class Step(NamedTuple):
-    operator: str
-    arguments: dict[str, Any]
-    shares_order: bool  # it takes the job's order, which is fitted once for all such steps
 
 
 def as_data(value: Any) -> Any:
@@ -38,17 +33,12 @@ def _identity(value: Any) -> Any:
 def _differing(step: Step) -> dict[str, Any]:
     """Arguments other than defaults, so that spelling one out changes nothing."""
     found = dict(step.arguments)
-    for name, _, default, _ in steps.text_parameters(step.operator):
+    for name, _, default, _ in text_parameters(step.operator):
         if name in found and default is not inspect.Parameter.empty:
             usual = as_order(default) if name == "order" and default else default
             if json.dumps(found[name], default=_identity) == json.dumps(usual, default=_identity):
                 del found[name]
     return found
-
-
-def _is_path(step: Step, name: str) -> bool:
-    is_raster = keys.of_step(step.operator)[name].kind is keys.SCENE_PATH
-    return is_raster and not re.fullmatch(r"(?i)[a-z]+:[\d,x]+", step.arguments[name])
 
 
 @dataclass(frozen=True)
@@ -78,15 +68,19 @@ class SceneTask:
             matching.band_files(self.source, self.band_files) if self.band_files else [self.source]
         )
 
-    def open(self, inputs: list[str]) -> Any:
-        """The lazy scene, or a list of its dates."""
-        if not self.date_files:
-            return self.reading.open(inputs)
-        masks = [self.date_masks and Match(p, self.source).fill(*self.date_masks) for p in inputs]
-        readings = (dataclasses.replace(self.reading, mask=mask) for mask in masks)
-        return [reading.open([path]) for reading, path in zip(readings, inputs, strict=True)]
+    def request(self, overwrite: bool) -> Request:
+        inputs, masks = self.inputs(), None
+        if self.date_files:
+            masks = [
+                self.date_masks and Match(p, self.source).fill(*self.date_masks) for p in inputs
+            ]
+        same = ("output", "reading", "steps", "preview", "compress", "chunks", "scratch")
+        given = {name: getattr(self, name) for name in same}
+        return Request(
+            inputs, date_masks=masks, overwrite=overwrite, overwrite_preview=True, **given
+        )
 
-    def settings_with(self, inputs: list[str]) -> str:
+    def settings_with(self, inputs: Sequence[str]) -> str:
         return stamps.digest([self.settings, [stamps.name_from(self.output, p) for p in inputs]])
 
     def need(self) -> tuple[str | None, bool]:
@@ -126,7 +120,7 @@ class TaskMaker:
         self._reading = {name: job[name] for name in keys.READING if name in job}
         deciding = [
             [(step.operator, _differing(step)) for step in self._steps],
-            [step.shares_order for step in self._steps if needs_fit(step)],
+            [step.shares_order for step in self._steps if step.needs_fit],
             {name: value for name, value in self._reading.items() if value is not False},
             job.get("compress"),
         ]
@@ -149,8 +143,7 @@ class TaskMaker:
         for step in self._steps:
             rasters = {
                 name: match.fill(template, self._folder)
-                for name, template in step.arguments.items()
-                if _is_path(step, name)
+                for name, template in rasters_among(step.operator, step.arguments).items()
             }
             others += rasters.values()
             filled.append(step._replace(arguments=step.arguments | rasters))
@@ -175,7 +168,3 @@ class TaskMaker:
             chunks=job.get("chunks"),
             scratch=job.get("scratch") and anchored(job["scratch"], self._folder),
         )
-
-
-def needs_fit(step: Step) -> bool:
-    return "order" in step.arguments and step.arguments["order"].needs_fit

@@ -12,15 +12,29 @@ from bandmorph.measures import sums
 from bandmorph.measures.blocks import Layer
 from bandmorph.measures.false_pixels import false_positions
 from bandmorph.measures.layers import layers_of, scene_of
-from bandmorph.measures.zones import lazy_zones
+from bandmorph.operators.connected.flat_zones import FlatZones, Zones
+from bandmorph.pipeline.lazy import root_seams
+from bandmorph.pipeline.tiles.recipe import InputArray, Recipe
 
 _WHITES = {"uint8": 255, "uint16": 65535, "float16": 1, "float32": 1, "float64": 1}
 
 
+def _lazy_zones(layer: Layer, connectivity: int) -> Any:
+    """A lazy array whose `.item()`, once computed, is the layer's `Zones`."""
+    (pixels, _), (valid, _) = inputs = list(map(InputArray.of, layer))
+    node = FlatZones(pixels, valid, connectivity)
+    recipe = Recipe((node,), dict(inputs), (), layer.pixels.shape[1:])
+    return root_seams(recipe, layer.pixels.chunks[1:])
+
+
+def _total(boxes: list[np.ndarray]) -> int:
+    return sum(Zones(*box.item()).total.item() for box in boxes)
+
+
 def count_zones(image: Any, connectivity: int, options: Mapping[str, Any]) -> int:
     layers = layers_of(scene_of(image, options))
-    (zones,) = dask.compute([lazy_zones(layer, connectivity) for (layer,) in layers])
-    return sum(box.item().count for box in zones)
+    (zones,) = dask.compute([_lazy_zones(layer, connectivity) for (layer,) in layers])
+    return _total(zones)
 
 
 class Comparison:
@@ -59,13 +73,13 @@ class Comparison:
             for pair in self._pairs:
                 both = pair[0].valid & pair[1].valid
                 for side, layer in zip(zones, pair, strict=True):
-                    side.append(lazy_zones(Layer(layer.pixels, both), connectivity))
+                    side.append(_lazy_zones(Layer(layer.pixels, both), connectivity))
         lazy = [sums.lazy_sums(before, after, white) for before, after in self._pairs]
         boxes, zones = dask.compute(lazy, zones)
         total = sums.add(box.item() for box in boxes)
         if total.pixels == 0:
             raise InputError("There is no pixel that is valid in both images. Check their nodata.")
-        return total, [sum(box.item().count for box in side) for side in zones]
+        return total, list(map(_total, zones))
 
     def _false_positions(self) -> Iterator[tuple[int, np.ndarray]]:
         for number, (before, after) in enumerate(self._pairs):

@@ -8,13 +8,19 @@ import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from bandmorph.errors import RunError
-from bandmorph.measures.blocks import Layer, spectra_of, stream
-from bandmorph.operators.kernels.statistics.tallies import make_set, missing_from_set, partition
+from bandmorph.measures.blocks import Layer
+from bandmorph.operators.kernels.statistics.tallies import (
+    make_set,
+    missing_from_set,
+    partition,
+    spectra_of,
+)
+from bandmorph.pipeline.graphs import for_each_block
+from bandmorph.pipeline.runtime.runners import current_runner
 
 PART_BYTES = 1 << 26
 
@@ -78,7 +84,9 @@ def _search(
         suspects.put(*sifted[1])
 
     starts = tuple(np.cumsum((0, *sizes)) for sizes in before.pixels.chunks[1:])
-    stream(partial(_sift, parts, starts), store, *before, *after)
+    for_each_block(
+        "sift", partial(_sift, parts, starts), [*before, *after], current_runner(), store
+    )
     for part in range(parts):
         table = members = None
         for rows in suspects.pieces(part):
@@ -90,7 +98,7 @@ def _search(
 
 
 def _sift(
-    parts: int, starts: Any, *blocks: np.ndarray, block_id: Any = None
+    parts: int, starts: tuple[np.ndarray, ...], at: tuple[int, ...], *blocks: np.ndarray
 ) -> tuple[Grouped, Grouped]:
     """A block's distinct original spectra; and its unmatched ones, each with its position."""
     before, before_valid, after, after_valid = blocks
@@ -100,7 +108,8 @@ def _sift(
     compared = (before_valid & after_valid).ravel()
     unmatched = np.flatnonzero(missing_from_set(table, members, spectra) & compared)
     y, x = np.divmod(unmatched, after.shape[2])
-    positions = (starts[0][block_id[1]] + y) * starts[1][-1] + starts[1][block_id[2]] + x
+    (_, row, column), (tops, lefts) = at, starts
+    positions = (tops[row] + y) * lefts[-1] + lefts[column] + x
     distinct = members.compress(first, axis=0)
     suspects = spectra.take(unmatched, axis=0)
     placed = np.column_stack([suspects, positions.astype(np.uint64)])

@@ -24,7 +24,7 @@ class Block:
         self, data: np.ndarray, valid: np.ndarray | None = None, codec: Codec | None = None
     ) -> None:
         self.valid = valid
-        self.shape = data.shape[1:]
+        self.shape: tuple[int, int] = data.shape[1:]
         self._forms = {codec: data}
         self._codec = codec
         self.bands, self.dtype = (codec.bands, codec.dtype) if codec else (len(data), data.dtype)
@@ -47,6 +47,10 @@ class Block:
         if codec not in self._forms:
             self._forms[codec] = codec.encode(self.pixels)
         return self._forms[codec]
+
+    def planes(self, codec: Codec | None) -> np.ndarray:
+        """The codes, or for None the pixels."""
+        return self.pixels if codec is None else self.codes(codec)
 
     def codec(self, order: Order, prefer_compact: bool = False) -> Codec:
         """The form of `order` that the block already has, else the one preferred."""

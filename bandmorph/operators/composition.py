@@ -5,15 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bandmorph.operators.expression import (
-    AreaOpening,
-    Extremum,
-    Mapped,
-    Node,
-    Rank,
-    Reconstruction,
-    Rounds,
-)
+from bandmorph.operators.connected.protocol import Rounds
+from bandmorph.operators.expression import Extremum, Mapped, Node, Rank
 from bandmorph.operators.footprints import Footprint, as_footprint
 from bandmorph.operators.local import pixelwise
 from bandmorph.operators.orders import GraphOrder, Order, as_order
@@ -65,6 +58,8 @@ class Lattice:
 
     def grow(self, seed: Node, mask: Node, dual: bool = False) -> Node:
         """Reconstruction, for a seed with a valid pixel in each of the mask's valid regions."""
+        from bandmorph.operators.connected.reconstruction import Reconstruction
+
         self.order.codec(*mask.spectrum)
         return Reconstruction(mask, self.order, self.connectivity, dual, seed, self.rounds)
 
@@ -95,6 +90,8 @@ class Lattice:
         return image
 
     def area_opening(self, image: Node, area: int, dual: bool = False) -> Node:
+        from bandmorph.operators.connected.area import AreaOpening
+
         self.order.codec(*image.spectrum)
         return AreaOpening(image, self.order, self.connectivity, dual, area)
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from bandmorph.operators.blocks import Block
-from bandmorph.operators.connected import flooded
-from bandmorph.operators.expression import Connected, Extremum, Mapped, Marked, Node, Rank, walk
+from bandmorph.operators.connected.protocol import GlobalOperator
+from bandmorph.operators.expression import Extremum, Mapped, Marked, Node, Rank, walk
 from bandmorph.operators.local import windows
 from bandmorph.operators.validity import can_be_invalid, find_valid
 
@@ -33,8 +33,8 @@ def _apply(node: Node, blocks: list[Block], compact: bool, alone: bool) -> Block
             if valid is not None and len(valid) not in (1, len(pixels)):
                 valid = np.logical_or.reduce(valid, keepdims=True)
             return Block(pixels, valid)
-        case Connected():
-            return flooded.draft(node, first, last, None).block
+        case GlobalOperator():
+            return node.whole(blocks)
     raise TypeError(f"cannot evaluate {type(node).__name__}")
 
 
@@ -43,7 +43,7 @@ def evaluate(
 ) -> Iterator[Block]:
     """Yield each target in turn, keeping a block only while something still needs it.
 
-    `compact` says that connected filters follow, so that windows use their form of the code.
+    `compact` says that global operators follow, so that windows use their form of the code.
     """
     is_leaf = set(leaves).__contains__
     uses = Counter(targets)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from bandmorph.operators.footprints import Footprint
 from bandmorph.operators.orders import Order
 
 
-def _identity(value: Any) -> Any:
+def _identity(value: object) -> object:
     if isinstance(value, Node | Order):
         return value.token
     if isinstance(value, Footprint):
@@ -25,9 +25,16 @@ def _identity(value: Any) -> Any:
     return tuple(stored_name(value).rsplit(".", 1)) if callable(value) else value
 
 
-def digest(*values: Any) -> str:
+def digest(*values: object) -> str:
     """A name for these values that is the same in every process."""
     return hashlib.sha256(repr(_identity(values)).encode()).hexdigest()[:32]
+
+
+def code_bytes(order: Order, spectrum: tuple[int, np.dtype]) -> int:
+    """The size of a pixel's code, which may be packed into one word."""
+    codec = order.codec(*spectrum)
+    size = codec.planes * codec.word.itemsize
+    return 1 << (size - 1).bit_length() if size <= 8 else size
 
 
 class Marking(NamedTuple):
@@ -60,6 +67,16 @@ class Node:
     @property
     def pixel_bytes(self) -> int:
         return self.spectrum[0] * self.spectrum[1].itemsize
+
+    @property
+    def held_bytes(self) -> int:
+        """The size of a pixel of the result, in the form in which the next node gets it."""
+        return self.pixel_bytes
+
+    @property
+    def working_bytes(self) -> int:
+        """The memory that computing a pixel takes besides."""
+        return 2 * self.held_bytes + 32
 
     @functools.cached_property
     def marking(self) -> Marking | None:
@@ -110,6 +127,10 @@ class Marked(Node):
     def sources(self) -> tuple[Node, ...]:
         return self.source, *self.by.masks
 
+    @property
+    def working_bytes(self) -> int:
+        return 0
+
     @functools.cached_property
     def marking(self) -> Marking | None:
         return self.by
@@ -127,6 +148,14 @@ class Extremum(Node):
     fallback: Node | None
 
     @property
+    def held_bytes(self) -> int:
+        return code_bytes(self.order, self.spectrum)
+
+    @property
+    def working_bytes(self) -> int:
+        return self.held_bytes
+
+    @property
     def reach(self) -> tuple[int, int]:
         return self.footprint.reach
 
@@ -138,6 +167,10 @@ class Rank(Node):
     order: Order
     footprint: Footprint
     quantile: float
+
+    @property
+    def held_bytes(self) -> int:
+        return code_bytes(self.order, self.spectrum)
 
     @property
     def reach(self) -> tuple[int, int]:
@@ -176,41 +209,6 @@ class Mapped(Node):
         return None if self.changes else self.inputs[0].marking
 
 
-class Rounds(NamedTuple):
-    """Converge across tiles by exchanging borders, at most `limit` times."""
-
-    limit: int | None
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Connected(Node):
-    """A filter of connected regions, whose reach has no bound. `dual` reverses the order."""
-
-    source: Node
-    order: Order
-    connectivity: int
-    dual: bool
-
-
-@stored_as("bandmorph.operators.expression.Reconstruction")
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Reconstruction(Connected):
-    """`seed` dilated under `source` until nothing changes. Invalid seeds seed nothing."""
-
-    seed: Node
-    rounds: Rounds | None = None
-
-
-@stored_as("bandmorph.operators.expression.AreaOpening")
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class AreaOpening(Connected):
-    area: int
-
-
-def wants_rounds(node: Node) -> bool:
-    return isinstance(node, Reconstruction) and node.rounds is not None
-
-
 def walk(targets: Iterable[Node], stop: Callable[[Node], bool] = lambda node: False) -> list[Node]:
     """The targets and what they need, sources first, without going behind a `stop` node."""
     done: dict[Node, None] = {}
@@ -223,3 +221,21 @@ def walk(targets: Iterable[Node], stop: Callable[[Node], bool] = lambda node: Fa
         else:
             done[pending.pop()] = None
     return list(done)
+
+
+def replaced(targets: Sequence[Node], changes: Mapping[Node, Node]) -> list[Node]:
+    """The targets, with some of the nodes behind them exchanged for others."""
+    new = dict(changes)
+
+    def changed(value: Any) -> Any:
+        if isinstance(value, Marking):
+            return value._replace(masks=changed(value.masks))
+        if type(value) is tuple:
+            return tuple(map(changed, value))
+        return new.get(value, value) if isinstance(value, Node) else value
+
+    for node in walk(targets):
+        if any(source in new for source in node.sources):
+            fields = dataclasses.fields(node)
+            new[node] = type(node)(*(changed(getattr(node, field.name)) for field in fields))
+    return list(map(changed, targets))

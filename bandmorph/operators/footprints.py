@@ -104,7 +104,7 @@ class Footprint:
         )
 
 
-FootprintLike: TypeAlias = "int | str | Footprint | np.ndarray | Sequence[Sequence[int]]"
+FootprintLike: TypeAlias = int | str | Footprint | np.ndarray | Sequence[Sequence[int]]
 
 
 def _from_array(array: np.ndarray, name: str) -> Footprint:

@@ -1,269 +1,266 @@
-"""A recipe as a Dask array: a few tasks per tile and stage, made only when Dask asks for them."""
+"""A recipe as a Dask array: a few tasks for each tile and stage."""
 
-import functools
 import operator
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
-from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.task_spec import Task, TaskRef
 
+from bandmorph.io.sources.base import Source
 from bandmorph.operators.blocks import Block
-from bandmorph.operators.connected import flooded
-from bandmorph.operators.expression import Connected, Node, digest, wants_rounds
-from bandmorph.pipeline.tiles import rounds, tile_work
-from bandmorph.pipeline.tiles.grid import Tile, TileGrid, Window, parent
-from bandmorph.pipeline.tiles.recipe import Feed, Recipe, as_planes, read
+from bandmorph.operators.connected.protocol import (
+    GlobalOperator,
+    Iterative,
+    Record,
+    State,
+    wants_rounds,
+)
+from bandmorph.operators.expression import Node, digest, walk
+from bandmorph.pipeline import graphs, spilling
+from bandmorph.pipeline.tiles import rounds, seam_tree, tile_work
+from bandmorph.pipeline.tiles.grid import Tile, TileGrid, Window
+from bandmorph.pipeline.tiles.recipe import Recipe, as_planes, read
+from bandmorph.pipeline.tiles.seam_tree import Slot
 from bandmorph.pipeline.tiles.stages import Stage, split
-from bandmorph.pipeline.tiles.tile_work import Piece
+from bandmorph.pipeline.tiles.tile_work import StoredTile
+
+Chunks = Sequence[Sequence[int]]
+_SEAM, _DRAFT = range(2)  # what the task of a tile gives for each operator
+_TASK_NAMES = {"seams": "reduce", "values": "solve", "patches": "patch"}
 
 
+@dataclass(frozen=True)
 class _StageTask:
-    """Runs a stage on a tile. Each leaf is read from its files, or from the blocks handed in."""
+    """Runs a stage on a tile. Each leaf is read from its files, or handed in by its chunks."""
 
-    def __init__(
-        self, stage: Stage, grid: TileGrid, origins: dict[Node, Any], by_rounds: bool
-    ) -> None:
-        self.stage, self.grid, self.origins, self.by_rounds = stage, grid, origins, by_rounds
+    stage: Stage
+    grid: TileGrid
+    origins: dict[Node, Source | TileGrid]
+    by_rounds: bool
+    scene_bytes: int
 
     def handed(self, tile: Tile) -> Iterator[tuple[Node, Tile]]:
-        """The blocks that a tile needs, in the sequence of the arguments."""
+        """The chunks that a tile needs, in the sequence of the arguments."""
         window = self.stage.window(self.grid, tile)
         for leaf, origin in self.origins.items():
             if isinstance(origin, TileGrid):
                 index = tile[: len(origin.extra)]
                 yield from ((leaf, other) for other in origin.covering(index, window))
 
-    def __call__(self, tile: Tile, *blocks: Any) -> Any:
+    def __call__(self, tile: Tile, *chunks: Any) -> np.ndarray | list[Any]:
         def fetch(leaf: Node, window: Window) -> Block:
             origin = self.origins[leaf]
             if not isinstance(origin, TileGrid):
                 return Block(read(origin, tile, window))
-            pieces = [
-                block if isinstance(block, Piece) else Piece(origin.window(other), as_planes(block))
-                for (node, other), block in zip(self.handed(tile), blocks, strict=True)
-                if node == leaf
+            handed = zip(self.handed(tile), chunks, strict=True)
+            tiles = [
+                _stored(origin.window(at), chunk) for (node, at), chunk in handed if node == leaf
             ]
-            return tile_work.assemble(leaf, window, pieces)
+            return tile_work.assemble(leaf, window, tiles)
 
-        if not self.stage.drafts:
-            (block,) = tile_work.evaluate_tile(self.stage, self.grid, tile, fetch)
-            out = np.empty((*(1 for _ in tile[:-2]), block.bands, *block.shape), block.dtype)
-            block.write_pixels(out.reshape(out.shape[-3:]))
-            return out
-        return [
-            rounds.start(node, source, seed)
-            if self.by_rounds and wants_rounds(node)
-            else tile_work.draft_tile(node, source, seed, self.grid, tile)
-            for node, source, seed in tile_work.sources_of_targets(
-                self.stage, self.grid, tile, fetch
-            )
-        ]
+        if self.stage.operators:
+            drafts = tile_work.draft_tile(self.stage, self.grid, tile, fetch, self.by_rounds)
+            return [self._kept(node, draft) for node, draft in drafts]
+        (block,) = tile_work.evaluate_tile(self.stage, self.grid, tile, fetch)
+        out = np.empty((*(1 for _ in tile[:-2]), block.bands, *block.shape), block.dtype)
+        block.write_pixels(out.reshape(out.shape[-3:]))
+        spilling.watch(out, self.scene_bytes)
+        return out
 
-
-def _seam(drafts: list[Any], position: int) -> Any:
-    return drafts[position][1]
+    def _kept(self, node: GlobalOperator, draft: Any) -> list[Any]:
+        if isinstance(draft, State):
+            return spilling.keep(draft, self.scene_bytes)
+        block, seam, notes = draft
+        stored = block and spilling.keep([block.planes(node.codec), block.valid], self.scene_bytes)
+        return [spilling.keep(record, self.scene_bytes) for record in (seam, [stored, *notes])]
 
 
-def _join(node: Connected, level: TileGrid, tile: Tile, *parts: Any) -> Any:
-    return tile_work.join_seams(node, level, tile, list(parts))
+def _stored(window: Window, chunk: Any) -> StoredTile:
+    if not isinstance(chunk, list):
+        return StoredTile(window, as_planes(chunk))
+    stored, *patch = spilling.load(chunk)
+    planes, valid = spilling.load(stored)
+    return StoredTile(window, planes, valid, patch)
 
 
-def _solve(node: Connected, level: TileGrid, tile: Tile, outer: Any, *parts: Any) -> Any:
-    return tile_work.solve_seams(node, level, tile, list(parts), outer)
+def _step(function: Callable[..., Record], scene_bytes: int, *records: Record) -> list[object]:
+    return spilling.keep(function(*map(spilling.load, records)), scene_bytes)
 
 
-def _patch(node: Connected, drafts: list[Any], position: int, values: Any) -> Piece:
-    piece, _, basins = drafts[position]
-    return piece._replace(patch=flooded.patch_of(node, basins, values))
+def _turn(
+    node: Iterative, grid: TileGrid, tile: Tile, offers: rounds.Borders, scene_bytes: int, kept: Any
+) -> tuple[list[object], rounds.Borders]:
+    state, borders = rounds.turn(node, grid, tile, offers, State(*spilling.load(kept)))
+    return spilling.keep(state, scene_bytes) if offers else kept, borders
 
 
-class _Graph:
-    """Builds the tasks. With `by_rounds`, it computes each filter that asks for rounds."""
+def _last_state(grid: TileGrid, tile: Tile, kept: Any) -> list[Any]:
+    done = rounds.finished(grid, tile, State(*spilling.load(kept)))
+    return [[done.planes, done.valid]]
 
-    def __init__(self, recipe: Recipe, grid: TileGrid, by_rounds: bool) -> None:
-        self.grid, self.by_rounds = grid, by_rounds
-        self.tasks: dict[Hashable, Any] = {}
-        self._feeds = {node: _in_tiles(feed, grid) for node, feed in recipe.feeds.items()}
+
+def _boxed(seam: Record) -> np.ndarray:
+    box = np.empty(1, object)
+    box[0] = spilling.load(seam)
+    return box
+
+
+class _Builder:
+    """Lists the tasks. With `by_rounds`, it computes each operator that asks for rounds."""
+
+    def __init__(self, recipe: Recipe, chunks: Chunks, by_rounds: bool = False) -> None:
+        self.recipe = recipe = recipe.for_later()
+        self.grid = grid = TileGrid.of_chunks(recipe.extra, [[*filter(None, n)] for n in chunks])
+        self.tasks: graphs.Graph = {}
         # No task needs the arrays of files, but they show `write` which files it must not replace.
-        self.arrays = [feed.array for feed in self._feeds.values()]
-        # An expression knows a NumPy input by its address, which other pixels may take over.
-        contents = tuple(array.name for array in self.arrays)
-        self._salt = digest(grid.extra, grid.rows, grid.columns, by_rounds, contents)
-        self.stages = split([recipe.node], grid.counts == (1, 1))
-        self.name = self._name("bandmorph", recipe.node)
+        self.arrays = {
+            node: given.array if given.source else _in_planes(given.array)
+            for node, given in recipe.inputs.items()
+            if not isinstance(given.array, np.ndarray)
+        }
+        names = tuple(array.name for array in self.arrays.values())
+        self._salt = digest(grid.extra, grid.rows, grid.columns, by_rounds, names)
+        self._by_rounds = by_rounds
+        self._names: dict[Hashable, str] = {}
+        held = (
+            node.pixel_bytes for node in walk(recipe.targets) if isinstance(node, GlobalOperator)
+        )
+        is_tiled = grid.counts != (1, 1)
+        self.scene_bytes = (
+            is_tiled * max(held, default=0) * int(np.prod(recipe.extra + recipe.shape))
+        )
 
-    def _name(self, what: str, *nodes: Any) -> str:
-        return f"{what}-{digest(self._salt, nodes)}"
+    def name(self, what: str, *nodes: object) -> str:
+        if (what, nodes) not in self._names:
+            self._names[what, nodes] = f"{what}-{digest(self._salt, nodes)}"
+        return self._names[what, nodes]
 
-    def _add(self, key: tuple[Any, ...], function: Any, *arguments: Any) -> None:
-        self.tasks[key] = Task(key, function, *arguments)
+    def _add(self, key: tuple[Any, ...], function: Callable[..., Any], *arguments: Any) -> None:
+        self.tasks[key] = graphs.task(key, function, *arguments)
 
-    def _origin(self, leaf: Node) -> Any:
-        if leaf not in self._feeds:
-            return self.grid
-        array, source = self._feeds[leaf]
-        return TileGrid.of_chunks(array.shape[:-3], array.chunks) if source is None else source
+    def _origin(self, leaf: Node) -> tuple[Source | TileGrid, Callable[[Tile], Hashable]]:
+        """Where a leaf comes from, and the key of each of its chunks."""
+        if isinstance(leaf, GlobalOperator):
+            patches = self.name(f"patch-{leaf.label}", leaf)
+            return self.grid, lambda tile: (patches, *tile)
+        array, source, _ = self.recipe.inputs[leaf]
+        if isinstance(array, np.ndarray):
+            name, grid = self.name("array", leaf), self.grid.with_extra(array.shape[:-3])
+            for tile in grid:
+                part = array[tile[:-2]][..., *grid.window(tile).slices]
+                self.tasks[name, *tile] = graphs.constant((name, *tile), part)
+            return grid, lambda tile: (name, *tile)
+        name, band = self.arrays[leaf].name, (0,) * (array.ndim > 2)
+        grid = TileGrid.of_chunks(array.shape[:-3], self.arrays[leaf].chunks)
+        return source or grid, lambda tile: (name, *tile[:-2], *band, *tile[-2:])
 
-    def build(self) -> dict[Hashable, Any]:
-        for stage in self.stages:
-            origins = {leaf: self._origin(leaf) for leaf in stage.leaves}
-            task = _StageTask(stage, self.grid, origins, self.by_rounds)
-            names = {leaf: self._name("patch", leaf) for leaf in stage.leaves}
-            names |= {leaf: feed.array.name for leaf, feed in self._feeds.items()}
-            band = {leaf: (0,) for leaf, feed in self._feeds.items() if feed.array.ndim > 2}
-            name = self._name("draft", *stage.targets) if stage.drafts else self.name
-            for tile in self.grid:
-                blocks = [
-                    TaskRef((names[leaf], *other[:-2], *band.get(leaf, ()), *other[-2:]))
-                    for leaf, other in task.handed(tile)
-                ]
-                index = tile if stage.drafts else (*tile[:-2], 0, *tile[-2:])
-                self._add((name, *index), task, tile, *blocks)
-            for position, node in enumerate(stage.targets if stage.drafts else ()):
-                finish = (
-                    self._run_rounds if self.by_rounds and wants_rounds(node) else self._add_seams
-                )
-                finish(node, name, position)
+    def _add_stage(self, stage: Stage, name: str) -> None:
+        found = {leaf: self._origin(leaf) for leaf in stage.leaves}
+        origins = {leaf: origin for leaf, (origin, _) in found.items()}
+        keys = {leaf: key for leaf, (_, key) in found.items()}
+        task = _StageTask(stage, self.grid, origins, self._by_rounds, self.scene_bytes)
+        for tile in self.grid:
+            chunks = [graphs.result_of(keys[leaf](other)) for leaf, other in task.handed(tile)]
+            index = tile if stage.operators else (*tile[:-2], 0, *tile[-2:])
+            self._add((name, *index), task, tile, *chunks)
+
+    def build(self, name: str, to_root: bool = False) -> graphs.Graph:
+        """The tasks of the result; or with `to_root`, those of each slice's topmost seam."""
+        *drafting, last = split(self.recipe.targets, self.grid.counts == (1, 1) and not to_root)
+        for stage in drafting:
+            drafts = self.name("-".join(["draft", *stage.labels]), *stage.operators)
+            self._add_stage(stage, drafts)
+            for position, node in enumerate(stage.operators):
+                if self._by_rounds and wants_rounds(node):
+                    self._add_rounds(node, drafts, position)
+                else:
+                    self._add_tree(node, drafts, position, not to_root or stage is not drafting[-1])
+        if not to_root:
+            self._add_stage(last, name)
+            return self.tasks
+        for number, root in enumerate(self.grid.tree[-1]):
+            seam = self._key(
+                drafting[-1].operators[0], Slot("seams", (len(self.grid.tree) - 1, *root))
+            )
+            self._add((name, number), _boxed, graphs.result_of(seam))
         return self.tasks
 
-    def _add_seams(self, node: Any, drafts: str, position: int) -> None:
-        levels = self.grid.tree
-        ups = [self._name("seam", node, depth) for depth in range(len(levels))]
-        downs = [self._name("solve", node, depth) for depth in range(len(levels))]
-        patches = self._name("patch", node)
-        for tile in self.grid:
-            draft, values = TaskRef((drafts, *tile)), TaskRef((downs[1], *parent(tile)))
-            self._add((ups[0], *tile), _seam, draft, position)
-            self._add((patches, *tile), _patch, node, draft, position, values)
-        for depth, level in enumerate(levels[1:], 1):
-            for tile in level:
-                children = levels[depth - 1].covering(tile[:-2], level.window(tile))
-                parts, outer = [TaskRef((ups[depth - 1], *child)) for child in children], None
-                if level is not levels[-1]:
-                    self._add((ups[depth], *tile), _join, node, level, tile, *parts)
-                    outer = TaskRef((downs[depth + 1], *parent(tile)))
-                self._add((downs[depth], *tile), _solve, node, level, tile, outer, *parts)
+    def _key(self, node: GlobalOperator, slot: Slot) -> tuple[Any, ...]:
+        return self.name(f"{_TASK_NAMES[slot.kind]}-{node.label}", node), *slot.place
 
-    def _persist(self, tasks: Sequence[Task], graph: Any) -> list[Delayed]:
-        """Compute and hold `tasks`, on top of `graph`."""
-        graph = {**graph, **{task.key: task for task in tasks}}
-        whole = HighLevelGraph({"rounds": graph}, {"rounds": set()})
-        return list(dask.persist(*(Delayed(task.key, whole, layer="rounds") for task in tasks)))
+    def _add_tree(self, node: GlobalOperator, drafts: str, position: int, solve: bool) -> None:
+        def record(slot: Slot) -> object:
+            if slot.kind == "drafts":
+                return graphs.result_of((drafts, *slot.place), position, _DRAFT)
+            return graphs.result_of(self._key(node, slot))
 
-    def _run_rounds(self, node: Any, drafts: str, position: int) -> None:
-        states: dict[Tile, Delayed] = {}
+        for tile in self.grid:  # a task of its own, so that a seam travels without its tile
+            drafted = graphs.result_of((drafts, *tile), position)
+            self._add(self._key(node, Slot("seams", (0, *tile))), operator.getitem, drafted, _SEAM)
+        for wave in seam_tree.visits(self.grid, np.ndindex(self.grid.extra), solve):
+            for step in (step for at in wave for step in seam_tree.steps(node, self.grid, at)):
+                arguments = step.function, self.scene_bytes, *map(record, step.reads)
+                self._add(self._key(node, step.writes), _step, *arguments)
 
-        def run(tasks: dict[Tile, Task], graph: Any) -> list[tuple[Tile, rounds.Borders]]:
-            states.update(zip(tasks, self._persist(list(tasks.values()), graph), strict=True))
-            edges = [dask.delayed(_Borders(self.grid, tile))(states[tile]) for tile in tasks]
-            return list(zip(tasks, dask.compute(*edges), strict=True))
+    def _add_rounds(self, node: Iterative, drafts: str, position: int) -> None:
+        held: dict[Tile, Any] = {}
 
-        def advance(offers: dict[Tile, rounds.Borders]) -> list[tuple[Tile, rounds.Borders]]:
-            tasks, graph = {}, {}
+        def run(offers: dict[Tile, rounds.Borders]) -> Iterator[tuple[Tile, rounds.Borders]]:
+            before = [held[tile] for tile in offers] if held else self.arrays.values()
+            graph, keys = graphs.tasks_of(before) | ({} if held else self.tasks), []
             for tile, offered in offers.items():
-                old = states[tile].key
-                graph.update(states[tile].dask)
-                key = f"round-{digest(old)}"
-                tasks[tile] = Task(
-                    key, rounds.advance, node, self.grid, tile, TaskRef(old), offered
-                )
-            return run(tasks, graph)
+                old, part = (held[tile].key, 0) if held else ((drafts, *tile), position)
+                keys.append(key := self.name(f"round-{node.label}", node, old))
+                arguments = node, self.grid, tile, offered, self.scene_bytes
+                graph[key] = graphs.task(key, _turn, *arguments, graphs.result_of(old, part))
+            held.update(zip(offers, graphs.persist(graph, keys), strict=True))
+            return zip(offers, dask.compute(*(held[tile][1] for tile in offers)), strict=True)
 
-        name = self._name("state", node)
-        first = {
-            tile: Task((name, *tile), operator.getitem, TaskRef((drafts, *tile)), position)
-            for tile in self.grid
-        }
-        rounds.converge(node, dict(run(first, self._everything())), advance)
-        patches = self._name("patch", node)
-        for tile, state in states.items():
-            self.tasks.update(state.dask)
-            self._add((patches, *tile), rounds.finish, self.grid, tile, TaskRef(state.key))
-
-    def _everything(self) -> dict[Hashable, Any]:
-        return {
-            key: task
-            for part in (*(a.dask for a in self.arrays), self.tasks)
-            for key, task in part.items()
-        }
+        rounds.converge(node, self.grid, run)
+        self.tasks |= graphs.tasks_of(held.values())
+        for tile, turn in held.items():
+            key = self._key(node, Slot("patches", tile))
+            self._add(key, _last_state, self.grid, tile, graphs.result_of(turn.key, 0))
 
 
-class _Borders:
-    def __init__(self, grid: TileGrid, tile: Tile) -> None:
-        self.grid, self.tile = grid, tile
-
-    def __call__(self, state: rounds.State) -> rounds.Borders:
-        return rounds.borders(self.grid, self.tile, state)
-
-
-def _in_tiles(feed: Feed, grid: TileGrid) -> Feed:
-    """A feed whose Dask chunks hold all bands of one slice, and are never empty."""
-    if feed.source is not None:
-        return feed
-    array = feed.array
-    plane = (
-        [tuple(filter(None, sizes)) for sizes in array.chunks[-2:]] if feed.is_lazy else grid.chunks
-    )
-    chunks = (*(1 for _ in array.shape[:-3]), *array.shape[-3:-2], *plane)
-    return Feed(array.rechunk(chunks) if feed.is_lazy else da.from_array(array, chunks))
+def _in_planes(array: da.Array) -> da.Array:
+    """The array in chunks that hold all bands of one slice, and are never empty."""
+    plane = [tuple(filter(None, sizes)) for sizes in array.chunks[-2:]]
+    chunks = (*((1,) * n for n in array.shape[:-3]), *((n,) for n in array.shape[-3:-2]), *plane)
+    return graphs.settled(array if chunks == array.chunks else array.rechunk(chunks))
 
 
-class _Tasks(Mapping[Hashable, Any]):
-    """The tasks of a result. It keeps the recipe, so that the next operator can fuse with it."""
-
-    def __init__(self, recipe: Recipe, graph: _Graph) -> None:
-        self.recipe, self._graph = recipe, graph
-        self.known_as: set[Hashable] = set()
-
-    @functools.cached_property
-    def _built(self) -> dict[Hashable, Any]:
-        return self._graph.build()
-
-    def __getitem__(self, key: Hashable) -> Any:
-        return self._built[key]
-
-    def __iter__(self) -> Iterator[Hashable]:
-        return iter(self._built)
-
-    def __len__(self) -> int:
-        return len(self._built)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (self._built,)
-
-
-def as_dask(recipe: Recipe, chunks: Sequence[Sequence[int]], by_rounds: bool) -> da.Array:
+def as_dask(recipe: Recipe, chunks: Chunks, by_rounds: bool) -> da.Array:
     """The result in these row and column chunks. With `by_rounds` it is computed, and held."""
-    grid = TileGrid.of_chunks(recipe.extra, [tuple(filter(None, sizes)) for sizes in chunks])
-    graph = _Graph(recipe, grid, by_rounds)
-    layer = MaterializedLayer(graph.build() if by_rounds else _Tasks(recipe, graph))
-    bands, dtype = recipe.node.spectrum
-    array = da.Array(
-        HighLevelGraph.from_collections(graph.name, layer, graph.arrays),
-        graph.name,
-        (*((1,) * size for size in recipe.extra), (bands,), *grid.chunks),
-        meta=np.empty((0,) * len(recipe.result_shape), dtype),
+    builder = _Builder(recipe, chunks, by_rounds)
+    name, (bands, dtype) = builder.name("bandmorph", builder.recipe.node), recipe.node.spectrum
+    built = builder.build(name) if by_rounds else None
+    arrays, grid = list(builder.arrays.values()), builder.grid
+    tasks = graphs.OwnTasks(
+        name, lambda: built or builder.build(name), arrays, grid, None if built else builder.recipe
     )
-    return array.persist() if by_rounds else array
+    array = tasks.as_array((*((1,) * n for n in recipe.extra), (bands,), *grid.chunks), dtype)
+    return array.persist() if built and builder.scene_bytes <= spilling.LARGEST_HELD else array
 
 
-def _task_layers(array: da.Array) -> Iterator[_Tasks]:
-    mappings = (getattr(layer, "mapping", None) for layer in array.dask.layers.values())
-    return (mapping for mapping in mappings if isinstance(mapping, _Tasks))
+def root_seams(recipe: Recipe, chunks: Chunks) -> da.Array:
+    """For a global operator that gives a figure: each slice's topmost seam, as an object."""
+    builder = _Builder(recipe, chunks)
+    name, arrays = builder.name("root", builder.recipe.node), list(builder.arrays.values())
+    tasks = graphs.OwnTasks(name, lambda: builder.build(name, True), arrays, builder.grid, None)
+    return tasks.as_array(((1,) * len(builder.grid.tree[-1]),), np.dtype(object))
 
 
 def remember(result: da.Array, alias: Hashable) -> None:
     """Note that `alias` names `result` as it was handed to the user: transposed, say."""
-    tasks = getattr(result.dask.layers.get(result.name), "mapping", None)
-    if isinstance(tasks, _Tasks):
-        tasks.known_as.add(alias)
+    for own in graphs.results_in(result):
+        if own.array_name == result.name:
+            own.known_as.add(alias)
 
 
 def recall(array: da.Array, alias: Hashable) -> Recipe | None:
     """The recipe of the result named `alias`, if `array` comes from it."""
-    return next((tasks.recipe for tasks in _task_layers(array) if alias in tasks.known_as), None)
+    return next((own.recipe for own in graphs.results_in(array) if alias in own.known_as), None)

@@ -42,7 +42,7 @@ class Cropper:
 
     def filter(self, top: int, left: int, name: str, footprint: Any, order: Any) -> Filtered:
         stage = self._stage(name, footprint)
-        needed = max(stage.halo) + _CONNECTED_MARGIN * stage.has_connected
+        needed = max(stage.halo) + _CONNECTED_MARGIN * stage.is_global
         margin = min(needed, _LARGEST_MARGIN)
         crop = self.whole.overlap(Window(top, top + self.size, left, left + self.size))
         padded = self.whole.overlap(
@@ -51,7 +51,7 @@ class Cropper:
         before = self._read(padded)
         after = filters.bound(name, footprint, self.options)(before, order)
         doubts = {
-            "regions that leave the crop are cut short": stage.has_connected,
+            "regions that leave the crop are cut short": stage.is_global,
             "the footprint reaches far beyond the crop": max(stage.halo) > margin,
             "the order is fitted to the crop": order is not None and as_order(order).needs_fit,
         }

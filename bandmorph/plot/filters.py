@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from bandmorph.api import OPERATORS, checks
+from bandmorph.api.values import split_list
 from bandmorph.errors import InputError
-from bandmorph.jobs.steps import split_list
 from bandmorph.pipeline.arrays.calls import OperatorCall
 
 _SIZES = ("footprint", "sizes", "area")

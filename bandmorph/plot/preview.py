@@ -1,10 +1,12 @@
 """`--preview`: a picture of a command's input and output."""
 
-import argparse
 import os
-from collections.abc import Iterable
+import threading
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Literal
+
+import xarray as xr
 
 from bandmorph._extras import require
 from bandmorph.errors import BandmorphError, InputError, RunError
@@ -12,6 +14,8 @@ from bandmorph.io.output import paths
 from bandmorph.io.reading import read
 from bandmorph.io.storage import remote
 from bandmorph.io.storage.folders import open_folder
+
+_drawing = threading.Lock()  # Matplotlib is not made for threads
 
 
 def _check_writable(path: Path, overwrite: bool) -> None:
@@ -33,11 +37,10 @@ def _check_writable(path: Path, overwrite: bool) -> None:
 
 
 class Preview:
-    """A PNG file to be, of `scene` and the output. Making one checks it and touches nothing."""
+    """A PNG file to be, of a scene and its output. Making one checks it and touches nothing."""
 
-    def __init__(self, arguments: argparse.Namespace, scene: Any) -> None:
-        self._arguments, self._scene = arguments, scene
-        given, self._output = arguments.preview, paths.resolved(arguments.output)
+    def __init__(self, given: str, output: str, inputs: Sequence[str], overwrite: bool) -> None:
+        self._inputs, self._output = inputs, paths.resolved(output)
         if Path(given).suffix.lower() != ".png" or remote.is_remote(given):
             raise InputError(
                 f"--preview takes a path on disk that ends in .png; got {remote.redact(given)}."
@@ -47,24 +50,26 @@ class Preview:
         taken = self._output, paths.workspace_of(self._output)
         if any(map(self._path.is_relative_to, taken)) or self._path in Path(taken[0]).parents:
             raise InputError(f"The preview {given} and the output overlap. Choose another path.")
-        self.refuse_inputs(arguments.inputs)
-        _check_writable(self._path, arguments.overwrite)
+        self.refuse_inputs(inputs)
+        _check_writable(self._path, overwrite)
 
     def refuse_inputs(self, inputs: Iterable[str]) -> None:
         """Raise if the picture would replace one of these files."""
         paths.refuse_inputs([str(self._path)], inputs)
 
-    def draw(self) -> None:
+    def draw(self, scene: xr.DataArray, invalid: Literal["any", "all"]) -> None:
         """Write the picture, once the output is whole."""
         from bandmorph.plot.functions import before_after
         from bandmorph.plot.sheet import as_png
 
-        first, *others = self._arguments.inputs
+        first, *others = self._inputs
         name = Path(remote.redact(first)).name + (f" and {len(others)} more" if others else "")
-        rule: Any = getattr(self._arguments, "invalid", "any").strip().lower()
         folder, titles = open_folder(str(self._path.parent)), (name, Path(self._output).name)
         try:
-            png = as_png(before_after(self._scene, read(self._output), titles=titles, invalid=rule))
+            with _drawing:
+                png = as_png(
+                    before_after(scene, read(self._output), titles=titles, invalid=invalid)
+                )
             folder.make("")
             folder.put(self._path.name, png)
         except BandmorphError as error:

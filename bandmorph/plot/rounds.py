@@ -10,7 +10,7 @@ from bandmorph.api.writing import Writer
 from bandmorph.errors import InputError
 from bandmorph.pipeline.arrays.calls import deferred
 from bandmorph.pipeline.runtime.runners import Threads
-from bandmorph.pipeline.tiles.grid import Tile
+from bandmorph.pipeline.tiles.rounds import History
 from bandmorph.plot import colours
 from bandmorph.plot.pictures import Reference
 from bandmorph.plot.sheet import Picture, Sheet
@@ -18,8 +18,6 @@ from bandmorph.plot.views import Frame, View
 
 _TILES_A_SIDE = 8
 _MOST_LABELS = 144
-
-History = list[list[Tile]]  # the tiles that ran in each round
 
 
 def _run(view: View, apply: Callable[[Any], Any], chunks: Any) -> tuple[list[History], Any]:
@@ -33,7 +31,7 @@ def _run(view: View, apply: Callable[[Any], Any], chunks: Any) -> tuple[list[His
         raise InputError("The image fits one tile, so nothing has to converge. Lower chunks.")
     with tempfile.TemporaryDirectory(prefix="bandmorph-plot-") as folder:
         writer.write(f"{folder}/result.zarr")
-    histories = [history for history in writer.convergence if history is not None]
+    histories = [history for history in writer.chain.convergence if history is not None]
     if not histories:
         raise InputError("The operator ran no rounds. Pass its keyword convergence on.")
     return histories, writer.plan.tile

@@ -19,7 +19,8 @@ from bandmorph.io.metadata.grid import Grid, apply
 from bandmorph.io.reading import read
 from bandmorph.measures.blocks import Layer
 from bandmorph.measures.layers import layers_of, scene_of
-from bandmorph.operators.expression import Connected, walk
+from bandmorph.operators.connected.protocol import GlobalOperator
+from bandmorph.operators.expression import walk
 from bandmorph.pipeline.arrays.calls import FROM_METADATA
 from bandmorph.pipeline.arrays.images import Image
 from bandmorph.pipeline.runtime.runners import Threads, current_runner, scheduler_in_a_task
@@ -120,7 +121,7 @@ class View:
     @contextlib.contextmanager
     def opened(self) -> Iterator["View"]:
         """While open, the image can be read again and again in bounded memory."""
-        is_global = any(isinstance(node, Connected) for node in walk([self.scene.node]))
+        is_global = any(isinstance(node, GlobalOperator) for node in walk([self.scene.node]))
         is_local = not self.is_lazy or isinstance(current_runner(), Threads)
         if not (is_global and is_local and self.array.nbytes > LARGEST_HELD):
             yield self  # a cluster spills by itself, and may not see the temporary folder

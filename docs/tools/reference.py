@@ -17,7 +17,7 @@ from bandmorph.api.declaration import _KEYWORDS
 from bandmorph.cli import build_parser
 
 _WIDTH = 74
-_SHARED_PARAMETERS = [(name, text) for name, (_, _, text) in _KEYWORDS.items()]
+_SHARED_PARAMETERS = [(name, text) for name, (_, text) in _KEYWORDS.items()]
 _SHARED_GROUPS = ("writing", "reading", "running")
 
 

@@ -58,20 +58,29 @@ def test_help_imports_nothing_heavy():
     assert not imported & {"numba", "dask", "xarray", "zarr", "rasterio"}
 
 
-def test_the_command_imports_dask_without_scipy_and_leaves_scipy_usable():
+def test_the_command_leaves_dask_its_scipy():
     script = """
-import gc, sys
+import gc
 from bandmorph.pipeline.runtime.process_tuning import import_libraries
 import_libraries()
-assert gc.isenabled() and "dask.array" in sys.modules
-assert not {"scipy.sparse", "scipy.fftpack"} & set(sys.modules)
-import scipy.sparse
+import dask.array as da, numpy as np, scipy.sparse
+assert gc.isenabled() and da.chunk_types.is_valid_chunk_type(scipy.sparse.csr_matrix)
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
-def test_the_accessor_appears_when_xarray_is_imported_later():
-    script = "import bandmorph, xarray; print(xarray.DataArray([[1]]).morph.erosion.__name__)"
+@pytest.mark.parametrize(
+    "before",
+    [
+        "pass",
+        "importlib.reload(bandmorph)",
+        "importlib.reload(bandmorph._after_import); importlib.reload(bandmorph)",
+        "sys.meta_path.insert(0, copy.copy(sys.meta_path[0]))",  # another hook of the same kind
+    ],
+)
+def test_the_accessor_appears_when_xarray_is_imported_later(before):
+    script = f"import copy, importlib, sys, bandmorph; {before}; import xarray"
+    script += "; print(xarray.DataArray([[1]]).morph.erosion.__name__)"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "erosion\n"
 
 

@@ -11,7 +11,8 @@ from bandmorph.errors import InputError
 from bandmorph.io import metadata
 from bandmorph.io.masks import read_mask
 from bandmorph.io.reading import read
-from bandmorph.io.sources.base import input_paths, source_of
+from bandmorph.io.sources.base import source_of
+from bandmorph.pipeline.graphs import input_paths
 from tests.io.inputs import TRANSFORM, UTM, labelled, map_coords, pixels, to_zarr, write_raster
 
 SENTINEL2 = (
@@ -139,7 +140,7 @@ def test_a_real_safe_folder_with_uneven_resolutions(data):
     array = read(folder)
     assert metadata.band_names(array) == SENTINEL2
     assert read(folder, resolution=10).data.blocks[0, 0, 0].nbytes <= 64 * 2**20
-    assert str(folder / "MTD_MSIL1C.xml") in input_paths(array)
+    assert str(folder / "MTD_MSIL1C.xml") in input_paths(array.data)
     for name in ("B02", "B8A", "B01"):
         with rasterio.open(next(folder.rglob(f"*_{name}.jp2"))) as file:
             expected = file.read(1, out_shape=(439, 439))
@@ -182,7 +183,7 @@ def test_a_downloaded_item_reads_the_files_beside_it(data):
         read(next(folder.glob("*.json")), bands=["B04", "swir16"]),
         read(folder, bands=["red", "B11"]),
     )
-    assert all(path.startswith(str(folder)) for path in input_paths(by_item))
+    assert all(path.startswith(str(folder)) for path in input_paths(by_item.data))
     for array in (by_item, by_folder):
         np.testing.assert_array_equal(array[1], doubled(first_band(folder / "B11.tif")))
         assert metadata.scales_of(array) == (1e-4, 1e-4)

@@ -11,11 +11,12 @@ import rioxarray
 from rasterio.enums import ColorInterp
 from rasterio.transform import Affine, RPCTransformer
 
+from bandmorph.cli.describe import describe
 from bandmorph.errors import InputError
 from bandmorph.io import metadata
-from bandmorph.io.describe import describe
 from bandmorph.io.reading import read
-from bandmorph.io.sources.base import input_paths, source_of
+from bandmorph.io.sources.base import source_of
+from bandmorph.pipeline.graphs import input_paths
 from tests.io.inputs import TRANSFORM, UTM, pixels, tiled, write_raster
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
@@ -221,7 +222,7 @@ def test_odd_and_relative_paths_work_from_any_folder(tmp_path, monkeypatch, scen
     array = read(name)
     monkeypatch.chdir("/")
     np.testing.assert_array_equal(array, pixels((3, 40, 50)))
-    assert input_paths(array) == {str(tmp_path / name)}
+    assert input_paths(array.data) == {str(tmp_path / name)}
 
 
 @pytest.mark.parametrize(
@@ -234,7 +235,7 @@ def test_archives_and_gdal_names_are_anchored_too(tmp_path, monkeypatch, scene, 
     array = read(name)
     monkeypatch.chdir("/")
     np.testing.assert_array_equal(array, pixels((3, 40, 50)))
-    assert input_paths(array) == {str(tmp_path / ("a.zip" if "zip" in name else "scene.tif"))}
+    assert input_paths(array.data) == {str(tmp_path / ("a.zip" if "zip" in name else "scene.tif"))}
 
 
 def test_a_container_stacks_its_rasters_or_gives_one(tmp_path):

@@ -8,9 +8,9 @@ from urllib.request import urlopen
 import numpy as np
 import pytest
 
+from bandmorph.cli.describe import describe
 from bandmorph.errors import InputError, RunError
 from bandmorph.io import metadata
-from bandmorph.io.describe import describe
 from bandmorph.io.reading import read
 from bandmorph.io.sources.base import source_of
 from bandmorph.io.storage import remote

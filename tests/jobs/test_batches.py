@@ -12,7 +12,7 @@ from bandmorph.api import OPERATORS
 from bandmorph.cli import main
 from bandmorph.io.output import Destination, recorded
 from bandmorph.jobs import dispatch, stamps
-from bandmorph.jobs.steps import Reading
+from bandmorph.jobs.reading import Reading
 from bandmorph.pipeline.arrays import fitting
 from bandmorph.pipeline.staged import tasks
 from tests.jobs.support import (
@@ -277,7 +277,7 @@ def test_every_operator_is_a_step_with_the_example_from_its_help(site, monkeypat
 def test_an_interrupted_run_resumes_from_its_tiles(site, monkeypatch, whole_bytes):
     monkeypatch.setattr(dispatch, "_WHOLE_BYTES_OF_FEW", whole_bytes)
     text = JOB.replace("*", "a") + "chunks: 16"
-    output, calls = tasks.Work.output, []
+    output, calls = tasks.Work.write, []
 
     def interrupted(work, tile):
         calls.append(tile)
@@ -286,7 +286,7 @@ def test_an_interrupted_run_resumes_from_its_tiles(site, monkeypatch, whole_byte
         return output(work, tile)
 
     with monkeypatch.context() as patch:
-        patch.setattr(tasks.Work, "output", interrupted)
+        patch.setattr(tasks.Work, "write", interrupted)
         assert main(["run", job_file(site, text)]) == 130
     assert (saved_report(site)["status"], statuses(saved_report(site))) == (
         "stopped",

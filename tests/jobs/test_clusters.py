@@ -13,8 +13,9 @@ from distributed import Client, LocalCluster
 import bandmorph as bm
 from bandmorph.cli import main
 from bandmorph.jobs import dispatch
-from bandmorph.jobs.steps import Reading
-from bandmorph.pipeline.runtime.clusters import ClusterOptions, Needs
+from bandmorph.jobs.reading import Reading
+from bandmorph.pipeline.runtime.clusters.options import ClusterOptions
+from bandmorph.pipeline.runtime.clusters.preflight import Needs
 from tests.jobs.support import (
     JOB,
     assert_filtered,

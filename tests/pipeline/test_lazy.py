@@ -1,10 +1,7 @@
 """Lazy results: nothing computes early, chains fuse, and task counts stay small."""
 
 import logging
-import os
 import pickle
-import subprocess
-import sys
 
 import dask
 import dask.array as da
@@ -13,7 +10,10 @@ import pytest
 from distributed import Client
 
 import bandmorph as bm
+from bandmorph.operators.blocks import Block
 from bandmorph.operators.kernels.codes.bits import BitMover
+from bandmorph.pipeline.arrays.calls import OperatorCall
+from bandmorph.pipeline.tiles.grid import TileGrid
 from tests import cases
 from tests.cases import assert_same
 
@@ -36,27 +36,19 @@ def test_a_huge_scene_is_planned_without_reading_it():
 
 def test_pixel_numbers_pass_32_bits():
     """Only the last tiles are computed, where a pixel's number is about 10¹⁰."""
-    from bandmorph.operators.blocks import Block
-    from bandmorph.operators.connected import flooded
-    from bandmorph.pipeline.arrays.calls import OperatorCall
-    from bandmorph.pipeline.tiles import tile_work
-    from bandmorph.pipeline.tiles.grid import TileGrid
-
     mask = np.full((1, 4, 16), 9, np.uint8)
     seed = np.zeros_like(mask)
     seed[0, 0, 0] = 7
-    scene = OperatorCall(mask, {})
-    node = scene.lattice.grow(scene.node, scene.node)
+    call = OperatorCall(mask, {})
+    node = call.lattice.grow(call.node, call.node)
     grid = TileGrid((), (0, 99_996, 100_000), (0, 99_984, 99_992, 100_000))
     left, right = (
-        tile_work.draft_tile(
-            node, Block(mask[..., part]), Block(seed[..., part]), grid, (1, column)
-        )
+        node.draft([Block(mask[..., part]), Block(seed[..., part])], grid.place((1, column)))
         for column, part in ((1, slice(9)), (2, slice(8, None)))
     )
-    values = flooded.graph_of(node, [left[1], right[1]]).solve()
+    values = node.solve([left.seam, right.seam], None, grid.tree[-1].place((0, 0)))
     assert values.vertices.min() > 2**32
-    assert flooded.patch_of(node, right[2], values).codes.tolist() == [[7] * 32]
+    assert node.patch(right.notes, values)[1].tolist() == [[7] * 32]
     assert_same(
         bm.opening(da.ones((100_000,) * 2, dtype="u1", chunks=2000))[-2:, -2:],
         np.ones((2, 2), "u1"),
@@ -128,14 +120,3 @@ def test_a_numpy_argument_is_known_by_its_pixels_not_its_address():
     first, second = dask.compute(whole, bm.erosion(scene, valid=valid))
     assert_same(first, bm.erosion(SCENE.values))
     assert_same(second, bm.erosion(SCENE.values, valid=valid))
-
-
-def test_array_expressions_are_refused_clearly():
-    code = "import bandmorph, dask.array as da; bandmorph.erosion(da.ones((3, 8, 8)))"
-    done = subprocess.run(
-        [sys.executable, "-c", code],
-        env=os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True"},
-        capture_output=True,
-        text=True,
-    )
-    assert "InputError: Dask's array expressions are not supported" in done.stderr

@@ -11,7 +11,6 @@ import numpy as np
 import xxhash
 
 from bandmorph._stored_names import stored_name
-from bandmorph.io.sources.foreign import foreign_paths
 from bandmorph.io.storage import files
 
 Index = tuple[int, ...]
@@ -153,22 +152,12 @@ def lazy(source: Source, chunks: tuple[int, int]) -> da.Array:
     return array
 
 
-def source_of(array: Any) -> Source | None:
-    """The source of a Dask array that `read` made. None for any other, even a slice of one."""
-    reader = _readers.get(array.name) if isinstance(array, da.Array) else None
+def source_named(name: str) -> Source | None:
+    """The source of the Dask array of this name, if `read` made it."""
+    reader = _readers.get(name)
     return None if reader is None else reader.source
 
 
-def sources_in(array: Any) -> list[Source]:
-    """Every source anywhere in the graph of a Dask array or DataArray."""
-    graph = array.__dask_graph__() if hasattr(array, "__dask_graph__") else None
-    if graph is None:
-        return []
-    names = getattr(graph, "layers", None) or {key[0] for key in graph}
-    readers = (_readers.get(name) for name in sorted(map(str, names)))
-    return [reader.source for reader in readers if reader is not None]
-
-
-def input_paths(array: Any) -> set[str]:
-    """Every file and store that computing `array` would read, as far as its graph tells."""
-    return {path for source in sources_in(array) for path in source.paths} | foreign_paths(array)
+def source_of(array: object) -> Source | None:
+    """The source of a Dask array that `read` made. None for any other, even a slice of one."""
+    return source_named(array.name) if isinstance(array, da.Array) else None

@@ -1,19 +1,7 @@
 """The files behind Dask arrays that other libraries opened, so that no output replaces one."""
 
 import sys
-from collections.abc import Iterator
 from typing import Any
-
-from dask.blockwise import Blockwise
-
-
-def _held(layers: dict[Any, Any]) -> Iterator[Any]:
-    """What `from_array` was given is a layer of its own, or else an argument of its reads."""
-    for name, layer in layers.items():
-        if isinstance(layer, Blockwise):
-            yield from (argument for argument, axes in layer.indices if axes is None)
-        elif str(name).startswith("original-"):
-            yield from layer.values()
 
 
 def _location_of_zarr(array: Any) -> str | None:
@@ -25,7 +13,8 @@ def _location_of_zarr(array: Any) -> str | None:
     return None if root is None else f"{root}/{array.path}".rstrip("/")
 
 
-def _location(held: Any) -> str | None:
+def location_of(held: Any) -> str | None:
+    """What an object in a Dask graph reads through rioxarray, or as a Zarr array."""
     while type(held).__module__.startswith("xarray.") and hasattr(held, "array"):
         held = held.array  # xarray's layers of indexing and decoding
     if type(held).__name__ == "RasterioArrayWrapper":
@@ -35,9 +24,3 @@ def _location(held: Any) -> str | None:
         held = held.get_array()
     zarr = sys.modules.get("zarr")
     return _location_of_zarr(held) if zarr and isinstance(held, zarr.Array) else None
-
-
-def foreign_paths(array: Any) -> set[str]:
-    """What computing `array` would read through rioxarray, or from a Zarr array."""
-    layers = getattr(getattr(array, "dask", None), "layers", {})
-    return set(filter(None, map(_location, _held(layers))))

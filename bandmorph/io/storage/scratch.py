@@ -32,6 +32,15 @@ def _key(folder: str, index: Sequence[int]) -> str:
     return f"{folder}/{'.'.join(map(str, index))}"
 
 
+def _padded(planes: np.ndarray, shape: tuple[int, ...]) -> Iterator[memoryview]:
+    plane = np.zeros(shape, planes.dtype)
+    for part in planes:
+        is_ready = part.shape == shape and part.flags.c_contiguous
+        if not is_ready:
+            plane[: part.shape[0], : part.shape[1]] = part
+        yield (part if is_ready else plane).data
+
+
 class Scratch:
     """A folder, local or on S3, that all workers share. `tile` is the shape of a full tile."""
 
@@ -110,26 +119,38 @@ class Scratch:
             "see the same scratch folder (--scratch). Run the job again to rebuild it."
         )
 
-    def write_tile(self, name: str, index: Index, planes: np.ndarray) -> int:
-        """Returns the checksum that `tile_checksum` gives for as long as the tile is intact."""
-        checksum, plane = xxhash.xxh3_64(), np.zeros(self.tile, planes.dtype)
-        reusable = (
-            (RECYCLED, len(planes) * plane.nbytes) if isinstance(self.folder, LocalFolder) else ()
-        )
+    def write_tile(
+        self, name: str, index: Index, planes: np.ndarray, shape: Sequence[int] = ()
+    ) -> int:
+        """Write planes padded to `shape`, by default a full tile's.
+
+        Returns the checksum that `tile_checksum` gives for as long as the tile is intact.
+        """
+        shape, checksum = tuple(shape or self.tile), xxhash.xxh3_64()
+        size = len(planes) * math.prod(shape) * planes.itemsize
+        reusable = (RECYCLED, size) if isinstance(self.folder, LocalFolder) else ()
         with self.folder.create(self._chunk(name, index), *reusable) as file:
-            for part in planes:
-                plane[: part.shape[0], : part.shape[1]] = part
-                checksum.update(plane.data)
-                file.write(plane.data)
+            for plane in _padded(planes, shape):
+                checksum.update(plane)
+                file.write(plane)
+        return checksum.intdigest() >> 1
+
+    def checksum_of(self, planes: np.ndarray) -> int:
+        """What `write_tile` would return."""
+        checksum = xxhash.xxh3_64()
+        for plane in _padded(planes, self.tile):
+            checksum.update(plane)
         return checksum.intdigest() >> 1
 
     def tile_checksum(self, name: str, index: Index) -> int | None:
         content = self.folder.get(self._chunk(name, index))
         return None if content is None else xxhash.xxh3_64_intdigest(content) >> 1
 
-    def read_tile(self, name: str, index: Index, planes: int, dtype: np.dtype) -> np.ndarray:
-        """A whole chunk, read-only, with its padding past the edge of the image."""
-        key, shape = self._chunk(name, index), (planes, *self.tile)
+    def read_tile(
+        self, name: str, index: Index, shape: tuple[int, ...], dtype: np.dtype
+    ) -> np.ndarray:
+        """A whole chunk, read-only, in the `shape` to which it was padded."""
+        key = self._chunk(name, index)
         content: bytes | mmap.mmap | None = None
         if not isinstance(self.folder, LocalFolder):
             content = self.folder.get(key)
@@ -178,7 +199,8 @@ class Scratch:
 class MemoryScratch(Scratch):
     """The same in memory, for threads that work on an array that is in memory too."""
 
-    def __init__(self) -> None:
+    def __init__(self, tile: tuple[int, int]) -> None:
+        self.tile = tile
         self._held: dict[str, dict[Index, list[np.ndarray]]] = {}
 
     def each(self, action: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
@@ -203,11 +225,15 @@ class MemoryScratch(Scratch):
     def confirm(self, name: str, index: Index) -> None:
         """Nothing in memory is overwritten."""
 
-    def write_tile(self, name: str, index: Index, planes: np.ndarray) -> int:
+    def write_tile(
+        self, name: str, index: Index, planes: np.ndarray, shape: Sequence[int] = ()
+    ) -> int:
         self.save(name, index, [planes])
         return 0
 
-    def read_tile(self, name: str, index: Index, planes: int, dtype: np.dtype) -> np.ndarray:
+    def read_tile(
+        self, name: str, index: Index, shape: tuple[int, ...], dtype: np.dtype
+    ) -> np.ndarray:
         return self._held[name][index][0]
 
     def save(self, name: str, index: Index, arrays: Sequence[np.ndarray]) -> None:

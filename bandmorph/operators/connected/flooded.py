@@ -1,40 +1,113 @@
-"""The connected primitives, on blocks: each tile alone, with the seam that it leaves."""
+"""What reconstruction and the area filters share: their seams are graphs that a flood leaves."""
 
-from typing import NamedTuple
+import dataclasses
+import functools
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from bandmorph.operators.blocks import Block, compact
 from bandmorph.operators.codec import Codec
-from bandmorph.operators.connected import propagation, seams
-from bandmorph.operators.connected.propagation import Canvas, Place
-from bandmorph.operators.expression import AreaOpening, Connected
-from bandmorph.operators.kernels.codes.pointwise import POSITION_BITS
+from bandmorph.operators.connected import seams
+from bandmorph.operators.connected.propagation import Canvas
+from bandmorph.operators.connected.protocol import Draft, GlobalOperator, Place, Record
+from bandmorph.operators.expression import Marking, Node, code_bytes
+from bandmorph.operators.kernels.codes.pointwise import POSITION_BITS, scatter
+from bandmorph.operators.orders import Order
+
+_FLOOD_BYTES = 72  # for each pixel of a flood that covers its whole tile
+
+# One image's codes, and what its flood left for other tiles, if there are any.
+Flooded = tuple[np.ndarray, tuple[seams.Seam, seams.Basins] | None]
 
 
-class Draft(NamedTuple):
-    """A tile's result so far. Without a `Place` it is final, and there is no seam."""
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class FloodFilter(GlobalOperator):
+    """A filter of connected regions. `dual` reverses the order."""
 
-    block: Block
-    seam: seams.Seam | None
-    basins: seams.Basins | None
+    source: Node
+    order: Order
+    connectivity: int
+    dual: bool
+
+    overlap = 1
+
+    @property
+    def codec(self) -> Codec:
+        return compact(self.order.codec(*self.spectrum))
+
+    @functools.cached_property
+    def marking(self) -> Marking | None:
+        return self.source.marking
+
+    @property
+    def held_bytes(self) -> int:
+        return code_bytes(self.order, self.spectrum)
+
+    @property
+    def working_bytes(self) -> int:
+        return 5 * self.held_bytes + _FLOOD_BYTES
+
+    @property
+    def enough(self) -> int:
+        """The area at which a region counts."""
+        return seams.NEVER
+
+    @abstractmethod
+    def flood(self, blocks: Sequence[Block], place: Place | None) -> Iterator[Flooded]:
+        """Filter each image of a tile: one, or under the marginal order each band."""
+
+    def canvases(self, block: Block) -> Iterator[tuple[Canvas, np.ndarray | None]]:
+        """Each image of a block, with its validity."""
+        codec = self.codec
+        for planes, valid in block.layers(codec):
+            yield Canvas(block.codes(codec)[planes], codec.mixed, valid, self.dual), valid
+
+    def _result(self, source: Block, codes: Sequence[np.ndarray]) -> Block:
+        return source.with_codes(codes[0] if len(codes) == 1 else np.concatenate(codes), self.codec)
+
+    def whole(self, blocks: Sequence[Block]) -> Block:
+        return self._result(blocks[0], [codes for codes, _ in self.flood(blocks, None)])
+
+    def draft(self, blocks: Sequence[Block], place: Place) -> Draft:
+        codes, left = zip(*self.flood(blocks, place), strict=True)
+        block = self._result(blocks[0], codes).crop(*map(slice, place.shape))
+        if len(left) == 1:
+            return Draft(block, *left[0])
+        band_seams, basins = zip(*left, strict=True)
+        return Draft(block, seams.merge(band_seams), _merge_basins(basins))
+
+    def reduce(self, parts: Sequence[Record], place: Place) -> Record:
+        graph = seams.SeamGraph(parts, self.codec.mixed, self.enough)
+        return graph.reduce(lambda pixels: _is_shared(place, pixels))
+
+    def solve(self, parts: Sequence[Record], outer: Record | None, place: Place) -> Record:
+        if outer is not None:
+            vertices, codes = outer
+            mine = np.flatnonzero(_is_shared(place, vertices))
+            parts = [*parts, seams.from_source(vertices[mine], codes.take(mine, axis=1))]
+        return seams.SeamGraph(parts, self.codec.mixed, self.enough).solve()
+
+    def patch(self, notes: Record, solution: Record) -> Record:
+        pixels, codes = seams.patch(seams.Basins(*notes), seams.Values(*solution), self.codec.mixed)
+        return pixels, ~codes if self.dual else codes
+
+    def finish(self, planes: np.ndarray, patch: Record, top: int, left: int) -> None:
+        pixels, codes = patch
+        scatter(planes, pixels, codes, top, left)
 
 
-def codec_of(node: Connected) -> Codec:
-    return compact(node.order.codec(*node.spectrum))
+def _is_shared(place: Place, pixels: np.ndarray) -> np.ndarray:
+    """Which pixels a rectangle, with its overlap, shares with another."""
+    (rows, columns), (height, width) = place.positions(pixels), place.shape
+    inside = (rows >= 0) & (rows <= height) & (columns >= 0) & (columns <= width)
+    on_edge = (rows == (0 if place.top else height)) | (rows == height)
+    on_edge |= (columns == (0 if place.left else width)) | (columns == width)
+    return inside & on_edge & (pixels >= 0)
 
 
-def graph_of(node: Connected, parts: list[seams.Seam]) -> seams.SeamGraph:
-    enough = min(node.area, seams.NEVER) if isinstance(node, AreaOpening) else seams.NEVER
-    return seams.SeamGraph(parts, codec_of(node).mixed, enough)
-
-
-def patch_of(node: Connected, basins: seams.Basins, values: seams.Values) -> seams.Patch:
-    pixels, codes = seams.patch(basins, values, codec_of(node).mixed)
-    return seams.Patch(pixels, ~codes if node.dual else codes)
-
-
-def _merge_basins(layers: list[seams.Basins]) -> seams.Basins:
+def _merge_basins(layers: Sequence[seams.Basins]) -> seams.Basins:
     starts = np.cumsum([0] + [len(basins.vertices) for basins in layers])
     shifted = [
         basins._replace(
@@ -43,35 +116,3 @@ def _merge_basins(layers: list[seams.Basins]) -> seams.Basins:
         for band, basins in enumerate(layers)
     ]
     return seams.Basins(*(np.concatenate(part, axis=-1) for part in zip(*shifted, strict=True)))
-
-
-def draft(node: Connected, source: Block, seed: Block | None, place: Place | None) -> Draft:
-    codec = codec_of(node)
-    seed_layers = list(seed.layers(codec)) if seed else []
-    results, left = [], []
-    for band, (planes, valid) in enumerate(source.layers(codec)):
-        here = place._replace(first=place.first + band * place.total) if place else None
-        canvas = mask = Canvas(source.codes(codec)[planes], codec.mixed, valid, node.dual)
-        if isinstance(node, AreaOpening):
-            alone = Place(0, 0, 0, source.shape, False, False)
-            area = min(node.area, seams.NEVER)
-            left.append(
-                propagation.open_by_area(canvas, valid, node.connectivity, area, here or alone)
-            )
-        elif seed is not None:
-            canvas = Canvas(seed.codes(codec)[planes], codec.mixed, seed_layers[band][1], node.dual)
-            propagation.reconstruct(canvas, mask, node.connectivity)
-            if here:
-                left.append(
-                    propagation.reconstruction_seam(canvas, mask, valid, node.connectivity, here)
-                )
-        results.append(canvas.result())
-    block = source.with_codes(results[0] if len(results) == 1 else np.concatenate(results), codec)
-    if place is None:
-        return Draft(block, None, None)
-    block = block.crop(slice(place.own[0]), slice(place.own[1]))
-    if len(left) == 1:
-        return Draft(block, *left[0])
-    return Draft(
-        block, seams.merge([seam for seam, _ in left]), _merge_basins([b for _, b in left])
-    )

@@ -1,10 +1,9 @@
 """Reconstruction and area filters of one tile, and the seam that each leaves for the others."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from bandmorph.operators.connected import seams
+from bandmorph.operators.connected.protocol import Place
 from bandmorph.operators.footprints import as_footprint
 from bandmorph.operators.kernels.codes.pointwise import POSITION_BITS, less, single
 from bandmorph.operators.kernels.codes.sorting import sort_codes
@@ -21,17 +20,6 @@ from bandmorph.operators.kernels.windows.extremum import window_extremum
 # A corridor that fills the image takes less. Past this, waves are chasing each other along it,
 # and one sorted flood is cheaper than more sweeps.
 _MOST_VISITS_PER_PIXEL = 0.9
-
-
-class Place(NamedTuple):
-    """Where a tile lies. It has one more row and column than it owns, where others follow."""
-
-    first: int  # the number of its first pixel
-    pitch: int  # pixel numbers per row
-    total: int  # pixel numbers per band
-    own: tuple[int, int]
-    shares_top: bool
-    shares_left: bool
 
 
 class Canvas:
@@ -119,7 +107,7 @@ class _Flood:
         self, canvas: Canvas, place: Place, vertices: np.ndarray, floors: np.ndarray
     ) -> seams.Basins:
         rows, columns = canvas.position(self.pixels)
-        height, width = place.own
+        height, width = place.shape
         waiting = np.flatnonzero((self.labels > 0) & (rows < height) & (columns < width))
         pixels = ((rows << POSITION_BITS) | columns)[waiting]
         levels = self.levels.take(waiting, axis=1)
@@ -127,18 +115,18 @@ class _Flood:
 
 
 def _shared(
-    canvas: Canvas, place: Place, valid: np.ndarray | None
+    canvas: Canvas, place: Place, band: int, valid: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The valid pixels that other tiles hold too: on the canvas, and as vertices."""
     height, width = canvas.inside.shape[1:]
-    rows = np.array([0] * place.shares_top + [height - 1] * (height > place.own[0]), int)
-    columns = np.array([0] * place.shares_left + [width - 1] * (width > place.own[1]), int)
+    rows = np.array([0] * (place.top > 0) + [height - 1] * (height > place.shape[0]), int)
+    columns = np.array([0] * (place.left > 0) + [width - 1] * (width > place.shape[1]), int)
     others = np.delete(np.arange(height), rows)
     y = np.concatenate([rows.repeat(width), others.repeat(len(columns))])
     x = np.concatenate([np.tile(np.arange(width), len(rows)), np.tile(columns, len(others))])
     if valid is not None:
         y, x = y[valid[y, x]], x[valid[y, x]]
-    return canvas.pixels(y, x), place.first + y * place.pitch + x
+    return canvas.pixels(y, x), place.numbers(y, x, band)
 
 
 def _flood_below_mask(image: Canvas, mask: Canvas, starts: np.ndarray, connectivity: int) -> _Flood:
@@ -181,22 +169,27 @@ def reconstruct(image: Canvas, mask: Canvas, connectivity: int) -> None:
 
 
 def reconstruction_seam(
-    image: Canvas, mask: Canvas, valid: np.ndarray | None, connectivity: int, place: Place
+    image: Canvas,
+    mask: Canvas,
+    valid: np.ndarray | None,
+    connectivity: int,
+    place: Place,
+    band: int,
 ) -> tuple[seams.Seam, seams.Basins]:
     """What a tile that was reconstructed alone offers the others, and awaits from them."""
-    terminals, vertices = _shared(mask, place, valid)
+    terminals, vertices = _shared(mask, place, band, valid)
     flood, floors = _flood_below_mask(image, mask, terminals, connectivity), image.take(terminals)
     seam = seams.merge([flood.seam(vertices), seams.from_source(vertices, floors)])
     return seam, flood.basins(mask, place, vertices, floors)
 
 
 def open_by_area(
-    image: Canvas, valid: np.ndarray | None, connectivity: int, area: int, place: Place
+    image: Canvas, valid: np.ndarray | None, connectivity: int, area: int, place: Place, band: int
 ) -> tuple[seams.Seam, seams.Basins]:
     """Lower `image` to its area opening, but for the basins that reach other tiles."""
-    terminals, vertices = _shared(image, place, valid)
+    terminals, vertices = _shared(image, place, band, valid)
     rows, columns = image.position(terminals)
-    borrowed = terminals[(rows >= place.own[0]) | (columns >= place.own[1])]
+    borrowed = terminals[(rows >= place.shape[0]) | (columns >= place.shape[1])]
     flood = _Flood(image, image.where(valid), terminals, connectivity, area, borrowed)
     image.flat[:, flood.pixels] = flood.levels
     graph = seams.SeamGraph([flood.seam(vertices)], image.mixed, area)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bandmorph.operators.connected.protocol import Record
 from bandmorph.operators.kernels.codes.pointwise import less
 from bandmorph.operators.kernels.codes.sorting import sort_codes
 from bandmorph.operators.kernels.connected.flooding import GAIN, LEVEL, replay
@@ -55,7 +56,7 @@ def from_source(vertices: np.ndarray, codes: np.ndarray) -> Seam:
     return Seam(ends, codes, np.zeros(len(vertices), np.int64))
 
 
-def merge(seams: Sequence[Seam]) -> Seam:
+def merge(seams: Sequence[Record]) -> Seam:
     ends, levels, areas = zip(*seams, strict=True)
     return Seam(np.concatenate(ends), np.concatenate(levels, axis=1), np.concatenate(areas))
 
@@ -63,7 +64,7 @@ def merge(seams: Sequence[Seam]) -> Seam:
 class SeamGraph:
     """Joined seams. `enough` is the area at which a region counts."""
 
-    def __init__(self, seams: Sequence[Seam], mixed: bool, enough: int) -> None:
+    def __init__(self, seams: Sequence[Record], mixed: bool, enough: int) -> None:
         ends, levels, areas = merge(seams)
         numbers = np.concatenate([[SOURCE_ID], ends.ravel()])
         order, first = sort_codes((numbers + 1).view(np.uint64)[None], False)

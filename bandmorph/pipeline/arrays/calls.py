@@ -13,13 +13,14 @@ import numpy as np
 
 from bandmorph.errors import InputError
 from bandmorph.operators.composition import BOOLEAN, Lattice
-from bandmorph.operators.expression import Mapped, Marked, Marking, Node, Rounds, walk, wants_rounds
+from bandmorph.operators.connected.protocol import Rounds, wants_rounds
+from bandmorph.operators.expression import Mapped, Marked, Marking, Node, walk
 from bandmorph.operators.footprints import Footprint, FootprintLike, as_footprint
 from bandmorph.operators.local import pixelwise
 from bandmorph.operators.orders import Order, as_order
 from bandmorph.operators.validity import can_be_invalid, representable
 from bandmorph.pipeline.arrays.images import Derived, Image
-from bandmorph.pipeline.tiles.recipe import Feed, Recipe
+from bandmorph.pipeline.tiles.recipe import InputArray, Recipe
 
 FROM_METADATA: Any = ...
 
@@ -47,7 +48,7 @@ class OperatorCall:
         self._options = options
         self.image = Image(image, options.get("channel_axis"))
         self.bands, self.dtype = self.image.node.spectrum
-        self._feeds = dict(self.image.feeds)
+        self._inputs = dict(self.image.inputs)
         self._chunks = getattr(self.image.pixels, "chunks", None)
         self._footprint: Footprint | None = None
         self._order = as_order(options.get("order", "bitmix")).bind(self.band_names, self.dtype)
@@ -92,8 +93,8 @@ class OperatorCall:
                 )
         return values
 
-    def _feed(self, array: Any) -> Node:
-        node, self._feeds[node] = Feed.of(array)
+    def _input(self, array: Any) -> Node:
+        node, self._inputs[node] = InputArray.of(array, copy=self._chunks is not None)
         return node
 
     def _valid_mask(self, valid: Any) -> Node:
@@ -110,15 +111,15 @@ class OperatorCall:
             )
         self.image.check_alignment(mask, "valid mask")
         if mask.pixels.shape not in fitting:
-            return self._feed(mask.pixels[..., None, :, :])
-        # A bare (y, x) mask is fed as it is, so that the same mask has the same name each time.
-        return self._feed(
+            return self._input(mask.pixels[..., None, :, :])
+        # A bare (y, x) mask is taken as it is, so that the same mask has the same name each time.
+        return self._input(
             valid if getattr(valid, "ndim", 0) == 2 and mask.array is None else mask.pixels
         )
 
     def _marked(self, image: Image, nodatas: Sequence[Sequence[Any]], valid: Any = None) -> Node:
-        masks = [self._feed(mask) for mask in image.mask_coordinates().values()]
-        masks += [] if image.masked is None else [self._feed(~image.masked)]
+        masks = [self._input(mask) for mask in image.mask_coordinates().values()]
+        masks += [] if image.masked is None else [self._input(~image.masked)]
         masks += [] if valid is None else [self._valid_mask(valid)]
         nodata = tuple(
             tuple(
@@ -140,7 +141,7 @@ class OperatorCall:
                 f"match the image: {mine.dtype} of shape {mine.shape}. Convert it, or crop it."
             )
         self.image.check_alignment(other, role)
-        self._feeds.update(other.feeds)
+        self._inputs.update(other.inputs)
         self._chunks = self._chunks or getattr(other.pixels, "chunks", None)
         return self._marked(other, [self.nodata, self._stored_nodata(other)])
 
@@ -198,20 +199,18 @@ class OperatorCall:
             self.order, int(connectivity), Rounds(limit) if convergence == "rounds" else None
         )
 
-    def recipe(self, node: Node) -> Recipe:
-        feeds = {source: self._feeds[source] for source in walk([node]) if source in self._feeds}
-        return Recipe(node, feeds, self.image.extra, self.image.shape)
-
     def compute(self, node: Node) -> Any:
         """(*extra, band, y, x) pixels: lazy if any input is, else computed."""
-        recipe = self.recipe(node)
+        recipe = Recipe.of((node,), self._inputs, self.image.extra, self.image.shape)
         if not recipe.is_lazy:
             from bandmorph.pipeline.staged import in_memory
 
             return in_memory.compute(recipe)
         from bandmorph.pipeline import lazy
 
-        chunks = self._chunks or next(f.array.chunks for f in recipe.feeds.values() if f.is_lazy)
+        chunks = self._chunks or next(
+            filter(None, (getattr(each.array, "chunks", None) for each in recipe.inputs.values()))
+        )
         by_rounds = not _deferring.get() and any(map(wants_rounds, walk([node])))
         return lazy.as_dask(recipe, chunks[-2:], by_rounds)
 

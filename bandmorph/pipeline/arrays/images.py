@@ -13,7 +13,7 @@ from bandmorph.io.storage import limits
 from bandmorph.operators.expression import Node
 from bandmorph.operators.validity import representable
 from bandmorph.pipeline.arrays import provenance
-from bandmorph.pipeline.tiles.recipe import Feed
+from bandmorph.pipeline.tiles.recipe import InputArray
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -43,7 +43,7 @@ class Derived(NamedTuple):
 
 
 class Image:
-    """A NumPy or Dask array, a DataArray or a Dataset, as the node and feeds that give it."""
+    """A NumPy or Dask array, a DataArray or a Dataset, as the node that gives it."""
 
     def __init__(self, image: Any, channel_axis: int | None = None) -> None:
         self.dataset = image if _is(image, "xarray", "Dataset") else None
@@ -71,13 +71,13 @@ class Image:
             )
         self.extra, self.shape = self.pixels.shape[:-3], self.pixels.shape[-2:]
         self.node: Node
-        self.node, feed = Feed.of(self.pixels)
-        self.feeds: dict[Node, Feed] = {self.node: feed}
-        if feed.is_lazy:
+        self.node, given = InputArray.of(self.pixels)
+        self.inputs: dict[Node, InputArray] = {self.node: given}
+        if given.is_lazy:
             from bandmorph.pipeline import lazy
 
             if recipe := lazy.recall(self.pixels, self.alias(image)):
-                self.node, self.feeds = recipe.node, recipe.feeds
+                self.node, self.inputs = recipe.node, recipe.inputs
 
     def _from_xarray(self, image: Any, channel_axis: int | None) -> Any:
         from bandmorph.io import metadata

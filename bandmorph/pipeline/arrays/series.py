@@ -135,22 +135,22 @@ class Series(OperatorCall):
     def _split(self, array: Any, axis: int | None, count: int) -> list[Node]:
         """A node for each date. An array that lacks their axis serves them all."""
         if axis is None or array.ndim < 3 or (axis == _BAND_AXIS and array.shape[axis] == 1):
-            return [self._feed(array)] * count
+            return [self._input(array)] * count
         if axis == _BAND_AXIS:
-            return self._runs(self._feed(array), 1)
+            return self._runs(self._input(array), 1)
         if isinstance(array, np.ndarray):
-            return [self._feed(date) for date in np.moveaxis(array, axis, 0)]
+            return [self._input(date) for date in np.moveaxis(array, axis, 0)]
         from bandmorph.io.folding import folded
 
         bands = array.shape[_BAND_AXIS]
-        return [date for run in folded(array, axis) for date in self._runs(self._feed(run), bands)]
+        return [date for run in folded(array, axis) for date in self._runs(self._input(run), bands)]
 
     def _dates_of(self, item: _Item) -> list[tuple[Node, ...]]:
         """For each date of an input, its pixels and then its masks."""
         image = item.image
         masks = [*image.mask_coordinates().values()]
         masks += [] if image.masked is None else [~image.masked]
-        self._feeds.update(image.feeds)
+        self._inputs.update(image.inputs)
         if item.axis is None:
             pixels = [image.node]
         elif item.axis == _BAND_AXIS:

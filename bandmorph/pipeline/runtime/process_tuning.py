@@ -8,8 +8,6 @@ import sys
 
 # glibc's M_TRIM_THRESHOLD, M_MMAP_MAX and M_ARENA_MAX.
 _MALLOC_OPTIONS = {-1: 512 << 20, -4: 0, -8: 1}
-# `dask.array` imports these if it can, for features that no tile uses.
-_UNUSED_BY_DASK = ("scipy.sparse", "scipy.fftpack")
 
 
 def tune_process() -> None:
@@ -28,14 +26,14 @@ def tune_process() -> None:
 def import_libraries(*more: str) -> None:
     """Import what filtering a file needs, without a collection then or over it later."""
     gc.disable()
-    hidden = [name for name in _UNUSED_BY_DASK if name not in sys.modules]
-    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
-    try:
-        importlib.import_module("dask.array")
-    finally:
-        for name in hidden:
-            del sys.modules[name]
-    for name in ("rasterio", "xarray", "bandmorph.io.reading", "bandmorph.api.writing", *more):
+    for name in (
+        "dask.array",
+        "rasterio",
+        "xarray",
+        "bandmorph.io.reading",
+        "bandmorph.api.writing",
+        *more,
+    ):
         importlib.import_module(name)
     gc.freeze()
     gc.enable()

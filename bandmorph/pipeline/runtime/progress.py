@@ -1,8 +1,11 @@
 """A progress bar for terminals and notebooks, which stays out of logs and pipes."""
 
 import importlib.util
+import logging
 import sys
 from typing import Any
+
+log = logging.getLogger("bandmorph")
 
 
 def _in_notebook() -> bool:
@@ -10,26 +13,37 @@ def _in_notebook() -> bool:
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
-def _new_bar(total: int, unit: str) -> Any:
+def _new_bar(total: int) -> Any:
     # tqdm.auto would choose too, but it warns where ipywidgets is missing.
     if _in_notebook() and importlib.util.find_spec("ipywidgets"):
         from tqdm.notebook import tqdm as widget
 
-        return widget(total=total, unit=unit)
+        return widget(total=total, unit="tile")
     from tqdm import tqdm
 
     if _in_notebook():  # which paints standard error red
-        return tqdm(total=total, unit=unit, file=sys.stdout)
-    return tqdm(total=total, unit=unit, dynamic_ncols=True)
+        return tqdm(total=total, unit="tile", file=sys.stdout)
+    return tqdm(total=total, unit="tile", dynamic_ncols=True)
 
 
 class Progress:
     """Counts tiles through all passes. `show=None` shows it only where someone can see it."""
 
-    def __init__(self, total: int, show: bool | None, unit: str = "tile") -> None:
+    def __init__(self, tiles: int, passes: int, show: bool | None) -> None:
         if show is None:
             show = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
-        self._bar = _new_bar(total, unit) if show else None
+        self._bar = _new_bar(tiles) if show else None
+        self._pass, self._passes = 0, passes
+
+    def begin_pass(self, to_run: int, done: int = 0) -> None:
+        self._pass += 1
+        log.info("pass %d of %d: %d tiles to run", self._pass, self._passes, to_run)
+        self.describe(f"pass {self._pass}/{self._passes}")
+        self.advance(done)
+
+    def task_name(self, action: str) -> str:
+        """For Dask's dashboard, which would cut a name at a number between hyphens."""
+        return f"pass{self._pass}_{action}"
 
     def describe(self, text: str) -> None:
         if self._bar is not None:

@@ -1,23 +1,28 @@
 """Runners call one function on many items: on threads, or on the workers of a Dask cluster."""
 
 import concurrent.futures as futures
+import functools
 import itertools
 import os
 import pickle
 import sys
 import time
+import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
-from typing import Any
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing, suppress
+from typing import TYPE_CHECKING, Any
 
 from bandmorph.errors import RunError
 from bandmorph.pipeline.runtime.batching import Batch, Batches
 from bandmorph.pipeline.runtime.interrupts import aside, shield_workers
 
+if TYPE_CHECKING:
+    from distributed import Client, Future, Worker
+
 Call = Callable[[Any, Any], Any]
 _RECOUNT_SECONDS = 5
-_LARGEST_PARCEL = 64 << 10
+_LARGEST_PAYLOAD = 64 << 10
 
 
 def core_count() -> int:
@@ -26,16 +31,16 @@ def core_count() -> int:
 
 class Runner(ABC):
     threads: int  # tasks that run at once
-    scheduler: Any  # the same workers, as Dask's `scheduler=` names them
+    cluster: "Cluster | None" = None  # unless they run in this process
 
     @abstractmethod
     def run(
-        self, function: Call, shared: Any, items: Iterable[Any], apart: bool = False
+        self, function: Call, shared: Any, items: Iterable[Any], name: str, apart: bool = False
     ) -> Iterator[tuple[Any, Any]]:
         """Yield each item with `function(shared, item)`, as they finish. Few are ever queued.
 
         Items start in sequence. With `apart`, each worker keeps to its own stretch of them, for
-        the sake of its cache.
+        the sake of its cache. `name` is what a dashboard shows of the tasks.
         """
 
     @abstractmethod
@@ -55,7 +60,6 @@ class Threads(Runner):
             )
             threads = 1 if serial else dask.config.get("num_workers", None)
         self.threads = threads or core_count()
-        self.scheduler = "threads" if self.threads > 1 else "synchronous"
         self._memory_limit = memory_limit
 
     def memory(self) -> tuple[int, int]:
@@ -68,7 +72,7 @@ class Threads(Runner):
         return self._memory_limit or limit, self.threads
 
     def run(
-        self, function: Call, shared: Any, items: Iterable[Any], apart: bool = False
+        self, function: Call, shared: Any, items: Iterable[Any], name: str, apart: bool = False
     ) -> Iterator[tuple[Any, Any]]:
         if self.threads == 1:
             yield from ((item, function(shared, item)) for item in items)
@@ -92,8 +96,8 @@ class Cluster(Runner):
     """The workers of a `distributed.Client`. Tasks hand nothing to each other, so that losing a
     worker loses only the tasks that it was running."""
 
-    def __init__(self, client: Any) -> None:
-        self.client = self.scheduler = client
+    def __init__(self, client: "Client") -> None:
+        self.client, self.cluster = client, self
         self.threads = max(1, sum(client.nthreads().values()))
 
     def memory(self) -> tuple[int, int]:
@@ -103,40 +107,49 @@ class Cluster(Runner):
             limits, key=lambda limit: limit[0] / limit[1], default=(Threads().memory()[0], 1)
         )
 
-    def run(
-        self, function: Call, shared: Any, items: Iterable[Any], apart: bool = False
-    ) -> Iterator[tuple[Any, Any]]:
-        import cloudpickle
+    def check(self) -> None:
+        """Raise RunError if the cluster is gone."""
+        if self.client.status != "running":
+            raise RunError("The scheduler is gone. Run again to resume.")
+
+    def _submit(self, name: str, function: Callable[..., Any], *arguments: Any) -> "Future":
+        return self.client.submit(function, *arguments, key=f"{name}-{uuid.uuid4().hex}")
+
+    def _completed(
+        self,
+        more: Callable[[int], Iterable[tuple["Future", Any]]],
+        fetch: Callable[[list["Future"]], list[Any]],
+    ) -> Generator[tuple[Any, Any], None, None]:
+        """Yield the label and the result of each future, as it ends. Leaving cancels the rest.
+
+        `more` is told how many are running, and submits what it has room for.
+        """
         from distributed import KilledWorker, as_completed, wait
         from distributed.client import FutureCancelledError
 
-        # Dask piles tasks on the worker that holds what they share, so a small parcel goes with
-        # each. A large one is a task, not scattered data, so that it outlives that worker.
-        parcel, held = cloudpickle.dumps(shared), []
-        if len(parcel) > _LARGEST_PARCEL:
-            held.append(parcel := self.client.submit(pickle.loads, parcel, pure=False))
-        batches = Batches(items, queues=self.threads if apart else 1)
         finished = as_completed(loop=self.client.loop)
-        running: dict[Any, Batch] = {}
+        running: dict[Future, Any] = {}
         recount = time.monotonic() + _RECOUNT_SECONDS
         try:
-            while batches.waiting or running:
-                slots = 2 * self.threads  # one batch to run, and one at hand
-                while batches.waiting and len(running) < slots:
-                    batch = batches.take(slots)
-                    arguments = function, parcel, _Opaque(batch.items)
-                    running[future := self.client.submit(_call, *arguments, pure=False)] = batch
+            while True:
+                self.check()
+                for future, label in more(len(running)):
+                    running[future] = label
                     finished.add(future)
-                done = finished.next_batch()
-                if any(future.status == "error" for future in done):
+                if not running:
+                    return
+                done = [next(finished)]
+                while finished.has_ready() and len(done) < 2 * self.threads:
+                    done.append(next(finished))
+                try:
+                    results = fetch(done)
+                except Exception:
                     with suppress(Exception):  # so that none writes after the clean-up
-                        wait(list(running), timeout=30)
-                silent = all(f.status == "finished" and f.type is type(None) for f in done)
-                outcomes = [None] * len(done) if silent else aside(self.client.gather, done)
-                for future, results in zip(done, outcomes, strict=True):
+                        wait(list(running)[: 2 * self.threads], timeout=30)
+                    raise
+                for future, result in zip(done, results, strict=True):
                     future.release()  # or Dask would run it again if its worker died
-                    batches.finish(batch := running.pop(future))
-                    yield from zip(batch.items, results or [None] * len(batch.items), strict=True)
+                    yield running.pop(future), result
                 if time.monotonic() > recount:  # workers come and go
                     self.threads = max(1, sum(self.client.nthreads().values()))
                     recount = time.monotonic() + _RECOUNT_SECONDS
@@ -146,10 +159,60 @@ class Cluster(Runner):
                 "for lack of memory. Raise --memory-limit or lower --chunks, and run again."
             ) from error
         except (FutureCancelledError, futures.CancelledError, OSError) as error:
+            self.check()
             raise RunError(f"The cluster stopped the job: {error}. Run again to resume.") from error
         finally:
             with suppress(Exception):
-                self.client.cancel([*held, *running])
+                self.client.cancel(list(running))
+
+    def _results(self, done: list["Future"]) -> list[Any]:
+        silent = all(future.status == "finished" and future.type is type(None) for future in done)
+        return [None] * len(done) if silent else aside(self.client.gather, done)
+
+    def run(
+        self, function: Call, shared: Any, items: Iterable[Any], name: str, apart: bool = False
+    ) -> Iterator[tuple[Any, Any]]:
+        import cloudpickle
+
+        # Dask piles tasks on the worker that holds what they share, so a small payload goes with
+        # each. A large one is a task, not scattered data, so that it outlives that worker.
+        payload = cloudpickle.dumps(shared)
+        if len(payload) > _LARGEST_PAYLOAD:
+            payload = self._submit("unpack", pickle.loads, payload)
+        batches = Batches(items, queues=self.threads if apart else 1)
+
+        def more(running: int) -> Iterator[tuple["Future", Batch]]:
+            slots = 2 * self.threads  # one batch to run, and one at hand
+            while batches.waiting and running < slots:
+                batch, running = batches.take(slots), running + 1
+                yield self._submit(name, _call, function, payload, _Opaque(batch.items)), batch
+
+        with closing(self._completed(more, self._results)) as completed:
+            for batch, results in completed:
+                batches.finish(batch)
+                yield from zip(batch.items, results or [None] * len(batch.items), strict=True)
+
+    def attempt(
+        self, function: Call, shared: Any, items: Iterable[Any], name: str
+    ) -> Generator[tuple[Any, Any], None, None]:
+        """Like `run`, with a task for each item. One that fails gives its error as its result."""
+        waiting = iter(items)
+
+        def more(running: int) -> Iterator[tuple["Future", Any]]:
+            for item in itertools.islice(waiting, max(0, 3 * self.threads - running)):
+                yield self._submit(name, functools.partial(function, shared, item)), item
+
+        def fetch(done: list["Future"]) -> list[Any]:
+            return [
+                aside(each.exception if each.status == "error" else each.result) for each in done
+            ]
+
+        return self._completed(more, fetch)
+
+    def compute(self, graph: dict[Any, Any], keys: list[Any]) -> Iterator[tuple[Any, Any]]:
+        """Yield some keys of a Dask graph with their results, as they finish."""
+        pending = zip(self.client.get(graph, keys, sync=False), keys, strict=True)
+        return self._completed(lambda _: pending, self._results)
 
 
 class _Opaque:
@@ -159,19 +222,23 @@ class _Opaque:
         self.items = items
 
 
-def _call(function: Call, parcel: Any, batch: _Opaque) -> list[Any] | None:
-    """None stands for a None for each item, and the client need not fetch it."""
-    shared = pickle.loads(parcel) if isinstance(parcel, bytes) else parcel
+def _call(function: Call, payload: Any, batch: _Opaque) -> list[Any] | None:
+    """The results of a batch. If all are None it gives None, which the client need not fetch."""
+    shared = pickle.loads(payload) if isinstance(payload, bytes) else payload
     results = [function(shared, item) for item in batch.items]
     return None if all(result is None for result in results) else results
 
 
+def current_worker() -> "Worker | None":
+    """The Dask worker in one of whose tasks this runs."""
+    with suppress(KeyError, ValueError):
+        return sys.modules["distributed"].get_worker()
+    return None
+
+
 def scheduler_in_a_task() -> str | None:
     """Inside a worker's task, its own thread: the other threads have their own work."""
-    with suppress(KeyError, ValueError):
-        sys.modules["distributed"].get_worker()
-        return "synchronous"
-    return None
+    return "synchronous" if current_worker() else None
 
 
 def current_runner() -> Runner:

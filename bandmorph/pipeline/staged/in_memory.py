@@ -6,12 +6,13 @@ import numpy as np
 
 from bandmorph.io.storage.scratch import MemoryScratch
 from bandmorph.operators.blocks import Block
-from bandmorph.operators.expression import AreaOpening, Extremum, Rank, walk
+from bandmorph.operators.expression import Extremum, Rank, walk
 from bandmorph.operators.validity import can_be_invalid
 from bandmorph.pipeline.runtime.progress import Progress
 from bandmorph.pipeline.runtime.runners import Threads
-from bandmorph.pipeline.staged.driver import StagedRun
-from bandmorph.pipeline.staged.tasks import ArraySink, Work
+from bandmorph.pipeline.staged.driver import Driver
+from bandmorph.pipeline.staged.outputs import ArrayOutput
+from bandmorph.pipeline.staged.tasks import Work
 from bandmorph.pipeline.tiles import tile_work
 from bandmorph.pipeline.tiles.grid import TileGrid
 from bandmorph.pipeline.tiles.recipe import Recipe, read
@@ -19,7 +20,6 @@ from bandmorph.pipeline.tiles.stages import split
 
 # Fresh memory costs more than filtering it, so tiles are kept small enough to be reused.
 _STRIP_BYTES = 3 << 20
-_AREA_TILE = 256  # a flood jumps about, and is several times faster in cache
 _WORTH_A_THREAD = 2 << 20  # bytes of pixels
 _LARGEST_TILE = 256 << 20  # bytes of pixels; also keeps a tile's pixel numbers within 32 bits
 _LONGEST_SIDE = 1 << 22
@@ -46,8 +46,8 @@ def _choose_tile(recipe: Recipe, threads: int) -> tuple[int, int]:
             return height, width
         count = max(min(size // _STRIP_BYTES, height // (16 * halo + 1)), 1)
         return -(-height // (-(-count // threads) * threads)), width
-    if any(isinstance(node, AreaOpening) for stage in stages for node in stage.targets):
-        side = max(_AREA_TILE, 4 * halo)
+    if best := [node.best_side for stage in stages for node in stage.operators if node.best_side]:
+        side = max(min(best), 4 * halo)
         return min(side, height), min(side, width)
     # Seams cost by their length, so reconstruction gets few tiles, and square ones.
     count = -(-size // (_LARGEST_TILE * threads)) * threads
@@ -55,28 +55,24 @@ def _choose_tile(recipe: Recipe, threads: int) -> tuple[int, int]:
     return min(-(-height * across // count), _LONGEST_SIDE), min(-(-width // across), _LONGEST_SIDE)
 
 
-def run(recipe: Recipe, tile: tuple[int, int]) -> tuple[np.ndarray, StagedRun]:
-    """The result in tiles of this shape, and the record of the run."""
+def run(recipe: Recipe, tile: tuple[int, int]) -> np.ndarray:
+    """The result, in tiles of this shape."""
     grid = TileGrid.regular(recipe.extra, recipe.shape, tile)
-    readers = {node: feed.array for node, feed in recipe.feeds.items()}
-    sink, scratch = (
-        ArraySink(np.empty(recipe.result_shape, recipe.node.spectrum[1])),
-        MemoryScratch(),
-    )
-    stages = split([recipe.node], grid.counts == (1, 1))
-    works = [Work(stage, grid, readers, scratch, sink) for stage in stages]
-    staged = StagedRun(works, Threads(), Progress(0, show=False))
-    staged.run()
-    return sink.array, staged
+    readers = {node: np.asarray(given.array) for node, given in recipe.inputs.items()}
+    output = ArrayOutput(np.empty(recipe.result_shape, recipe.node.spectrum[1]))
+    scratch, stages = MemoryScratch(tile), split(recipe.targets, grid.counts == (1, 1))
+    works = [Work(stage, grid, readers, scratch, output) for stage in stages]
+    Driver(works, Threads(), Progress(0, len(stages), show=False)).run()
+    return output.array
 
 
 def compute(recipe: Recipe) -> np.ndarray:
     tile = _choose_tile(recipe, Threads().threads)
     if recipe.extra or tile != recipe.shape:
-        return run(recipe, tile)[0]
+        return run(recipe, tile)
     (stage,) = split([recipe.node], one_tile=True)
     grid = TileGrid.regular((), recipe.shape, tile)
-    arrays = {leaf: recipe.feeds[leaf].array for leaf in stage.leaves}
+    arrays = {leaf: np.asarray(recipe.inputs[leaf].array) for leaf in stage.leaves}
     (block,) = tile_work.evaluate_tile(
         stage, grid, (0, 0), lambda leaf, window: Block(read(arrays[leaf], (0, 0), window))
     )

@@ -6,30 +6,23 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.utils import format_bytes
 
 from bandmorph.errors import InputError
-from bandmorph.operators.expression import (
-    Connected,
-    Extremum,
-    Input,
-    Marked,
-    Node,
-    Rank,
-    walk,
-    wants_rounds,
-)
-from bandmorph.pipeline.tiles.grid import TileGrid
-from bandmorph.pipeline.tiles.stages import Stage, split
+from bandmorph.operators.connected.protocol import wants_rounds
+from bandmorph.operators.expression import Input, Node, walk
+from bandmorph.pipeline.tiles import seam_tree
+from bandmorph.pipeline.tiles.grid import TileGrid, Tiles
+from bandmorph.pipeline.tiles.recipe import Recipe
+from bandmorph.pipeline.tiles.stages import Stage, split, tiles_to_run
 
-_PROCESS_BYTES = 384 << 20  # Python, its libraries, compiled kernels and cached storage blocks
+PROCESS_BYTES = 384 << 20  # Python, its libraries, compiled kernels and cached storage blocks
 _USABLE = 0.8  # Dask pauses a worker that passes this share of its limit
 _TILE_BYTES = 32 << 20  # of pixels; larger tiles gain nothing, and leave the cache
 _LARGEST_TILE = 1 << 28  # pixels; keeps a tile's pixel numbers within 32 bits
-_FLOOD_BYTES = 72  # for each pixel of a flood that covers its whole tile
 _SIDES = (1024, 512, 256, 128, 64, 32, 16)
 
 
@@ -89,36 +82,20 @@ class Plan:
         return f"<table>{''.join(rows)}</table>"
 
 
-def _code_bytes(node: Node) -> int:
-    if not isinstance(node, Extremum | Rank | Connected):
-        return node.pixel_bytes
-    codec = node.order.codec(*node.spectrum)
-    size = codec.planes * codec.word.itemsize
-    return 1 << (size - 1).bit_length() if size <= 8 else size
-
-
 def _working_bytes(stage: Stage) -> int:
     """The most bytes that a stage holds for each pixel that it reads."""
     is_leaf = set(stage.leaves).__contains__
-    nodes = walk(stage.needs, is_leaf) + list(stage.targets if stage.drafts else ())
+    nodes = [*walk(stage.needs, is_leaf), *stage.operators]
     uses = Counter(source for node in nodes if not is_leaf(node) for source in node.sources)
     held = peak = 0
-    sizes: dict[Node, int] = {}
     for node in nodes:
-        code = _code_bytes(node)
-        sizes[node] = code + 1
-        if is_leaf(node) or isinstance(node, Marked):
-            passing = 0
-        elif isinstance(node, Connected):
-            passing = 5 * code + _FLOOD_BYTES
-        else:
-            passing = code if isinstance(node, Extremum) else 2 * code + 32
-        peak = max(peak, held + sizes[node] + passing)
-        held += sizes[node] if uses[node] or not stage.drafts else 0
+        size = node.held_bytes + 1  # with its validity
+        peak = max(peak, held + size + (0 if is_leaf(node) else node.working_bytes))
+        held += size if uses[node] or not stage.operators else 0
         for source in () if is_leaf(node) else node.sources:
             uses[source] -= 1
-            held -= 0 if uses[source] else sizes[source]
-    return peak if stage.drafts else max(peak, held + 3 * stage.targets[0].pixel_bytes)
+            held -= 0 if uses[source] else source.held_bytes + 1
+    return peak if stage.operators else max(peak, held + 3 * stage.targets[0].pixel_bytes)
 
 
 def _staged_bytes(stages: Sequence[Stage]) -> int:
@@ -128,64 +105,85 @@ def _staged_bytes(stages: Sequence[Stage]) -> int:
     for number, stage in enumerate(stages[:-1]):
         made.update(stage.targets)
         live = made & {leaf for later in stages[number:] for leaf in later.leaves}
-        peak = max(peak, sum((_code_bytes(n) + 1) * (3 if wants_rounds(n) else 1) for n in live))
+        peak = max(peak, sum((n.held_bytes + 1) * (3 if wants_rounds(n) else 1) for n in live))
     return peak
+
+
+class Cost(NamedTuple):
+    """Of work that comes before a plan's own. It leaves `kept` bytes in scratch for that."""
+
+    passes: int
+    tasks: int
+    memory: int
+    kept: int
+    scratch: int = 0
+    halo: tuple[int, int] = (0, 0)
+
+
+def with_earlier(plan: Plan, earlier: Cost) -> Plan:
+    """A plan that also covers some earlier work."""
+    rows, columns = map(max, plan.halo, earlier.halo)
+    return dataclasses.replace(
+        plan,
+        halo=(rows, columns),
+        passes=plan.passes + earlier.passes,
+        tasks=plan.tasks + earlier.tasks,
+        memory=max(plan.memory, earlier.memory),
+        scratch=earlier.kept + max(plan.scratch, earlier.scratch),
+    )
 
 
 @dataclass(frozen=True)
 class Planner:
-    """`blocks` are the storage blocks of the inputs; `spooled`, the inputs staged first."""
+    """`blocks` are the storage blocks of the recipe's inputs."""
 
-    targets: Sequence[Node]
-    extra: tuple[int, ...]
-    shape: tuple[int, int]
+    recipe: Recipe
     blocks: Sequence[tuple[int, int]]
-    spooled: Sequence[Node]
     memory_limit: int
     threads_per_worker: int
     threads: int
 
-    def _plan(self, tile: tuple[int, int]) -> Plan:
-        tile = min(tile[0], self.shape[0]), min(tile[1], self.shape[1])
-        grid = TileGrid.regular(self.extra, self.shape, tile)
-        stages = split(self.targets, grid.counts == (1, 1))
+    def plan(self, tile: tuple[int, int], wanted: Tiles | None = None) -> Plan:
+        """The plan for the `wanted` tiles of this shape, or for all."""
+        shape = self.recipe.shape
+        tile = min(tile[0], shape[0]), min(tile[1], shape[1])
+        grid = TileGrid.regular(self.recipe.extra, shape, tile)
+        stages = split(self.recipe.targets, grid.counts == (1, 1))
         per_thread = max(
             _working_bytes(stage)
             * math.prod(
-                min(n, t + 2 * h + 1) for n, t, h in zip(self.shape, tile, stage.halo, strict=True)
+                min(n, t + 2 * h + 1) for n, t, h in zip(shape, tile, stage.halo, strict=True)
             )
             for stage in stages
         )
-        staged = _staged_bytes(stages) + sum(node.pixel_bytes for node in self.spooled)
-        tree_tasks = 2 * sum(map(len, grid.tree[1:])) - math.prod(self.extra)
-        bands, dtype = self.targets[0].spectrum
+        counts = list(map(len, tiles_to_run(stages, grid, wanted or grid)))
+        visits = seam_tree.visit_count(grid) * counts[0] // len(grid)
         return Plan(
-            shape=(*self.extra, bands, *self.shape),
-            dtype=str(np.dtype(dtype)),
+            shape=self.recipe.result_shape,
+            dtype=str(np.dtype(self.recipe.node.spectrum[1])),
             tile=tile,
             tiles=len(grid),
             halo=(max(s.halo[0] for s in stages), max(s.halo[1] for s in stages)),
-            passes=len(stages) + bool(self.spooled),
-            tasks=(1 + len(self.spooled)) * len(grid)
-            + (len(stages) - 1) * (len(grid) + tree_tasks),
-            memory=_PROCESS_BYTES + min(self.threads_per_worker, len(grid)) * per_thread,
+            passes=len(stages),
+            tasks=sum(counts) + (len(stages) - 1) * visits,
+            memory=PROCESS_BYTES + min(self.threads_per_worker, counts[0]) * per_thread,
             memory_limit=self.memory_limit,
-            scratch=staged * len(grid) * math.prod(tile),
+            scratch=_staged_bytes(stages) * counts[0] * math.prod(tile),
         )
 
     def _candidates(self) -> list[tuple[int, int]]:
         """Tile shapes from best to smallest."""
-        stages = split(self.targets, one_tile=False)
+        stages, width = split(self.recipe.targets, one_tile=False), self.recipe.shape[1]
         # A composite reads many inputs for one result.
         read = (sum(n.pixel_bytes for n in s.leaves if isinstance(n, Input)) for s in stages)
         pixel = max(*read, *(node.pixel_bytes for stage in stages for node in stage.targets))
         halo = max(max(stage.halo) for stage in stages)
-        pixels = math.prod((*self.extra, *self.shape))
+        pixels = math.prod((*self.recipe.extra, *self.recipe.shape))
         side = next((n for n in _SIDES if n * n * pixel <= _TILE_BYTES), _SIDES[-1])
         while side > 256 and side * side * self.threads > pixels and pixels * pixel > 8 << 20:
             side //= 2  # a tile for every thread, if the scene is worth sharing out
         rows, columns = map(max, zip((1, 1), *self.blocks, strict=True))
-        striped = columns >= self.shape[1] > side >= rows
+        striped = columns >= width > side >= rows
         # A tile smaller than a storage block decodes that block again and again.
         wanted = max(6 * halo, 0 if striped else min(max(rows, columns), 4096))
         while side < wanted:
@@ -193,23 +191,23 @@ class Planner:
         squares = [(n, n) for n in (side >> shift for shift in range(side.bit_length())) if n >= 16]
         if not striped:
             return squares
-        strips = [n for n, _ in squares if n * self.shape[1] <= 4 * side * side or n <= 256]
-        return [(n, self.shape[1]) for n in strips if n >= max(6 * halo, 64)] + squares
+        strips = [n for n, _ in squares if n * width <= 4 * side * side or n <= 256]
+        return [(n, width) for n in strips if n >= max(6 * halo, 64)] + squares
 
     def _fits(self, plan: Plan) -> bool:
         return plan.memory <= _USABLE * self.memory_limit and math.prod(plan.tile) <= _LARGEST_TILE
 
-    def choose(self, tile: tuple[int, int] | None) -> Plan:
-        """The plan for `tile`, or for the best tile that fits; else an error with what would."""
-        asked = None if tile is None else self._plan(tile)
+    def choose(self, tile: tuple[int, int] | None) -> tuple[int, int]:
+        """`tile`, or the best tile that fits; else an error with what would."""
+        asked = None if tile is None else self.plan(tile)
         if asked is not None and self._fits(asked):
-            return asked
-        plans = [self._plan(candidate) for candidate in self._candidates()]
+            return asked.tile
+        plans = [self.plan(candidate) for candidate in self._candidates()]
         # Below the size of the halo, smaller tiles multiply the work and save little memory.
         plans = [plan for plan in plans if max(plan.tile) >= max(plan.halo)] or plans[:1]
         best = next(filter(self._fits, plans), None)
         if asked is None and best is not None:
-            return best
+            return best.tile
         refused = asked or plans[-1]
         needed = -(-int(refused.memory / _USABLE + 1) // (128 << 20)) * 128
         fixes = [f"--memory-limit {needed}MiB"] if math.prod(refused.tile) <= _LARGEST_TILE else []

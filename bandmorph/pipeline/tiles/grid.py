@@ -4,11 +4,13 @@ import bisect
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+
+from bandmorph.operators.connected.protocol import Place
 
 # The index along each extra dimension, such as time, then the row and column of the tile.
 Tile = tuple[int, ...]
@@ -43,6 +45,9 @@ class Window(NamedTuple):
             slice(self.top - outer.top, self.bottom - outer.top),
             slice(self.left - outer.left, self.right - outer.left),
         )
+
+
+Area = tuple[tuple[int, ...], Window]  # a window of one slice
 
 
 @dataclass(frozen=True)
@@ -81,23 +86,46 @@ class TileGrid:
     def __iter__(self) -> Iterator[Tile]:
         return itertools.product(*map(range, (*self.extra, *self.counts)))
 
-    def window(self, tile: Tile, halo: tuple[int, int] = (0, 0), shared: int = 0) -> Window:
-        """A tile with `shared` more rows below and columns to the right, and a halo round it."""
+    def of_slices(self, indices: Iterable[Sequence[int]]) -> list[Tile]:
+        """All the tiles at these indices of the extra dimensions."""
+        return [tile for index in indices for tile in self.covering(index, self.whole)]
+
+    def window(self, tile: Tile, halo: tuple[int, int] = (0, 0), overlap: int = 0) -> Window:
+        """A tile with `overlap` more rows below and columns to the right, and a halo round it."""
         row, column = tile[-2:]
         return Window(
             max(self.rows[row] - halo[0], 0),
-            min(self.rows[row + 1] + shared + halo[0], self.rows[-1]),
+            min(self.rows[row + 1] + overlap + halo[0], self.rows[-1]),
             max(self.columns[column] - halo[1], 0),
-            min(self.columns[column + 1] + shared + halo[1], self.columns[-1]),
+            min(self.columns[column + 1] + overlap + halo[1], self.columns[-1]),
         )
 
     def covering(self, index: Sequence[int], window: Window) -> list[Tile]:
         """The tiles that a window touches, at one index of the extra dimensions."""
+        top, bottom, left, right = window
         rows, columns = (
             range(bisect.bisect_right(edges, first) - 1, bisect.bisect_left(edges, stop))
-            for edges, first, stop in ((self.rows, *window[:2]), (self.columns, *window[2:]))
+            for edges, first, stop in ((self.rows, top, bottom), (self.columns, left, right))
         )
         return [(*index, row, column) for row in rows for column in columns]
+
+    def area(self, tile: Tile) -> Area:
+        return tile[:-2], self.window(tile)
+
+    def touching(self, areas: Iterable[Area] | None) -> "Tiles":
+        """The tiles that some areas touch; for None, all."""
+        if areas is None:
+            return self
+        depth = len(self.extra)  # a mask may serve all slices
+        return sorted({tile for at, window in areas for tile in self.covering(at[:depth], window)})
+
+    def with_extra(self, extra: Sequence[int]) -> "TileGrid":
+        return TileGrid(tuple(extra), self.rows, self.columns)
+
+    def cut_by(self, other: "TileGrid") -> "TileGrid":
+        """The grid with the edges of both."""
+        rows, columns = sorted({*self.rows, *other.rows}), sorted({*self.columns, *other.columns})
+        return TileGrid(self.extra, tuple(rows), tuple(columns))
 
     def neighbours(self, tile: Tile) -> list[Tile]:
         return [
@@ -115,16 +143,12 @@ class TileGrid:
             levels.append(TileGrid(self.extra, *edges))
         return levels
 
-    def is_shared(self, tile: Tile, pixels: np.ndarray) -> np.ndarray:
-        """Which pixel numbers this tile, with its extra row and column, shares with another."""
-        top, bottom, left, right = self.window(tile)
-        rows = pixels // self.columns[-1]
-        columns = pixels - rows * self.columns[-1]
-        rows -= rows // self.rows[-1] * self.rows[-1]  # each band has its own numbers
-        inside = (rows >= top) & (rows <= bottom) & (columns >= left) & (columns <= right)
-        on_edge = (rows == (top or -1)) | (rows == bottom)
-        on_edge |= (columns == (left or -1)) | (columns == right)
-        return inside & on_edge & (pixels >= 0)
+    def place(self, tile: Tile) -> Place:
+        window = self.window(tile)
+        return Place(window.top, window.left, window.shape, self.whole.shape)
+
+
+Tiles = TileGrid | list[Tile]  # all of a grid's, or some
 
 
 def parent(tile: Tile) -> Tile:

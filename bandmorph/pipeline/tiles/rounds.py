@@ -2,89 +2,59 @@
 
 import logging
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
 
 import numpy as np
 
 from bandmorph.errors import ConvergenceError
-from bandmorph.operators.blocks import Block
-from bandmorph.operators.connected import flooded
-from bandmorph.operators.expression import Connected, Reconstruction
-from bandmorph.operators.kernels.codes.pointwise import less
+from bandmorph.operators.connected.protocol import Iterative, State
 from bandmorph.pipeline.tiles.grid import Tile, TileGrid
-from bandmorph.pipeline.tiles.tile_work import Piece
+from bandmorph.pipeline.tiles.tile_work import StoredTile
 
 log = logging.getLogger("bandmorph.rounds")
 
-# For each neighbour, codes on the pixels that two tiles share.
+# For each neighbour, the planes of the pixels that two tiles share.
 Borders = dict[Tile, np.ndarray]
+History = list[list[Tile]]  # the tiles that ran in each round
 
 
-class State(NamedTuple):
-    """A tile between rounds, with the row and column that it shares."""
-
-    codes: np.ndarray
-    mask: np.ndarray
-    valid: np.ndarray | None
+def _shared(node: Iterative, grid: TileGrid, tile: Tile, other: Tile) -> tuple[slice, slice]:
+    window = grid.window(tile, overlap=node.overlap)
+    return window.overlap(grid.window(other, overlap=node.overlap)).within(window)
 
 
-def _shared(grid: TileGrid, tile: Tile, other: Tile) -> tuple[slice, slice]:
-    window = grid.window(tile, shared=1)
-    return window.overlap(grid.window(other, shared=1)).within(window)
-
-
-def _beats(node: Connected, offered: np.ndarray, held: np.ndarray) -> np.ndarray:
-    codec = flooded.codec_of(node)
-    low, high = (offered, held) if node.dual else (held, offered)
-    return low < high if codec.separate else less(low, high, codec.mixed)
-
-
-def start(node: Connected, mask: Block, seed: Block) -> State:
-    codec = flooded.codec_of(node)
-    block = flooded.draft(node, mask, seed, None).block
-    return State(block.codes(codec), mask.codes(codec), mask.valid)
-
-
-def advance(node: Connected, grid: TileGrid, tile: Tile, state: State, offers: Borders) -> State:
-    codec, seed = flooded.codec_of(node), state.codes.copy()
-    for other, offered in offers.items():
-        held = seed[:, *_shared(grid, tile, other)]
-        np.copyto(held, offered, where=_beats(node, offered, held))
-    return start(node, Block(state.mask, state.valid, codec), Block(seed, None, codec))
-
-
-def borders(grid: TileGrid, tile: Tile, state: State) -> Borders:
-    return {
-        other: state.codes[:, *_shared(grid, tile, other)].copy() for other in grid.neighbours(tile)
+def turn(
+    node: Iterative, grid: TileGrid, tile: Tile, offers: Borders, state: State
+) -> tuple[State, Borders]:
+    """One tile's part in a round: its new state, and what it offers in turn."""
+    if offers:
+        planes = state.planes.copy()
+        for other, offered in offers.items():
+            held = planes[:, *_shared(node, grid, tile, other)]
+            np.copyto(held, offered, where=node.beats(offered, held))
+        state = node.advance(state._replace(planes=planes))
+    return state, {
+        other: state.planes[:, *_shared(node, grid, tile, other)].copy()
+        for other in grid.neighbours(tile)
     }
 
 
-def finish(grid: TileGrid, tile: Tile, state: State) -> Piece:
+def finished(grid: TileGrid, tile: Tile, state: State) -> StoredTile:
     own = grid.window(tile)
     part = slice(None), *own.within(own)
-    return Piece(own, state.codes[part], None if state.valid is None else state.valid[part])
+    return StoredTile(own, state.planes[part], None if state.valid is None else state.valid[part])
 
 
 def converge(
-    node: Reconstruction,
-    first: dict[Tile, Borders],
+    node: Iterative,
+    tiles: Iterable[Tile],
     run: Callable[[dict[Tile, Borders]], Iterable[tuple[Tile, Borders]]],
-) -> list[list[Tile]]:
-    """Call `run` with what each rising tile is offered, until none rises.
-
-    `first` holds the borders after round 1. Returns the tiles that ran in each round.
-    """
-    latest, history = dict(first), [list(first)]
+) -> History:
+    """Have `run` give each rising tile its `turn`, until none rises."""
+    latest: dict[Tile, Borders] = {}
+    history: History = []
+    offers: dict[Tile, Borders] = {tile: {} for tile in tiles}
     limit = node.rounds.limit if node.rounds else None
-    while True:
-        log.info("round %d: %d of %d tiles changed", len(history), len(history[-1]), len(first))
-        offers: dict[Tile, Borders] = {}
-        for tile in history[-1]:
-            for other, offered in latest[tile].items():
-                if _beats(node, offered, latest[other][tile]).any():
-                    offers.setdefault(other, {})[tile] = offered
-        if not offers:
-            return history
+    while offers:
         if limit is not None and len(history) >= limit:
             raise ConvergenceError(
                 f"Reconstruction had not converged after {limit} rounds: {len(offers)} tiles were "
@@ -92,3 +62,10 @@ def converge(
             )
         latest.update(run(offers))
         history.append(sorted(offers))
+        log.info("round %d: %d of %d tiles changed", len(history), len(offers), len(latest))
+        offers = {}
+        for tile in history[-1]:
+            for other, offered in latest[tile].items():
+                if node.beats(offered, latest[other][tile]).any():
+                    offers.setdefault(other, {})[tile] = offered
+    return history

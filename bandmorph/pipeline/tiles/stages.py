@@ -1,43 +1,51 @@
 """Cuts an expression into stages, each one pass over the tiles.
 
-All the window steps between two connected filters fuse into one stage, whose halo is the sum
+All the window steps between two global operators fuse into one stage, whose halo is the sum
 of their reaches.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bandmorph.operators.expression import Connected, Input, Node, walk
-from bandmorph.pipeline.tiles.grid import Tile, TileGrid, Window
+from bandmorph.operators.connected.protocol import GlobalOperator
+from bandmorph.operators.expression import Input, Node, walk
+from bandmorph.pipeline.tiles.grid import Tile, TileGrid, Tiles, Window
 
 
 @dataclass(frozen=True)
 class Stage:
-    """Computes `targets` from `leaves`, which are inputs or the targets of earlier stages.
+    """Computes `needs` on each tile from `leaves`, which are inputs or earlier stages' operators.
 
-    Every stage but the last `drafts` connected filters, on tiles that overlap by a pixel.
+    Every stage but the last drafts global `operators`, and needs their sources.
     """
 
-    targets: tuple[Node, ...]
+    operators: tuple[GlobalOperator, ...]
+    needs: tuple[Node, ...]
     leaves: tuple[Node, ...]
     halo: tuple[int, int]
-    drafts: bool
-    has_connected: bool
+    is_global: bool  # it drafts, or runs a global operator on a scene of one tile
 
     @property
-    def needs(self) -> list[Node]:
-        """The nodes to evaluate on each tile."""
-        if not self.drafts:
-            return list(self.targets)
-        return [source for target in self.targets for source in target.sources]
+    def targets(self) -> tuple[Node, ...]:
+        return self.operators or self.needs
+
+    @property
+    def labels(self) -> list[str]:
+        return sorted({node.label for node in self.operators})
+
+    @property
+    def overlap(self) -> int:
+        return max((node.overlap for node in self.operators), default=0)
 
     def window(self, grid: TileGrid, tile: Tile) -> Window:
         """What a tile reads."""
-        return grid.window(tile, self.halo, shared=self.drafts)
+        return grid.window(tile, self.halo, self.overlap)
 
 
-def _stage(targets: Sequence[Node], drafts: bool, leaf_types: tuple[type, ...]) -> Stage:
-    needs = Stage(tuple(targets), (), (0, 0), drafts, False).needs
+def _stage(
+    operators: Sequence[GlobalOperator], targets: Sequence[Node], leaf_types: tuple[type, ...]
+) -> Stage:
+    needs = (*targets, *(source for node in operators for source in node.sources))
     nodes = walk(needs, lambda node: isinstance(node, leaf_types))
     halos: dict[Node, tuple[int, int]] = {}
     for node in nodes:
@@ -46,20 +54,27 @@ def _stage(targets: Sequence[Node], drafts: bool, leaf_types: tuple[type, ...]) 
         halos[node] = rows + node.reach[0], columns + node.reach[1]
     rows, columns = map(max, zip(*halos.values(), strict=True))
     leaves = tuple(node for node in nodes if isinstance(node, leaf_types))
-    has_connected = drafts or any(isinstance(node, Connected) for node in set(nodes) - set(leaves))
-    return Stage(tuple(targets), leaves, (rows, columns), drafts, has_connected)
+    is_global = any(isinstance(n, GlobalOperator) for n in {*operators, *nodes} - set(leaves))
+    return Stage(tuple(operators), needs, leaves, (rows, columns), is_global)
 
 
 def split(targets: Sequence[Node], one_tile: bool) -> list[Stage]:
-    """Connected filters that do not wait on each other share a stage, and so a read."""
+    """Global operators that do not wait on each other share a stage, and so a read."""
     if one_tile:
-        return [_stage(targets, False, (Input,))]
+        return [_stage((), targets, (Input,))]
     depths: dict[Node, int] = {}
-    waves: dict[int, list[Node]] = {}
+    waves: dict[int, list[GlobalOperator]] = {}
     for node in walk(targets):
         depths[node] = max((depths[source] for source in node.sources), default=0)
-        if isinstance(node, Connected):
+        if isinstance(node, GlobalOperator):
             depths[node] += 1
             waves.setdefault(depths[node], []).append(node)
-    groups = [(waves[depth], True) for depth in sorted(waves)] + [(list(targets), False)]
-    return [_stage(nodes, drafts, (Input, Connected)) for nodes, drafts in groups]
+    leaf_types = Input, GlobalOperator
+    drafting = [_stage(waves[depth], (), leaf_types) for depth in sorted(waves)]
+    return [*drafting, _stage((), targets, leaf_types)]
+
+
+def tiles_to_run(stages: Sequence[Stage], grid: TileGrid, wanted: Tiles) -> list[Tiles]:
+    """For each stage, the tiles that the `wanted` ones of the last need: all of their slices."""
+    slices = () if len(wanted) == len(grid) else sorted({tile[:-2] for tile in wanted})
+    return [grid.of_slices(slices) if slices else grid] * (len(stages) - 1) + [wanted]

@@ -11,7 +11,8 @@ import zarr
 from bandmorph.io.formats.gdal_source import GdalSource
 from bandmorph.io.reading import read
 from bandmorph.io.sources import block_cache, stored
-from bandmorph.io.sources.base import input_paths, source_of
+from bandmorph.io.sources.base import source_of
+from bandmorph.pipeline.graphs import input_paths
 from tests.io.inputs import pixels, tiled, write_raster
 
 VALUES = pixels((3, 600, 530))
@@ -127,7 +128,7 @@ def test_the_fingerprint_follows_options_sidecars_and_members(tmp_path):
     os.utime(member, ns=(times.st_atime_ns, times.st_mtime_ns))
     seen.append(fingerprint())
     assert len(set(seen)) == len(seen)
-    assert input_paths(read(tmp_path / "a.vrt")) == {str(path) for path in tmp_path.iterdir()}
+    assert input_paths(read(tmp_path / "a.vrt").data) == {str(path) for path in tmp_path.iterdir()}
 
 
 def test_a_source_is_found_while_a_graph_holds_it(tmp_path):
@@ -142,5 +143,5 @@ def test_a_source_is_found_while_a_graph_holds_it(tmp_path):
     del first, second
     gc.collect()
     assert source_of(derived) is None
-    assert input_paths(derived) == {str(path)}
+    assert input_paths(derived.data) == {str(path)}
     assert input_paths(np.zeros(3)) == set()

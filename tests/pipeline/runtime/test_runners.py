@@ -25,12 +25,12 @@ def cluster():
 def test_each_item_gets_its_own_result(cluster, function, length):
     table = np.arange(length) ** 2
     items = range(min(length, 200))
-    results = list(cluster.run(function, table, items))
+    results = list(cluster.run(function, table, items, "test"))
     assert sorted(results) == [(item, function(table, item)) for item in items]
 
 
 def test_the_first_tasks_go_to_all_workers(cluster):
-    places = cluster.run(lambda *_: get_worker().address, None, range(4))
+    places = cluster.run(lambda *_: get_worker().address, None, range(4), "test")
     assert len({address for _, address in places}) == 2
 
 
@@ -82,10 +82,10 @@ def test_a_queue_goes_on_where_it_stopped_and_then_helps_another():
 
 def test_a_repeated_batch_spares_its_finished_tiles(cluster, tmp_path, monkeypatch):
     class Repeating(Cluster):
-        def run(self, function, shared, items, apart=False):
+        def run(self, function, shared, items, name, apart=False):
             items = list(items)
-            list(super().run(function, shared, items[:3]))
-            yield from super().run(function, shared, items, apart)
+            list(super().run(function, shared, items[:3], name))
+            yield from super().run(function, shared, items, name, apart)
 
     def counting(stage, grid, tile, fetch):
         evaluated.append(tile)

@@ -16,8 +16,9 @@ from bandmorph.operators.orders import as_order
 from bandmorph.pipeline.arrays.calls import deferred
 from bandmorph.pipeline.runtime.progress import Progress
 from bandmorph.pipeline.runtime.runners import Threads
-from bandmorph.pipeline.staged.driver import StagedRun
-from bandmorph.pipeline.staged.tasks import ArraySink, Work
+from bandmorph.pipeline.staged.driver import Driver
+from bandmorph.pipeline.staged.outputs import ArrayOutput
+from bandmorph.pipeline.staged.tasks import Work
 from bandmorph.pipeline.tiles import tile_work
 from bandmorph.pipeline.tiles.grid import TileGrid
 from bandmorph.pipeline.tiles.stages import split
@@ -25,11 +26,6 @@ from tests.cases import assert_same
 
 SAMPLE = Path(__file__).parents[2] / "samples/checkpoint-v1"
 PIXELS = (np.arange(3 * 12 * 20).reshape(3, 12, 20) ** 2 % 251).astype(np.uint8)
-
-
-class Unwritten(ArraySink):
-    def holds(self, *place):
-        return False
 
 
 def job(folder, sizes):
@@ -41,9 +37,9 @@ def job(folder, sizes):
         {source: PIXELS},
         Scratch(str(folder), (12, 10)),
     )
-    sink = Unwritten(np.zeros_like(PIXELS))
+    sink = ArrayOutput(np.zeros_like(PIXELS))
     works = [Work(stage, *shared, sink) for stage in split([node], one_tile=False)]
-    return StagedRun(works, Threads(1), Progress(0, show=False)), sink.array
+    return Driver(works, Threads(1), Progress(0, 3, show=False)), sink.array
 
 
 def test_a_checkpoint_of_format_1_is_resumed(tmp_path):
@@ -59,13 +55,13 @@ def test_used_tiles_are_deleted_and_not_missed_on_resuming(tmp_path, stopped, da
     scene, output, passes = bm.demo_scene(160).chunk(), tmp_path / "out.zarr", []
 
     class Stopping(Threads):
-        def run(self, function, shared, items, apart=False):
-            if function in (Work.draft, Work.output):
+        def run(self, function, shared, items, name, apart=False):
+            if function in (Work.draft, Work.write):
                 passes.append(len(items))
                 if len(passes) == stopped + 1:
-                    yield from super().run(function, shared, items[:80])
+                    yield from super().run(function, shared, items[:80], name)
                     raise KeyboardInterrupt
-            yield from super().run(function, shared, items)
+            yield from super().run(function, shared, items, name)
 
     writer = Writer(bm.asf(scene, [3]), Stopping(1), chunks=16)
     with pytest.raises(KeyboardInterrupt):
@@ -84,13 +80,14 @@ def test_used_tiles_are_deleted_and_not_missed_on_resuming(tmp_path, stopped, da
 def test_a_worker_that_wakes_after_its_source_was_recycled_stores_nothing(tmp_path, monkeypatch):
     run, _ = job(tmp_path, [3])
     first, second, _ = run.works
-    StagedRun([first], run.runner, run.progress).run()
+    Driver([first], run.runner, run.progress).run()
     second.prepare()
     draft = tile_work.draft_tile
 
     def overtaken(*arguments):
+        drafts = list(draft(*arguments))
         second.release(*first.stage.targets, (0, 1))
-        return draft(*arguments)
+        return drafts
 
     monkeypatch.setattr(tile_work, "draft_tile", overtaken)
     with pytest.raises(bm.RunError, match="missing or damaged"):

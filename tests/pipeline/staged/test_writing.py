@@ -96,7 +96,7 @@ def test_memory_follows_the_tile(function, tmp_path, monkeypatch):
 
 
 def huge(bands, dtype="uint16"):
-    return da.zeros((bands, 20_000, 20_000), dtype=dtype, chunks=(bands, 4000, 4000))
+    return da.zeros((bands, 20_000, 20_000), dtype=dtype, chunks=(bands, 500, 500))
 
 
 def planned(result, limit, chunks=None):

@@ -16,8 +16,20 @@ _WHITE_U = 4 * _WHITE_X / (_WHITE_X + 15 * _WHITE_Y + 3 * _WHITE_Z)
 _WHITE_V = 9 * _WHITE_Y / (_WHITE_X + 15 * _WHITE_Y + 3 * _WHITE_Z)
 
 
+def spectra_of(pixels: np.ndarray) -> np.ndarray:
+    """(band, ...) pixels as rows of 64-bit words, equal exactly where the values are."""
+    bands, per_word = len(pixels), 8 // pixels.itemsize
+    rows = np.zeros((pixels[0].size, -(-bands // per_word) * per_word), pixels.dtype)
+    for band, plane in enumerate(pixels):
+        rows[:, band] = plane.ravel()
+    if pixels.dtype.kind == "f":
+        rows[rows == 0] = 0  # -0 is 0
+        rows[np.isnan(rows)] = np.nan
+    return rows.view(np.uint64)
+
+
 @helper
-def _same(left: Any, a: int, right: Any, b: int) -> bool:
+def same(left: Any, a: int, right: Any, b: int) -> bool:
     unlike = np.uint64(0)
     for word in range(left.shape[1]):
         unlike |= left[a, word] ^ right[b, word]
@@ -44,7 +56,7 @@ def _find(table: Any, members: Any, spectra: Any, row: int) -> tuple[Any, Any]:
     mixed, last = np.int64(_hash(spectra, row) >> np.uint64(1)), len(table) - 1
     slot, tag = mixed & last, mixed & ~_ROW
     while table[slot] >= 0:
-        if table[slot] & ~_ROW == tag and _same(members, table[slot] & _ROW, spectra, row):
+        if table[slot] & ~_ROW == tag and same(members, table[slot] & _ROW, spectra, row):
             break
         slot = (slot + 1) & last
     return slot, tag
@@ -87,65 +99,6 @@ def partition(spectra: Any, parts: int) -> tuple[Any, Any]:
         sequence[ends[part_of[row]]] = row
         ends[part_of[row]] += 1
     return sequence, starts
-
-
-@helper
-def _root(parents: Any, node: int) -> int:
-    while parents[node] != node:
-        parents[node] = parents[parents[node]]
-        node = parents[node]
-    return node
-
-
-@helper
-def _unite(parents: Any, a: int, b: int) -> bool:
-    a, b = _root(parents, a), _root(parents, b)
-    parents[max(a, b)] = min(a, b)
-    return a != b
-
-
-@helper
-def _flatten(parents: Any) -> None:
-    for node in range(len(parents)):
-        if parents[node] >= 0:
-            parents[node] = parents[parents[node]]
-
-
-@kernel
-def label_flat_zones(spectra: Any, valid: Any, width: int, diagonals: bool) -> tuple[Any, int]:
-    """Label each pixel with its zone's first pixel, or -1 if invalid; and count the zones."""
-    parents = np.full(len(valid), -1, np.int64)
-    count, reach = 0, int(diagonals)
-    for y in range(len(valid) // width):
-        for x in range(width):
-            pixel = y * width + x
-            if not valid[pixel]:
-                continue
-            parents[pixel] = pixel
-            count += 1
-            if x > 0 and valid[pixel - 1] and _same(spectra, pixel, spectra, pixel - 1):
-                count -= _unite(parents, pixel, pixel - 1)
-            if y == 0:
-                continue
-            for column in range(max(x - reach, 0), min(x + reach + 1, width)):
-                above = (y - 1) * width + column
-                if valid[above] and _same(spectra, pixel, spectra, above):
-                    count -= _unite(parents, pixel, above)
-    _flatten(parents)
-    return parents, count
-
-
-@kernel
-def join_flat_zones(near: Any, far: Any, labels: int, diagonals: bool) -> tuple[Any, int]:
-    """Unite zones across two facing edges (spectra, labels); return new labels and the unions."""
-    parents = np.arange(labels)
-    unions, reach, length = 0, int(diagonals), len(near[1])
-    for a in range(length):
-        for b in range(max(a - reach, 0), min(a + reach + 1, length)):
-            if near[1][a] >= 0 and far[1][b] >= 0 and _same(near[0], a, far[0], b):
-                unions += _unite(parents, near[1][a], far[1][b])
-    _flatten(parents)
-    return parents, unions
 
 
 @kernel

@@ -5,11 +5,11 @@ import logging
 import threading
 import time
 import warnings
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container
 from typing import Any, Self
 
 from bandmorph.errors import InputError, RunError
-from bandmorph.pipeline.runtime.runners import Call, Cluster
+from bandmorph.pipeline.runtime.runners import Cluster
 
 _LOOK_SECONDS = 1.0
 
@@ -108,12 +108,7 @@ class WatchedCluster(Cluster):
                 )
                 cancel_tasks(self.client)
 
-    def run(
-        self, function: Call, shared: Any, items: Iterable[Any], apart: bool = False
-    ) -> Iterator[tuple[Any, Any]]:
-        try:
-            yield from super().run(function, shared, items, apart)
-        except Exception as error:
-            if self.lost:
-                raise RunError(self.lost) from error
-            raise
+    def check(self) -> None:
+        if self.lost:
+            raise RunError(self.lost)
+        super().check()

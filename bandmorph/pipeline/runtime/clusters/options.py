@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from bandmorph.errors import InputError
 from bandmorph.pipeline.runtime.clusters import preflight
 from bandmorph.pipeline.runtime.clusters.preflight import Needs
+from bandmorph.pipeline.runtime.clusters.sizes import SlurmOptions, size_in_bytes
 from bandmorph.pipeline.runtime.runners import Cluster, Runner, Threads
 
 _JOIN_SECONDS = 5
@@ -20,30 +21,6 @@ class _Unstarted(Threads):
 
     def memory(self) -> tuple[int, int]:
         return self._memory_limit or super().memory()[0] // self.threads, 1
-
-
-def size_in_bytes(size: str, name: str) -> int:
-    from dask.utils import parse_bytes
-
-    with contextlib.suppress(ValueError, OverflowError):
-        if (count := parse_bytes(size)) > 0:
-            return count
-    raise InputError(f"{name} is a size such as 2GiB; got {size!r}.")
-
-
-@dataclass(frozen=True)
-class SlurmOptions:
-    """The Slurm jobs that hold the workers. Each runs a worker for each of its cores."""
-
-    cores: int
-    memory: str
-    jobs: int = 1
-    queue: str | None = None
-    account: str | None = None
-    walltime: str | None = None
-    qos: str | None = None
-    constraint: str | None = None
-    log_folder: str | None = None
 
 
 @dataclass(frozen=True)

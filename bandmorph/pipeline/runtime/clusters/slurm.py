@@ -18,7 +18,7 @@ from typing import Any
 from bandmorph._extras import require
 from bandmorph.errors import InputError, RunError
 from bandmorph.pipeline.runtime.clusters.local import LOOPBACK, NO_DASHBOARD, TUNING
-from bandmorph.pipeline.runtime.clusters.options import SlurmOptions, size_in_bytes
+from bandmorph.pipeline.runtime.clusters.sizes import SlurmOptions, size_in_bytes
 
 _QUEUE_LOOK_SECONDS = 10
 _ENDED = {"BF", "CA", "CD", "DL", "F", "NF", "OOM", "TO"}

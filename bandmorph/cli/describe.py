@@ -11,7 +11,8 @@ from bandmorph.io.metadata.bands import bands_of, colormap_of, nbits_of
 from bandmorph.io.metadata.dimensions import raster_dims
 from bandmorph.io.metadata.georeferencing import grid_of
 from bandmorph.io.metadata.grid import crs_name
-from bandmorph.io.sources.base import input_paths, source_of
+from bandmorph.io.sources.base import source_of
+from bandmorph.pipeline.graphs import input_paths
 
 
 def describe(array: xr.DataArray) -> dict[str, Any]:
@@ -43,7 +44,9 @@ def describe(array: xr.DataArray) -> dict[str, Any]:
         "palette_colors": len(colormap or ()),
         "nbits": nbits_of(array),
         "block_shape": source and list(source.block_shape),
-        "files": sorted(input_paths(array)),
+        "files": sorted(
+            {path for each in (array, *array.coords.values()) for path in input_paths(each.data)}
+        ),
         "provenance": _provenance(array.attrs.get("bandmorph")),
     }
 
