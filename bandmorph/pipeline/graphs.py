@@ -23,7 +23,7 @@ from bandmorph.io.sources.base import Source, source_named
 from bandmorph.io.sources.foreign import location_of
 from bandmorph.pipeline.runtime.runners import Runner
 from bandmorph.pipeline.tiles.grid import TileGrid
-from bandmorph.pipeline.tiles.recipe import Recipe
+from bandmorph.pipeline.tiles.recipe import Pixels, Recipe
 
 Key = Any  # a name, or a name and a position
 Graph = dict[Key, Any]  # of tasks
@@ -60,11 +60,12 @@ class OwnTasks(Mapping[Hashable, Any]):
         self.array_name = name  # query planning gives the array another
         self.known_as: set[Hashable] = set()
         self._build = build
+        self._computed = [array for array in arrays if source_named(array.name) is None]
 
     @functools.cached_property
     def _tasks(self) -> Graph:
         # An expression that is made from tasks has no operands, so it brings its inputs' along.
-        return self._build() | (tasks_of(self.arrays) if da.array_expr_enabled() else {})
+        return self._build() | (tasks_of(self._computed) if da.array_expr_enabled() else {})
 
     def __getitem__(self, key: Hashable) -> Any:
         return self._tasks[key]
@@ -86,6 +87,10 @@ class OwnTasks(Mapping[Hashable, Any]):
         if not da.array_expr_enabled():
             behind: Sequence[Any] = self.arrays
             layers = HighLevelGraph.from_collections(self.name, MaterializedLayer(self), behind)
+            # Tasks read files by themselves. Those arrays stay, to show `write` which files it must
+            # not replace, but Dask would not fuse their reads with others if it saw a need.
+            needs = {array.name for array in self._computed}
+            layers = HighLevelGraph(layers.layers, {**layers.dependencies, self.name: needs})
             return da.Array(layers, self.name, chunks, meta=meta)
         alike = da.map_blocks(np.empty, name=self.name, chunks=chunks, dtype=dtype, meta=meta)
         rebuild, arguments = alike.__dask_postpersist__()
@@ -161,6 +166,19 @@ def input_paths(array: object) -> set[str]:
     return {path for source in sources_in(array) for path in source.paths} | set(
         filter(None, foreign)
     )
+
+
+def is_in_memory(array: Pixels) -> bool:
+    """Whether an array is NumPy's, or its graph holds as many bytes of pixels."""
+
+    def is_pixels(held: object) -> bool:
+        return isinstance(
+            next(iter(held.values()), None) if type(held) is dict else held, np.ndarray
+        )
+
+    size = math.prod(array.shape) * array.dtype.itemsize
+    held = (each for part in _parts(array) if part.nbytes >= size for each in part.held)
+    return any(map(is_pixels, [array, *held]))
 
 
 def largest_chunk(array: da.Array) -> int:

@@ -1,5 +1,6 @@
 """A recipe as a Dask array: a few tasks for each tile and stage."""
 
+import math
 import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from bandmorph.operators.connected.protocol import (
 )
 from bandmorph.operators.expression import Node, digest, walk
 from bandmorph.pipeline import graphs, spilling
+from bandmorph.pipeline.spilling import Spill
 from bandmorph.pipeline.tiles import rounds, seam_tree, tile_work
 from bandmorph.pipeline.tiles.grid import Tile, TileGrid, Window
 from bandmorph.pipeline.tiles.recipe import Recipe, as_planes, read
@@ -40,7 +42,7 @@ class _StageTask:
     grid: TileGrid
     origins: dict[Node, Source | TileGrid]
     by_rounds: bool
-    scene_bytes: int
+    spill: Spill
 
     def handed(self, tile: Tile) -> Iterator[tuple[Node, Tile]]:
         """The chunks that a tile needs, in the sequence of the arguments."""
@@ -62,20 +64,21 @@ class _StageTask:
             return tile_work.assemble(leaf, window, tiles)
 
         if self.stage.operators:
+            self.spill.watch()
             drafts = tile_work.draft_tile(self.stage, self.grid, tile, fetch, self.by_rounds)
             return [self._kept(node, draft) for node, draft in drafts]
         (block,) = tile_work.evaluate_tile(self.stage, self.grid, tile, fetch)
         out = np.empty((*(1 for _ in tile[:-2]), block.bands, *block.shape), block.dtype)
         block.write_pixels(out.reshape(out.shape[-3:]))
-        spilling.watch(out, self.scene_bytes)
+        self.spill.watch(out)
         return out
 
     def _kept(self, node: GlobalOperator, draft: Any) -> list[Any]:
         if isinstance(draft, State):
-            return spilling.keep(draft, self.scene_bytes)
+            return self.spill.keep(draft)
         block, seam, notes = draft
-        stored = block and spilling.keep([block.planes(node.codec), block.valid], self.scene_bytes)
-        return [spilling.keep(record, self.scene_bytes) for record in (seam, [stored, *notes])]
+        stored = block and self.spill.keep([block.planes(node.codec), block.valid])
+        return [self.spill.keep(record) for record in (seam, [stored, *notes])]
 
 
 def _stored(window: Window, chunk: Any) -> StoredTile:
@@ -86,15 +89,15 @@ def _stored(window: Window, chunk: Any) -> StoredTile:
     return StoredTile(window, planes, valid, patch)
 
 
-def _step(function: Callable[..., Record], scene_bytes: int, *records: Record) -> list[object]:
-    return spilling.keep(function(*map(spilling.load, records)), scene_bytes)
+def _step(function: Callable[..., Record], spill: Spill, *records: Record) -> list[object]:
+    return spill.keep(function(*map(spilling.load, records)))
 
 
 def _turn(
-    node: Iterative, grid: TileGrid, tile: Tile, offers: rounds.Borders, scene_bytes: int, kept: Any
+    node: Iterative, grid: TileGrid, tile: Tile, offers: rounds.Borders, spill: Spill, kept: Any
 ) -> tuple[list[object], rounds.Borders]:
     state, borders = rounds.turn(node, grid, tile, offers, State(*spilling.load(kept)))
-    return spilling.keep(state, scene_bytes) if offers else kept, borders
+    return spill.keep(state) if offers else kept, borders
 
 
 def _last_state(grid: TileGrid, tile: Tile, kept: Any) -> list[Any]:
@@ -115,7 +118,6 @@ class _Builder:
         self.recipe = recipe = recipe.for_later()
         self.grid = grid = TileGrid.of_chunks(recipe.extra, [[*filter(None, n)] for n in chunks])
         self.tasks: graphs.Graph = {}
-        # No task needs the arrays of files, but they show `write` which files it must not replace.
         self.arrays = {
             node: given.array if given.source else _in_planes(given.array)
             for node, given in recipe.inputs.items()
@@ -125,12 +127,21 @@ class _Builder:
         self._salt = digest(grid.extra, grid.rows, grid.columns, by_rounds, names)
         self._by_rounds = by_rounds
         self._names: dict[Hashable, str] = {}
-        held = (
-            node.pixel_bytes for node in walk(recipe.targets) if isinstance(node, GlobalOperator)
+        self.spill = self._spill()
+
+    def _spill(self) -> Spill:
+        """Nothing waits between passes if there is one tile, and what is in memory fits there."""
+        nodes = [node for node in walk(self.recipe.targets) if isinstance(node, GlobalOperator)]
+        image = max(self.recipe.inputs.items(), key=lambda item: item[0].pixel_bytes)[1].array
+        if not nodes or self.grid.counts == (1, 1) or graphs.is_in_memory(image):
+            return Spill(0, 0)
+        pixels, chunk = (
+            math.prod(self.recipe.extra + self.recipe.shape),
+            math.prod(map(max, self.grid.chunks)),
         )
-        is_tiled = grid.counts != (1, 1)
-        self.scene_bytes = (
-            is_tiled * max(held, default=0) * int(np.prod(recipe.extra + recipe.shape))
+        return Spill(
+            pixels * max(node.pixel_bytes for node in nodes),
+            chunk * max(node.working_bytes for node in nodes),
         )
 
     def name(self, what: str, *nodes: object) -> str:
@@ -161,7 +172,7 @@ class _Builder:
         found = {leaf: self._origin(leaf) for leaf in stage.leaves}
         origins = {leaf: origin for leaf, (origin, _) in found.items()}
         keys = {leaf: key for leaf, (_, key) in found.items()}
-        task = _StageTask(stage, self.grid, origins, self._by_rounds, self.scene_bytes)
+        task = _StageTask(stage, self.grid, origins, self._by_rounds, self.spill)
         for tile in self.grid:
             chunks = [graphs.result_of(keys[leaf](other)) for leaf, other in task.handed(tile)]
             index = tile if stage.operators else (*tile[:-2], 0, *tile[-2:])
@@ -202,7 +213,7 @@ class _Builder:
             self._add(self._key(node, Slot("seams", (0, *tile))), operator.getitem, drafted, _SEAM)
         for wave in seam_tree.visits(self.grid, np.ndindex(self.grid.extra), solve):
             for step in (step for at in wave for step in seam_tree.steps(node, self.grid, at)):
-                arguments = step.function, self.scene_bytes, *map(record, step.reads)
+                arguments = step.function, self.spill, *map(record, step.reads)
                 self._add(self._key(node, step.writes), _step, *arguments)
 
     def _add_rounds(self, node: Iterative, drafts: str, position: int) -> None:
@@ -214,7 +225,7 @@ class _Builder:
             for tile, offered in offers.items():
                 old, part = (held[tile].key, 0) if held else ((drafts, *tile), position)
                 keys.append(key := self.name(f"round-{node.label}", node, old))
-                arguments = node, self.grid, tile, offered, self.scene_bytes
+                arguments = node, self.grid, tile, offered, self.spill
                 graph[key] = graphs.task(key, _turn, *arguments, graphs.result_of(old, part))
             held.update(zip(offers, graphs.persist(graph, keys), strict=True))
             return zip(offers, dask.compute(*(held[tile][1] for tile in offers)), strict=True)
@@ -243,7 +254,7 @@ def as_dask(recipe: Recipe, chunks: Chunks, by_rounds: bool) -> da.Array:
         name, lambda: built or builder.build(name), arrays, grid, None if built else builder.recipe
     )
     array = tasks.as_array((*((1,) * n for n in recipe.extra), (bands,), *grid.chunks), dtype)
-    return array.persist() if built and builder.scene_bytes <= spilling.LARGEST_HELD else array
+    return array.persist() if built and not builder.spill.is_on else array
 
 
 def root_seams(recipe: Recipe, chunks: Chunks) -> da.Array:

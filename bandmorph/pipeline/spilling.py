@@ -12,7 +12,7 @@ import threading
 import warnings
 import weakref
 from collections.abc import Iterable
-from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -29,20 +29,49 @@ _ADVICE = "bm.write computes it in bounded memory: write it with that, and read 
 
 
 def _warn(message: str) -> None:
-    warn = sys.modules["distributed"].warn if current_worker() else warnings.warn
-    warn(f"{message} {_ADVICE}")
+    if current_worker():
+        sys.modules["distributed"].warn(f"{message} {_ADVICE}")  # which reaches the client
+    else:
+        warnings.warn(f"{message} {_ADVICE}", stacklevel=1)
+
+
+class _Gauge:
+    """Sees chunks pile up: by those that are still alive, or else by the process's growth."""
+
+    def __init__(self) -> None:
+        self._floor = psutil.Process().memory_info().rss
+        self._alive: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()
+        self._lock = threading.Lock()
+
+    def is_piling_up(self, chunk: np.ndarray | None, task_bytes: int) -> bool:
+        worker, growth = current_worker(), psutil.Process().memory_info().rss - self._floor
+        limit, threads = Threads().memory()
+        if worker:
+            limit, threads = worker.memory_manager.memory_limit or limit, worker.state.nthreads
+        with self._lock:
+            self._alive.update({} if chunk is None else {id(chunk): chunk})
+            sizes = [each.nbytes for each in self._alive.values()]
+        gathered = len(sizes) > _CHUNKS_PER_THREAD * threads and sum(sizes) > LARGEST_GATHERED
+        return gathered or growth > min(LARGEST_GATHERED + threads * task_bytes, 0.6 * limit)
+
+
+# By process: the file that is being filled, and the gauge, which lasts as long as any file does.
+_newest: "weakref.WeakValueDictionary[int, _File]" = weakref.WeakValueDictionary()
+_gauges: weakref.WeakValueDictionary[int, _Gauge] = weakref.WeakValueDictionary()
+_writing = threading.Lock()
 
 
 class _File:
     """It has no name, so it ends with its last array, or with the process however that ends."""
 
-    def __init__(self) -> None:
-        self.file = tempfile.TemporaryFile(prefix="bandmorph-")  # noqa: SIM115
+    def __init__(self, room: int) -> None:
+        worker = current_worker()
+        folder = worker.local_directory if worker else tempfile.gettempdir()
+        if shutil.disk_usage(folder).free < room:
+            raise OSError(f"{folder} is nearly full")
+        self.file = tempfile.TemporaryFile(prefix="bandmorph-", dir=folder)  # noqa: SIM115
         weakref.finalize(self, self.file.close)
-
-
-_writing = threading.Lock()
-_newest: weakref.WeakValueDictionary[int, _File] = weakref.WeakValueDictionary()  # by process
+        self._gauge = _gauges.setdefault(os.getpid(), _Gauge())
 
 
 class _Spilled:
@@ -54,9 +83,7 @@ class _Spilled:
         with _writing:
             holder = _newest.get(os.getpid())
             if holder is None or holder.file.tell() > file_bytes:
-                if shutil.disk_usage(tempfile.gettempdir()).free < 4 * max(file_bytes, self._size):
-                    raise OSError("It is nearly full")
-                holder = _newest[os.getpid()] = _File()
+                holder = _newest[os.getpid()] = _File(room=4 * max(file_bytes, self._size))
             file, self._holder = holder.file, holder
             self._start = file.seek(file.tell() + -file.tell() % mmap.ALLOCATIONGRANULARITY)
             file.write(content.data)
@@ -84,48 +111,30 @@ def _spill(part: object, file_bytes: int) -> object:
         return part
 
 
-def keep(record: Iterable[object], scene_bytes: int) -> list[object]:
-    """A record as it waits for a later task. A cluster's workers spill by themselves."""
-    if scene_bytes <= LARGEST_HELD:
-        return list(record)
-    _gauge.floor = None
-    if current_worker():
-        return list(record)
-    return [_spill(part, max(scene_bytes // _FILES_PER_PASS, 16 << 20)) for part in record]
-
-
 def load(record: Iterable[object]) -> list[Any]:
     return [part.load() if isinstance(part, _Spilled) else part for part in record]
 
 
-class _Gauge:
-    """Sees chunks pile up: by those that are still alive, or else by the process's growth."""
+@dataclass(frozen=True)
+class Spill:
+    """How the tasks of one result keep their records. Each needs up to `task_bytes` to run."""
 
-    def __init__(self) -> None:
-        self.floor: int | None = None  # the resident memory as the last pass began
-        self._alive: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()
-        self._lock = threading.Lock()
+    scene_bytes: int
+    task_bytes: int
 
-    def is_piling_up(self, chunk: np.ndarray) -> bool:
-        worker, resident = current_worker(), psutil.Process().memory_info().rss
-        usual = _CHUNKS_PER_THREAD * (worker.state.nthreads if worker else Threads().threads)
-        with self._lock:
-            if self.floor is None:
-                self.floor = resident
-                self._alive.clear()
-            self._alive[id(chunk)] = chunk
-            sizes, growth = [each.nbytes for each in self._alive.values()], resident - self.floor
-        gathered = len(sizes) > usual and sum(sizes) > LARGEST_GATHERED
-        return gathered or growth > LARGEST_GATHERED + 2 * usual * max(sizes)
+    @property
+    def is_on(self) -> bool:
+        return self.scene_bytes > LARGEST_HELD
 
+    def keep(self, record: Iterable[object]) -> list[object]:
+        """A record as it waits for a later task, which gives it to `load`."""
+        file_bytes = max(self.scene_bytes // _FILES_PER_PASS, 16 << 20)
+        return [_spill(part, file_bytes) if self.is_on else part for part in record]
 
-_gauge = _Gauge()
-
-
-def watch(chunk: np.ndarray, scene_bytes: int) -> None:
-    """Warn if whatever takes the chunks of a large result keeps them all."""
-    with suppress(psutil.Error):
-        if scene_bytes > LARGEST_HELD and _gauge.is_piling_up(chunk):
+    def watch(self, chunk: np.ndarray | None = None) -> None:
+        """Warn if Dask, or whatever takes the result's chunks, holds ever more."""
+        gauge = _gauges.get(os.getpid())
+        if self.is_on and gauge and gauge.is_piling_up(chunk, self.task_bytes):
             _warn(
                 "A large reconstruction is piling up in memory, as it does for .compute(), "
                 ".values, and .rio.to_raster() without a lock."

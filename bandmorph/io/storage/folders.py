@@ -55,7 +55,7 @@ class Folder(ABC):
             return self._read(self.path(key), start, length)
         return None
 
-    def put(self, key: str, *buffers: bytes) -> None:
+    def put(self, key: str, *buffers: bytes | memoryview) -> None:
         with self.create(key) as file:
             for buffer in buffers:
                 file.write(buffer)
@@ -167,7 +167,7 @@ class RemoteFolder(Folder):
                 return b""
             raise
 
-    def put(self, key: str, *buffers: bytes) -> None:
+    def put(self, key: str, *buffers: bytes | memoryview) -> None:
         if sum(map(len, buffers)) > _LARGEST_PUT:
             super().put(key, *buffers)
             return

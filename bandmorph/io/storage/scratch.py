@@ -166,9 +166,12 @@ class Scratch:
     def save(self, name: str, index: Index, arrays: Sequence[np.ndarray]) -> None:
         """A record is its checksum, a line of JSON that lists its arrays, and their bytes."""
         header = json.dumps([FORMAT, [(array.dtype.str, array.shape) for array in arrays]]).encode()
-        parts = [header + b" " * (-(len(header) + 1) % _ALIGN) + b"\n"]
+        parts: list[bytes | memoryview] = [header + b" " * (-(len(header) + 1) % _ALIGN) + b"\n"]
         for array in arrays:
-            parts += [array.tobytes(), bytes(-array.nbytes % _ALIGN)]
+            parts += [
+                np.ascontiguousarray(array).reshape(-1).view(np.uint8).data,
+                bytes(-array.nbytes % _ALIGN),
+            ]
         checksum = xxhash.xxh3_64()
         for part in parts:
             checksum.update(part)

@@ -77,10 +77,12 @@ class _Flood:
         enough: int = seams.NEVER,
         weightless: np.ndarray | None = None,
     ) -> None:
-        levels = mask.take(pixels)
+        # A flood may cover its tile, and then sets the peak of memory: so `pixels` is reused.
+        levels, count = mask.take(pixels), len(pixels)
         order, _ = sort_codes(~levels, mask.mixed)
-        self.pixels, self._levels = pixels.take(order), levels.take(order, axis=1)
-        count = len(order)
+        pixels[...] = pixels.take(order)
+        self.pixels, self._levels = pixels, levels.take(order, axis=1)
+        del levels, order
         turn = np.empty(mask.flat.shape[1], np.int32)
         turn[terminals] = count
         turn[self.pixels] = np.arange(count, dtype=np.int32)
@@ -96,7 +98,9 @@ class _Flood:
         near = mask.steps(connectivity), flooding.representatives(connectivity)
         found = flooding.flood_pixels(self.pixels, *maps, *near, enough, sets, joined, events)
         self._events, self.labels = events[:found], sets[:count, LABEL]
-        self.levels = self._levels.take(sets[:count, PARENT], axis=1)
+        self.levels = np.empty_like(self._levels)
+        for part in seams.slices(count):
+            self.levels[:, part] = self._levels.take(sets[part, PARENT], axis=1)
 
     def seam(self, vertices: np.ndarray) -> seams.Seam:
         ends = np.concatenate([[seams.SOURCE_ID], vertices])[self._events[:, :LEVEL]]
@@ -106,12 +110,19 @@ class _Flood:
     def basins(
         self, canvas: Canvas, place: Place, vertices: np.ndarray, floors: np.ndarray
     ) -> seams.Basins:
-        rows, columns = canvas.position(self.pixels)
-        height, width = place.shape
-        waiting = np.flatnonzero((self.labels > 0) & (rows < height) & (columns < width))
-        pixels = ((rows << POSITION_BITS) | columns)[waiting]
-        levels = self.levels.take(waiting, axis=1)
-        return seams.Basins(vertices, floors, pixels, self.labels[waiting] - 1, levels)
+        """The pixels that wait on a terminal. They take the flood's arrays, so it is spent."""
+        (height, width), count = place.shape, 0
+        for part in seams.slices(len(self.pixels)):
+            rows, columns = canvas.position(self.pixels[part])
+            waiting = np.flatnonzero((self.labels[part] > 0) & (rows < height) & (columns < width))
+            kept = slice(count, count := count + len(waiting))
+            self.pixels[kept] = ((rows << POSITION_BITS) | columns)[waiting]
+            self.labels[kept] = self.labels[part][waiting] - 1
+            self.levels[:, kept] = self.levels[:, part].take(waiting, axis=1)
+        pixels, owners, levels = self.pixels[:count], self.labels[:count], self.levels[:, :count]
+        if 2 * count < canvas.flat.shape[1]:  # or the few would keep the room of all
+            pixels, levels = pixels.copy(), levels.copy()
+        return seams.Basins(vertices, floors, pixels, owners.copy(), levels)
 
 
 def _shared(

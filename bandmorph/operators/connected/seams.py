@@ -15,6 +15,7 @@ from bandmorph.operators.kernels.codes.sorting import sort_codes
 from bandmorph.operators.kernels.connected.flooding import GAIN, LEVEL, replay
 
 SOURCE_ID = -1
+_AT_ONCE = 1 << 16
 NEVER = 2**62  # an area that no set reaches
 
 
@@ -88,12 +89,24 @@ class SeamGraph:
         return Values(self._vertices[1:], self._levels.take(settled[1:], axis=1))
 
 
+def slices(count: int) -> list[slice]:
+    """Parts of a long list of pixels, for work whose temporary arrays should stay in cache."""
+    return [slice(at, min(at + _AT_ONCE, count)) for at in range(0, count, _AT_ONCE)]
+
+
 def patch(basins: Basins, values: Values, mixed: bool) -> Patch:
     """The pixels that change once the vertices have their final values."""
-    vertices, floors, pixels, owners, levels = basins
-    final = values.codes.take(np.searchsorted(values.vertices, vertices), axis=1)
-    if floors.size:
-        rose = np.flatnonzero(less(floors, final, mixed)[owners])
-        pixels, owners, levels = pixels[rose], owners[rose], levels.take(rose, axis=1)
-    final = final.take(owners, axis=1)
-    return Patch(pixels, np.where(less(final, levels, mixed), final, levels))
+    final = values.codes.take(np.searchsorted(values.vertices, basins.vertices), axis=1)
+    rose = less(basins.floors, final, mixed) if basins.floors.size else np.ones(len(final.T), bool)
+    changes = rose[basins.owners]
+    pixels, count = basins.pixels[changes], 0
+    codes = np.empty((len(final), len(pixels)), final.dtype)
+    for part in slices(len(changes)):
+        chosen = np.flatnonzero(changes[part])
+        level, limit = (
+            basins.levels[:, part].take(chosen, axis=1),
+            final.take(basins.owners[part][chosen], axis=1),
+        )
+        kept = slice(count, count := count + len(chosen))
+        codes[:, kept] = np.where(less(limit, level, mixed), limit, level)
+    return Patch(pixels, codes)
