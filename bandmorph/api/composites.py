@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from typing import Any, Unpack
 
 import numpy as np
@@ -13,7 +12,7 @@ from bandmorph.operators.expression import Mapped
 from bandmorph.operators.local import composite
 from bandmorph.operators.validity import can_be_invalid, representable
 from bandmorph.pipeline.arrays.calls import FROM_METADATA
-from bandmorph.pipeline.arrays.images import Derived
+from bandmorph.pipeline.arrays.images import Derived, module_of
 from bandmorph.pipeline.arrays.series import Series
 
 
@@ -28,7 +27,7 @@ def _with_mask(series: Series, result: Any) -> Any:
     if image.array is not None:
         extra, _, y, x = image.dims
         return result.assign_coords(valid=((*extra, y, x), _seen(series, 1)[..., 0, :, :]))
-    arrays = np if isinstance(result, np.ndarray) else sys.modules["dask.array"]
+    arrays = module_of(result)
     unseen = image.wrap(~_seen(series, series.bands), None)
     return arrays.ma.masked_array(arrays.ma.getdata(result), arrays.ma.getdata(unseen))
 

@@ -6,6 +6,7 @@ import html
 import os
 import shutil
 import time
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -133,6 +134,14 @@ class Writer:
         inputs = [*self.paths, *protect]
         destination = Destination(path, overwrite=overwrite, inputs=inputs, compress=compress)
         destination.check(self.template)
+        if (
+            self.plan.memory > self.plan.memory_limit
+        ):  # our own tiles fit, or planning would have refused
+            warnings.warn(
+                f"Dask may need {format_bytes(self.plan.memory)} for the chunks behind this image, "
+                f"and has {format_bytes(self.plan.memory_limit)}. Give it smaller chunks.",
+                stacklevel=3,
+            )
         folder = f"{destination.workspace}/scratch"
         if scratch is not None:
             root = os.fspath(scratch)

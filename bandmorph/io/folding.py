@@ -36,7 +36,15 @@ def folded(array: da.Array, axis: int) -> list[da.Array]:
     if (source := source_of(array)) is not None:
         view = _Folded(source, axis)
         return [lazy(view, default_chunks(view))]
-    array = da.moveaxis(array.rechunk({array.ndim - 3: -1}), axis, -4)
+    axes = [each for each in range(array.ndim) if each != axis]
+    array = array.rechunk({array.ndim - 3: -1}).transpose((*axes[:-3], axis, *axes[-3:]))
     ends = np.cumsum([0, *filter(None, array.chunks[-4])]).tolist()
     runs = (array[..., start:stop, :, :, :] for start, stop in pairwise(ends))
-    return [run.reshape(*run.shape[:-4], -1, *run.shape[-2:]) for run in runs]
+    return list(map(_dates_as_bands, runs))
+
+
+def _dates_as_bands(run: da.Array) -> da.Array:
+    if hasattr(run, "reshape"):
+        return run.reshape(*run.shape[:-4], -1, *run.shape[-2:])
+    dates = [run[..., date, :, :, :] for date in range(run.shape[-4])]  # query planning lacks it
+    return da.concatenate(dates, run.ndim - 4)

@@ -17,7 +17,7 @@ from dask.blockwise import Blockwise
 from dask.core import get_dependencies
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import Alias, DataNode, Task, TaskRef
 
 from bandmorph.io.sources.base import Source, source_named
 from bandmorph.io.sources.foreign import location_of
@@ -57,15 +57,22 @@ class OwnTasks(Mapping[Hashable, Any]):
         recipe: Recipe | None,
     ) -> None:
         self.name, self.arrays, self.grid, self.recipe = name, arrays, grid, recipe
-        self.array_name = name  # query planning gives the array another
+        self.array_name = self._expected_name = name  # query planning has names of its own
         self.known_as: set[Hashable] = set()
         self._build = build
         self._computed = [array for array in arrays if source_named(array.name) is None]
 
     @functools.cached_property
     def _tasks(self) -> Graph:
+        tasks = self._build()
+        if not da.array_expr_enabled():
+            return tasks
         # An expression that is made from tasks has no operands, so it brings its inputs' along.
-        return self._build() | (tasks_of(self._computed) if da.array_expr_enabled() else {})
+        own = (key for key in tasks if isinstance(key, tuple) and key[0] == self.name)
+        keys = {(self._expected_name, *key[1:]): key for key in own}
+        return (
+            tasks | tasks_of(self._computed) | {new: Alias(new, old) for new, old in keys.items()}
+        )
 
     def __getitem__(self, key: Hashable) -> Any:
         return self._tasks[key]
@@ -92,7 +99,10 @@ class OwnTasks(Mapping[Hashable, Any]):
             needs = {array.name for array in self._computed}
             layers = HighLevelGraph(layers.layers, {**layers.dependencies, self.name: needs})
             return da.Array(layers, self.name, chunks, meta=meta)
-        alike = da.map_blocks(np.empty, name=self.name, chunks=chunks, dtype=dtype, meta=meta)
+        alike = da.map_blocks(
+            np.empty, name=f"{self.name}-as", chunks=chunks, dtype=dtype, meta=meta
+        )
+        self._expected_name = alike.name
         rebuild, arguments = alike.__dask_postpersist__()
         self.array_name = (array := rebuild(self, *arguments)).name
         return array

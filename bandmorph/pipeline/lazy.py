@@ -24,7 +24,7 @@ from bandmorph.pipeline import graphs, spilling
 from bandmorph.pipeline.spilling import Spill
 from bandmorph.pipeline.tiles import rounds, seam_tree, tile_work
 from bandmorph.pipeline.tiles.grid import Tile, TileGrid, Window
-from bandmorph.pipeline.tiles.recipe import Recipe, as_planes, read
+from bandmorph.pipeline.tiles.recipe import Recipe, computed_planes, read
 from bandmorph.pipeline.tiles.seam_tree import Slot
 from bandmorph.pipeline.tiles.stages import Stage, split
 from bandmorph.pipeline.tiles.tile_work import StoredTile
@@ -59,7 +59,9 @@ class _StageTask:
                 return Block(read(origin, tile, window))
             handed = zip(self.handed(tile), chunks, strict=True)
             tiles = [
-                _stored(origin.window(at), chunk) for (node, at), chunk in handed if node == leaf
+                _stored(leaf, origin.window(at), chunk)
+                for (node, at), chunk in handed
+                if node == leaf
             ]
             return tile_work.assemble(leaf, window, tiles)
 
@@ -81,9 +83,9 @@ class _StageTask:
         return [self.spill.keep(record) for record in (seam, [stored, *notes])]
 
 
-def _stored(window: Window, chunk: Any) -> StoredTile:
+def _stored(node: Node, window: Window, chunk: Any) -> StoredTile:
     if not isinstance(chunk, list):
-        return StoredTile(window, as_planes(chunk))
+        return StoredTile(window, computed_planes(chunk, node.spectrum[1]))
     stored, *patch = spilling.load(chunk)
     planes, valid = spilling.load(stored)
     return StoredTile(window, planes, valid, patch)

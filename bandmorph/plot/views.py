@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import dask
+import dask.array as da
 import numpy as np
 from rasterio.transform import Affine
 
@@ -71,7 +72,7 @@ class View:
     def __init__(self, image: Any, frame: Frame, like: "View | None" = None) -> None:
         self._image, self.frame = image, frame
         labelled, options = hasattr(image, "dims"), dict(frame.options)
-        if labelled or (like is not None and np.ndim(image) == 2):
+        if labelled or (like is not None and (getattr(image, "ndim", 0) or np.ndim(image)) == 2):
             options["channel_axis"] = None
         self.array = Image(image, options.get("channel_axis")).template()
         # A difference has other values, so the nodata that was given is not its own.
@@ -139,7 +140,7 @@ class View:
         """The first pixel of each cell."""
         (layer,) = layers_of(self.scene)[0]
         rows, columns = (slice(s.start, s.stop, self.step) for s in self.window.slices)
-        pixels = layer.pixels[:, rows, columns][list(bands)]
+        pixels = da.stack([layer.pixels[band, rows, columns] for band in bands])
         return Thumbnail(*self.compute(pixels, layer.valid[0, rows, columns]))
 
     def paired(self, after: "View") -> tuple[Layer, ...]:

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import dask.array as da
+import numpy as np
 import xarray as xr
 
 from bandmorph.errors import InputError
@@ -240,9 +242,10 @@ def stack_dataset(dataset: xr.Dataset, variables: Sequence[Any] | None = None) -
         bands += variable_bands(name, array, alone=len(names) == 1)
         own = raster_dims(array).band
         planes.append(renamed(array.variable, {own: "band"}).set_dims((*extra, "band", y, x)))
-    stacked = xr.Variable.concat(planes, "band")
-    if stacked.chunks:
-        stacked = stacked.chunk({"band": -1})
+    if any(plane.chunks for plane in planes):
+        stacked = da.concatenate([plane.data for plane in planes], -3).rechunk({len(extra): -1})
+    else:
+        stacked = np.concatenate([plane.data for plane in planes], -3)
 
     coords, attrs = band_metadata(bands, "band")
     for name, value in arrays[0].coords.variables.items():
@@ -252,6 +255,6 @@ def stack_dataset(dataset: xr.Dataset, variables: Sequence[Any] | None = None) -
     attrs |= {key: value for key, value in inherited.items() if key not in BAND_ATTRS}
     if (mapping := grid_mapping_name(arrays[0])) is not None:
         attrs["grid_mapping"] = mapping
-    result = xr.DataArray(stacked.data, coords, stacked.dims, attrs=attrs)
+    result = xr.DataArray(stacked, coords, planes[0].dims, attrs=attrs)
     result.name = None
     return result

@@ -89,7 +89,7 @@ def _labels(array: xr.DataArray) -> list[Any]:
     count = 1 if dim is None else array.sizes[dim]
     if coordinate is None or coordinate.size != count or (dim and dim not in array.coords):
         return list(range(1, count + 1))
-    labels = coordinate.values.ravel().tolist()
+    labels = coordinate.to_numpy().ravel().tolist()
     return [label.decode() if isinstance(label, bytes) else label for label in labels]
 
 
@@ -98,7 +98,7 @@ def _per_band(array: xr.DataArray, *keys: str) -> list[Any] | None:
     labels = _labels(array)
     for key in keys:
         if key in BAND_COORDS and key in array.coords:
-            value = array.coords[key].values
+            value = array.coords[key].to_numpy()
         elif (value := array.attrs.get(key)) is None:
             continue
         if isinstance(value, np.ndarray):

@@ -57,7 +57,7 @@ def crs_of(array: xr.DataArray) -> CRS | None:
     candidates = [mapping.get(key) for key in ("crs_wkt", "spatial_ref", "epsg_code", "proj4")]
     candidates += [array.attrs.get(key) for key in CRS_ATTRS]
     if "epsg" in array.coords:
-        candidates.append(array.coords["epsg"].values)
+        candidates.append(array.coords["epsg"].to_numpy())
     for candidate in candidates:
         if crs := parse_crs(candidate):
             return crs
@@ -133,7 +133,7 @@ def _rotated_offset(array: xr.DataArray, stored: Affine) -> Affine:
     _, _, y, x = raster_dims(array)
     if not all(name in array.coords and array.coords[name].ndim == 2 for name in ("xc", "yc")):
         return Affine.identity()
-    xs, ys = (array.coords[name].transpose(y, x)[:2, :2].values for name in ("xc", "yc"))
+    xs, ys = (array.coords[name].transpose(y, x)[:2, :2].to_numpy() for name in ("xc", "yc"))
     column, row = apply(~stored, xs[0, 0], ys[0, 0])
     next_column, next_row = apply(~stored, xs[-1, -1], ys[-1, -1])
     across, down = round(next_column - column) or 1, round(next_row - row) or 1

@@ -120,7 +120,7 @@ class ZarrFormat:
         for name, variable in list(coordinates.variables.items()):
             if variable.dtype == object and not _holds_dates(variable):
                 # Strings of one width are the only ones that GDAL reads.
-                coordinates[name] = variable.dims, variable.values.astype(str), variable.attrs
+                coordinates[name] = variable.dims, variable.to_numpy().astype(str), variable.attrs
         buffers: dict[str, Any] = {}
         coordinates.to_zarr(
             MemoryStore(buffers),
@@ -140,7 +140,7 @@ def _placed_by_pixel_numbers(template: xr.DataArray) -> bool:
 
 
 def _holds_dates(variable: xr.Variable) -> bool:
-    return all(hasattr(value, "timetuple") for value in variable.values.flat)
+    return all(hasattr(value, "timetuple") for value in variable.to_numpy().flat)
 
 
 def _json(document: dict[str, Any]) -> bytes:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Hashable, Sequence
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from bandmorph.io.storage import limits
 from bandmorph.operators.expression import Node
 from bandmorph.operators.validity import representable
 from bandmorph.pipeline.arrays import provenance
-from bandmorph.pipeline.tiles.recipe import InputArray
+from bandmorph.pipeline.tiles.recipe import InputArray, Pixels
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,6 +26,11 @@ def _is(image: Any, module: str, *names: str) -> bool:
     """`isinstance` that does not import a library which the caller never did."""
     library = sys.modules.get(module)
     return library is not None and isinstance(image, tuple(getattr(library, n) for n in names))
+
+
+def module_of(*arrays: Pixels) -> ModuleType:
+    """The module whose functions suit these arrays: NumPy, or if any is lazy, Dask's."""
+    return np if all(isinstance(each, np.ndarray) for each in arrays) else sys.modules["dask.array"]
 
 
 def _fits(value: Any, dtype: np.dtype) -> bool:
@@ -113,7 +119,7 @@ class Image:
             others = [axis for axis in self._axes if axis != channel_axis % data.ndim]
             self._axes = (*others[:-2], channel_axis % data.ndim, *others[-2:])
         if isinstance(getattr(data, "_meta", data), np.ma.MaskedArray):
-            arrays = np if isinstance(data, np.ndarray) else sys.modules["dask.array"]
+            arrays = module_of(data)
             self.masked = self._to_canonical(arrays.ma.getmaskarray(data))
             return arrays.ma.getdata(data)
         return np.asarray(data) if isinstance(data, np.ndarray) else data
@@ -179,7 +185,10 @@ class Image:
                 mask = self.array[name].variable
                 if mask.ndim > 2:
                     sizes = {dim: self.array.sizes[dim] for dim in (*extra, y, x)}
-                    masks[name] = mask.set_dims(sizes).data[..., None, :, :]
+                    whole = (
+                        mask.transpose(*sizes) if mask.ndim == len(sizes) else mask.set_dims(sizes)
+                    )
+                    masks[name] = whole.data[..., None, :, :]
                 else:
                     masks[name] = mask.data if mask.dims == (y, x) else mask.data.T
         return masks
@@ -196,11 +205,11 @@ class Image:
             self.array, self.dims = array, (dims[:-3], *dims[-3:])  # type: ignore[assignment]
         else:
             extra, band, y, x = self.dims
-            array = (
-                self.array if band is not None else self.array.drop_vars("band", errors="ignore")
-            )
-            array = array if band is not None else array.expand_dims(band := "band")
-            array = array.transpose(*extra, band, y, x)
+            array = self.array.transpose(*extra, ..., y, x)
+            if band is None:
+                coords = array.drop_vars("band", errors="ignore").coords
+                array = xr.DataArray(self.pixels, coords, (*extra, "band", y, x), attrs=array.attrs)
+                array.name, array.encoding = self.array.name, self.array.encoding
         if provenance.ATTRIBUTE in array.attrs:
             return array
         return array.assign_attrs(provenance.with_step(array.attrs, None))
@@ -212,7 +221,7 @@ class Image:
                 return self._from_canonical(pixels)
             same_bands = pixels.shape == self.masked.shape
             mask = self.masked if same_bands else self.masked.any(axis=-3, keepdims=True)
-            arrays = np if isinstance(pixels, np.ndarray) else sys.modules["dask.array"]
+            arrays = module_of(pixels)
             mask = self._from_canonical(np.broadcast_to(mask, pixels.shape).copy())
             fill = self._fill_value if derived is None else derived.nodata
             fill = fill if np.isscalar(fill) and _fits(fill, pixels.dtype) else None

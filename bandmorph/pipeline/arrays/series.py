@@ -13,7 +13,8 @@ from bandmorph.operators.composition import BOOLEAN
 from bandmorph.operators.expression import Mapped, Marked, Node
 from bandmorph.operators.local import composite, pixelwise
 from bandmorph.pipeline.arrays.calls import FROM_METADATA, OperatorCall
-from bandmorph.pipeline.arrays.images import MASK_COORDINATES, Image
+from bandmorph.pipeline.arrays.images import MASK_COORDINATES, Image, module_of
+from bandmorph.pipeline.tiles.recipe import Pixels
 
 _CHUNK_BYTES = 64 << 20  # of all dates together
 _BAND_AXIS = -3
@@ -39,7 +40,7 @@ def _labelled_item(given: Any, dim: Any, listed: bool) -> _Item:
     if dim in extra:
         return _Item(image, extra.index(dim), given.isel({dim: 0}, drop=True))
     if dim is not None and dim == band and image.dataset is None:
-        return _Item(image, _BAND_AXIS, given.isel({dim: [0]}))
+        return _Item(image, _BAND_AXIS, given.isel({dim: slice(1)}))
     if dim is None and listed:
         return _Item(image, None, given)
     raise InputError(
@@ -73,6 +74,12 @@ def _template(items: Sequence[_Item]) -> Any:
     first = first.drop_vars([*MASK_COORDINATES, *times], errors="ignore")
     first.attrs = shared_attrs([item.first.attrs for item in items if item.image.array is not None])
     return first
+
+
+def _joined(parts: Sequence[Pixels]) -> Pixels:
+    if len(parts) == 1:
+        return parts[0]
+    return module_of(*parts).concatenate(parts)
 
 
 class Series(OperatorCall):
@@ -163,7 +170,11 @@ class Series(OperatorCall):
     def _given_masks(self, valid: Any, count: int, dim: Any) -> list[tuple[Node, ...]]:
         if valid is None:
             return [()] * count
-        if isinstance(valid, list | tuple) and valid and np.ndim(valid[0]) > 1:
+        if (
+            isinstance(valid, list | tuple)
+            and valid
+            and (getattr(valid[0], "ndim", 0) or np.ndim(valid[0])) > 1
+        ):
             masks = [self._valid_mask(each) for each in valid]
         elif (mask := Image(valid)).pixels.shape[:-2] == (1,):
             masks = [self._valid_mask(valid)] * count
@@ -204,13 +215,15 @@ class Series(OperatorCall):
             return
         from bandmorph.pipeline.arrays.fitting import fit
 
-        def dates_first(item: _Item) -> Any:
-            pixels = item.image.pixels
-            if item.axis == _BAND_AXIS:
-                return np.moveaxis(pixels[..., None, :, :], -4, 0)
-            return pixels[None] if item.axis is None else np.moveaxis(pixels, item.axis, 0)
+        def dates_first(item: _Item) -> Pixels:
+            pixels, axis = item.image.pixels, item.axis
+            if axis is None:
+                return pixels[None]
+            if axis == _BAND_AXIS:
+                pixels, axis = pixels[..., None, :, :], pixels.ndim - 3
+            return pixels.transpose((axis, *(each for each in range(pixels.ndim) if each != axis)))
 
         parts = [dates_first(item) for item in items]
         flags = (Mapped(pixelwise.valid_of, (date,), changes=(1, BOOLEAN)) for date in self.dates)
-        valid = np.stack([self.compute(node)[..., 0, :, :] for node in flags])
-        self.order = fit(self._order, parts[0] if len(parts) == 1 else np.concatenate(parts), valid)
+        valid = _joined([self.compute(node)[None, ..., 0, :, :] for node in flags])
+        self.order = fit(self._order, _joined(parts), valid)

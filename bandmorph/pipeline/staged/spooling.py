@@ -13,7 +13,7 @@ from bandmorph.pipeline.runtime.progress import Progress
 from bandmorph.pipeline.runtime.runners import Runner
 from bandmorph.pipeline.staged.outputs import ScratchImage
 from bandmorph.pipeline.tiles.grid import Area, Tile, TileGrid
-from bandmorph.pipeline.tiles.recipe import Pixels, as_planes
+from bandmorph.pipeline.tiles.recipe import Pixels, computed_planes
 
 _CHUNKS_PER_THREAD = 4  # a task's operands and result, and what waits for the next
 
@@ -32,7 +32,7 @@ def _write(
 ) -> list[tuple[Tile, int | None]]:
     """Write a chunk in pieces. Gives their tiles, with the checksum of each that is whole."""
     chunk = (*at[:-3], *at[-2:])
-    window, pixels, written = chunks.window(chunk), as_planes(block), []
+    window, pixels, written = chunks.window(chunk), computed_planes(block, image.dtype), []
     for piece in image.grid.covering(chunk[:-2], window):
         own = image.grid.window(piece)
         (tile,), part = tiles.covering(chunk[:-2], own), pixels[:, *own.within(window)]

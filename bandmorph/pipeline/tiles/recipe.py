@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
+from bandmorph.errors import InputError
 from bandmorph.operators.expression import Input, Node, digest, replaced, walk
 from bandmorph.pipeline.tiles.grid import Tile, Window
 
@@ -76,6 +77,16 @@ def as_planes(pixels: np.ndarray) -> np.ndarray:
     if pixels.dtype.isnative and pixels.strides[2] == pixels.itemsize and pixels.flags.aligned:
         return np.asarray(pixels)
     return np.array(pixels, pixels.dtype.newbyteorder("="), order="C")
+
+
+def computed_planes(chunk: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The planes of a chunk that Dask computed, whose type may not be the declared one."""
+    if not np.can_cast(chunk.dtype, dtype):
+        raise InputError(
+            f"A Dask array of {dtype} gave a chunk of {chunk.dtype}. State its true type, as "
+            "with the dtype of map_blocks, or convert it with astype."
+        )
+    return as_planes(np.asarray(chunk, dtype))
 
 
 def read(reader: Reader | np.ndarray, tile: Tile, window: Window) -> np.ndarray:

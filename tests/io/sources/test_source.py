@@ -143,5 +143,5 @@ def test_a_source_is_found_while_a_graph_holds_it(tmp_path):
     del first, second
     gc.collect()
     assert source_of(derived) is None
-    assert input_paths(derived.data) == {str(path)}
+    assert input_paths(derived) == {str(path)}
     assert input_paths(np.zeros(3)) == set()
