@@ -1,7 +1,7 @@
 """Sets up a virtual environment in .venv, then runs the demo or the tests. Needs only Python.
 
 python3 tasks.py demo
-python3 tasks.py test [options of pytest]
+python3 tasks.py test [--quick] [options of pytest]
 """
 
 import hashlib

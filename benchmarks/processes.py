@@ -25,7 +25,7 @@ class Run(NamedTuple):
     peak: int
 
 
-def _peak_memory(process: psutil.Process) -> int:
+def peak_memory(process: psutil.Process) -> int:
     """Linux keeps a high-water mark, so there no peak falls between two samples."""
     with contextlib.suppress(OSError, IndexError):
         status = Path(f"/proc/{process.pid}/status").read_text()
@@ -40,7 +40,7 @@ def _sample(pid: int, peaks: dict[int, int], done: threading.Event) -> None:
                 words = " ".join(child.cmdline())
                 is_fork = "multiprocessing.forkserver" in words and child.ppid() != pid
                 if is_fork or "--multiprocessing-fork" in words:
-                    peaks[child.pid] = max(peaks.get(child.pid, 0), _peak_memory(child))
+                    peaks[child.pid] = max(peaks.get(child.pid, 0), peak_memory(child))
 
 
 def watch(command: Sequence[Any], **environment: str) -> Run:

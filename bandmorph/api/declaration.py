@@ -121,6 +121,11 @@ def _expanded(function: Callable[..., Any]) -> tuple[inspect.Signature, dict[str
     return signature.replace(parameters=[*own, *shared]), hints | group
 
 
+@functools.cache
+def _indented(line: str) -> str:
+    return textwrap.fill(line, 96, initial_indent="    ", subsequent_indent="    ")
+
+
 def _documented(text: str, names: Sequence[str]) -> tuple[str, dict[str, str]]:
     """A docstring with every parameter described, and those descriptions."""
     head, _, examples = text.partition("\nExamples\n--------\n")
@@ -128,10 +133,7 @@ def _documented(text: str, names: Sequence[str]) -> tuple[str, dict[str, str]]:
     own = re.findall(r"^(\w+)\n((?:    .*\n?)+)", section, re.MULTILINE)
     known = _DESCRIBED | {name: " ".join(lines.split()) for name, lines in own}
     described = {name: known[name] for name in names}
-    section = "".join(
-        f"{name}\n{textwrap.fill(line, 96, initial_indent='    ', subsequent_indent='    ')}\n"
-        for name, line in described.items()
-    )
+    section = "".join(f"{name}\n{_indented(line)}\n" for name, line in described.items())
     return f"{head}\nParameters\n----------\n{section}\nExamples\n--------\n{examples}", described
 
 

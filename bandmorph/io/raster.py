@@ -12,7 +12,7 @@ from rasterio.transform import Affine
 from bandmorph.errors import InputError
 from bandmorph.io.metadata.arrays import assemble, shared_attrs
 from bandmorph.io.metadata.bands import Band
-from bandmorph.io.metadata.grid import Grid, apply, compose
+from bandmorph.io.metadata.grid import Grid
 from bandmorph.io.sources import derived
 from bandmorph.io.sources.base import Source, lazy
 from bandmorph.io.storage import limits
@@ -103,7 +103,7 @@ def crop(raster: Raster, bounds: Sequence[float]) -> Raster:
     """The smallest window that covers (left, bottom, right, top)."""
     to_pixel = ~_require_transform(raster, "--bounds")
     left, bottom, right, top = bounds
-    corners = np.array([apply(to_pixel, x, y) for x in (left, right) for y in (bottom, top)])
+    corners = np.array([to_pixel @ (x, y) for x in (left, right) for y in (bottom, top)])
     size = raster.grid.shape[::-1]
     # Rounding must not add a row or column when a bound lies on a pixel's edge.
     starts = np.clip(np.floor(corners.min(axis=0) + 1e-6), 0, size).astype(int).tolist()
@@ -146,10 +146,10 @@ def pixel_map(title: str, old: Grid, new: Grid) -> Affine:
         if old.shape == new.shape:
             return Affine.identity()
     elif old.crs == new.crs or not (old.crs and new.crs):
-        to_old = compose(~old.transform, new.transform)
+        to_old = ~old.transform @ new.transform
         height, width = new.shape
         parallel = abs(to_old.b) * height < 1e-3 and abs(to_old.d) * width < 1e-3
-        (left, top), (right, bottom) = apply(to_old, 0, 0), apply(to_old, width, height)
+        (left, top), (right, bottom) = to_old @ (0, 0), to_old @ (width, height)
         across = max(left, right) > 0 and min(left, right) < old.shape[1]
         if parallel and across and max(top, bottom) > 0 and min(top, bottom) < old.shape[0]:
             return to_old

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from bandmorph._extras import require
-from bandmorph.io.metadata.grid import apply
 from bandmorph.plot.views import View
 
 require("matplotlib", "plot", "Drawing")
@@ -54,7 +53,7 @@ class Sheet:
 
     def __init__(self, view: View, count: int, *, colour_bar: bool = False) -> None:
         self._view, (top, bottom, left, right) = view, view.window
-        corners = [apply(view.to_map, x, y) for x in (left, right) for y in (top, bottom)]
+        corners = [view.to_map @ (x, y) for x in (left, right) for y in (top, bottom)]
         self._xs, self._ys = ((min(each), max(each)) for each in zip(*corners, strict=True))
         in_degrees = view.transform is not None and view.crs and view.crs.is_geographic
         self._aspect = 1 / max(math.cos(math.radians(sum(self._ys) / 2)), 0.1) if in_degrees else 1

@@ -16,7 +16,7 @@ from bandmorph.api.writing import write
 from bandmorph.errors import InputError
 from bandmorph.io import metadata
 from bandmorph.io.metadata.bands import bands_of
-from bandmorph.io.metadata.grid import Grid, apply
+from bandmorph.io.metadata.grid import Grid
 from bandmorph.io.reading import read
 from bandmorph.measures.blocks import Layer
 from bandmorph.measures.layers import layers_of, scene_of
@@ -107,7 +107,7 @@ class View:
         if self.frame.bounds is None:
             return whole
         xs, ys = self.frame.bounds.reshape(2, 2).T
-        corners = np.array([apply(~self.to_map, x, y) for x in xs for y in ys])
+        corners = np.array([~self.to_map @ (x, y) for x in xs for y in ys])
         left, top = np.floor(corners.min(axis=0) + 1e-6).clip(0, 1e15).astype(int).tolist()
         right, bottom = np.ceil(corners.max(axis=0) - 1e-6).clip(0, 1e15).astype(int).tolist()
         window = whole.overlap(Window(top, bottom, left, right))

@@ -15,7 +15,7 @@ from rasterio.transform import Affine
 from bandmorph._extras import require
 from bandmorph.errors import InputError
 from bandmorph.io.metadata.dimensions import raster_dims
-from bandmorph.io.metadata.grid import Grid, apply, is_rotated, parse_gcps, parse_rpcs
+from bandmorph.io.metadata.grid import Grid, is_rotated, parse_gcps, parse_rpcs
 
 CRS_ATTRS = ("crs", "crs_wkt", "_CRS", "proj:wkt2", "proj:code", "proj:epsg", "epsg")
 GRID_ATTRS = (*CRS_ATTRS, "grid_mapping", "transform", "proj:transform", "spec", "resolution")
@@ -134,8 +134,8 @@ def _rotated_offset(array: xr.DataArray, stored: Affine) -> Affine:
     if not all(name in array.coords and array.coords[name].ndim == 2 for name in ("xc", "yc")):
         return Affine.identity()
     xs, ys = (array.coords[name].transpose(y, x)[:2, :2].to_numpy() for name in ("xc", "yc"))
-    column, row = apply(~stored, xs[0, 0], ys[0, 0])
-    next_column, next_row = apply(~stored, xs[-1, -1], ys[-1, -1])
+    column, row = ~stored @ (xs[0, 0], ys[0, 0])
+    next_column, next_row = ~stored @ (xs[-1, -1], ys[-1, -1])
     across, down = round(next_column - column) or 1, round(next_row - row) or 1
     left, top = round(2 * column - across) / 2, round(2 * row - down) / 2
     return Affine(across, 0, left, 0, down, top)

@@ -16,21 +16,6 @@ from rasterio.transform import Affine
 _ALIGNMENT = 1e-2
 
 
-def compose(outer: Affine, inner: Affine) -> Affine:
-    """`inner`, then `outer`. The operator for this differs between versions of affine."""
-    a, b, c, d, e, f = outer[:6]
-    g, h, i, j, k, m = inner[:6]
-    return Affine(
-        *(a * g + b * j, a * h + b * k, a * i + b * m + c),
-        *(d * g + e * j, d * h + e * k, d * i + e * m + f),
-    )
-
-
-def apply(transform: Affine, column: float, row: float) -> tuple[float, float]:
-    a, b, c, d, e, f = transform[:6]
-    return a * column + b * row + c, d * column + e * row + f
-
-
 def is_rotated(transform: Affine) -> bool:
     return bool(transform.b or transform.d)
 
@@ -55,7 +40,7 @@ class Grid:
         """Left, bottom, right and top."""
         if self.transform is None:
             return None
-        xs, ys = zip(*(apply(self.transform, *corner) for corner in self._corners), strict=True)
+        xs, ys = zip(*(self.transform @ corner for corner in self._corners), strict=True)
         return min(xs), min(ys), max(xs), max(ys)
 
     @property
@@ -74,8 +59,8 @@ class Grid:
             return False
         if self.transform is None or other.transform is None:
             return self.transform is other.transform
-        relative = compose(~self.transform, other.transform)
-        return all(math.dist(apply(relative, *at), at) < _ALIGNMENT for at in self._corners)
+        relative = ~self.transform @ other.transform
+        return all(math.dist(relative @ at, at) < _ALIGNMENT for at in self._corners)
 
     def moved(self, to_old: Affine, shape: tuple[int, int]) -> "Grid":
         """The grid whose pixel (column, row) lies at `to_old` of it in this one."""
@@ -83,7 +68,7 @@ class Grid:
             return self
         return Grid(
             shape,
-            None if self.transform is None else compose(self.transform, to_old),
+            None if self.transform is None else self.transform @ to_old,
             self.crs,
             self.gcps and [_move_gcp(gcp, ~to_old) for gcp in self.gcps],
             self.rpcs and _move_rpcs(self.rpcs, ~to_old),
@@ -180,13 +165,13 @@ def _parsed(value: Any) -> Any:
 
 
 def _move_gcp(gcp: GroundControlPoint, to_new: Affine) -> GroundControlPoint:
-    column, row = apply(to_new, gcp.col, gcp.row)
+    column, row = to_new @ (gcp.col, gcp.row)
     return GroundControlPoint(row, column, gcp.x, gcp.y, gcp.z, gcp.id, gcp.info)
 
 
 def _move_rpcs(rpcs: RPC, to_new: Affine) -> RPC:
     # RPCs count from the centre of the first pixel, transforms from its corner.
-    column, row = apply(to_new, rpcs.samp_off + 0.5, rpcs.line_off + 0.5)
+    column, row = to_new @ (rpcs.samp_off + 0.5, rpcs.line_off + 0.5)
     moved = {
         "samp_off": column - 0.5,
         "line_off": row - 0.5,
