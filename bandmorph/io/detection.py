@@ -3,11 +3,10 @@
 import os
 import re
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path, PurePath
-from typing import Any
 
 from bandmorph.errors import InputError
 from bandmorph.io.formats.gdal import open_gdal
@@ -27,22 +26,16 @@ from bandmorph.io.raster import (
 )
 from bandmorph.io.storage import files, remote
 
+SourceLike = str | os.PathLike[str] | stac.ItemLike | Sequence["SourceLike"]
+Opener = Callable[[Selection], Raster]  # opens the chosen bands of a file
+Found = Product | Opener | list["Found"]
+
 _ZARR_MARKERS = (".zgroup", ".zarray", "zarr.json", ".zmetadata")
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 _GDAL_SYNTAX = re.compile(r"/vsi\w+[/?]|[A-Za-z][\w+]+:")
 
 
-def open_raster(
-    source: Any,
-    bands: Selection = None,
-    variables: Sequence[str] | None = None,
-    resolution: float | None = None,
-) -> Raster:
-    """Open any input."""
-    return as_raster(identify(source, variables), bands, resolution)
-
-
-def as_raster(found: Any, bands: Selection, resolution: float | None) -> Raster:
+def as_raster(found: Found, bands: Selection, resolution: float | None) -> Raster:
     """Open what `identify` found."""
     if isinstance(found, Product):
         return found.open(bands, resolution)
@@ -52,7 +45,7 @@ def as_raster(found: Any, bands: Selection, resolution: float | None) -> Raster:
     return raster if resolution is None else resample(raster, grid_at(raster, resolution))
 
 
-def identify(source: Any, variables: Sequence[str] | None = None) -> Any:
+def identify(source: SourceLike, variables: Sequence[str] | None = None) -> Found:
     """A Product, a function that opens chosen bands of a file, or a list of those."""
     if isinstance(source, list | tuple):
         if not source:
@@ -60,7 +53,7 @@ def identify(source: Any, variables: Sequence[str] | None = None) -> Any:
         found = [identify(each, variables) for each in source]
         return found[0] if len(found) == 1 else found
     if stac.is_item(source):
-        product: Product | None = stac.open_item(source)
+        product: Found = stac.open_item(source)
     elif not isinstance(source, str | os.PathLike):
         raise InputError(
             f"Cannot read a {type(source).__name__}. Give a path, an address, a list of them, "
@@ -104,7 +97,7 @@ def _anchored(name: str) -> str:
     return name
 
 
-def _identify_location(location: str, variables: Sequence[str] | None) -> Any:
+def _identify_location(location: str, variables: Sequence[str] | None) -> Found:
     name = files.name_of(location)
     suffix = PurePath(name).suffix.lower()
     if name in _ZARR_MARKERS:
@@ -134,8 +127,8 @@ def _identify_location(location: str, variables: Sequence[str] | None) -> Any:
     return partial(open_gdal, location, variables=variables)
 
 
-def _identify_address(location: str, suffix: str, variables: Sequence[str] | None) -> Any:
-    """HTTP has no listings, so a folder is known by its name."""
+def _identify_address(location: str, suffix: str, variables: Sequence[str] | None) -> Found:
+    """What an address holds, going by its name, since HTTP has no listings."""
     if not remote.is_s3(location) and re.search(r"\.zarr(/|\?|$)", location, re.IGNORECASE):
         return _zarr(location, variables)
     if suffix == ".safe":
@@ -146,7 +139,7 @@ def _identify_address(location: str, suffix: str, variables: Sequence[str] | Non
     return partial(open_gdal, location, variables=variables)
 
 
-def _identify_folder(folder: str, names: list[str], variables: Sequence[str] | None) -> Any:
+def _identify_folder(folder: str, names: list[str], variables: Sequence[str] | None) -> Found:
     if set(names) & set(_ZARR_MARKERS):
         return _zarr(folder, variables)
     if metadata := [name for name in names if sentinel2.METADATA_NAME.fullmatch(name)]:
@@ -190,7 +183,7 @@ def _described_by_item(product: Product, folder: str, names: list[str]) -> Produ
     return product
 
 
-def _identify_zip(location: str, variables: Sequence[str] | None) -> Any:
+def _identify_zip(location: str, variables: Sequence[str] | None) -> Found:
     with files.accessing(location, "a zip file"), zipfile.ZipFile(location) as archive:
         members = sorted(archive.namelist(), key=lambda member: member.count("/"))
         for member in members:
@@ -207,7 +200,7 @@ def _identify_zip(location: str, variables: Sequence[str] | None) -> Any:
     return partial(open_gdal, f"/vsizip/{{{location}}}/{images[0]}", variables=variables)
 
 
-def _zarr(location: str, variables: Sequence[str] | None, path: str = "") -> Any:
+def _zarr(location: str, variables: Sequence[str] | None, path: str = "") -> Found:
     from bandmorph.io.formats.zarr_store import open_node, open_zarr  # zarr is slow to import.
 
     if variables is None:
@@ -225,7 +218,7 @@ def _image_of_header(header: str) -> str:
     return next((path for path in candidates if Path(path).is_file()), header)
 
 
-def _stack_files(found: list[Any], bands: Selection, resolution: float | None) -> Raster:
+def _stack_files(found: list[Found], bands: Selection, resolution: float | None) -> Raster:
     rasters = [as_raster(each, None, None) for each in found]
     for raster in rasters:
         if len(raster.bands) > 1:
@@ -243,10 +236,7 @@ def _stack_files(found: list[Any], bands: Selection, resolution: float | None) -
         for name, stem in zip(names, stems, strict=True)
     ]
     title = "The list of files"
-    rasters = [
-        replace(rasters[at], bands=(replace(rasters[at].bands[0], name=names[at]),))
-        for at in choose_bands(title, catalogue, bands)
-    ]
+    rasters = [rasters[at].named(names[at]) for at in choose_bands(title, catalogue, bands)]
     if resolution is not None:
         grid = common_grid(rasters, resolution)
         rasters = [resample(raster, grid) for raster in rasters]

@@ -1,16 +1,15 @@
 """`read_mask`: cloud masks and other flags, as boolean rasters."""
 
 import operator
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bandmorph._stored_names import stored_as
 from bandmorph.errors import InputError
-from bandmorph.io.detection import as_raster, identify
+from bandmorph.io.detection import SourceLike, as_raster, identify
 from bandmorph.io.metadata import arrays
 from bandmorph.io.metadata.bands import Band
 from bandmorph.io.metadata.dimensions import raster_dims
@@ -22,6 +21,7 @@ from bandmorph.io.sources import derived
 from bandmorph.io.sources.base import Index, Source, source_of
 
 Flags = int | str | Sequence[int | str] | None
+GridLike = SourceLike | xr.DataArray | xr.Dataset
 
 # Sentinel-2's scene classification (SCL).
 CLASSES = {
@@ -73,7 +73,7 @@ class _Flagged(derived.DerivedSource):
         super().__init__(part)
         self.rule, self.dtype = rule, np.dtype(bool)
 
-    def settings(self) -> tuple[Any, ...]:
+    def settings(self) -> tuple[object, ...]:
         return (self.rule,)
 
     def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
@@ -81,7 +81,11 @@ class _Flagged(derived.DerivedSource):
 
 
 def read_mask(
-    source: Any, *, classes: Flags = None, bits: Flags = None, like: Any = None
+    source: SourceLike | xr.DataArray,
+    *,
+    classes: Flags = None,
+    bits: Flags = None,
+    like: GridLike | None = None,
 ) -> xr.DataArray:
     """Open a mask as a lazy boolean raster, True where a pixel is flagged.
 
@@ -157,7 +161,7 @@ def flag_rule(classes: Flags, bits: Flags) -> FlagRule:
     return rule
 
 
-def _numbers(flags: Any, names: Mapping[str, tuple[int, ...]], kind: str) -> tuple[int, ...]:
+def _numbers(flags: Flags, names: Mapping[str, tuple[int, ...]], kind: str) -> tuple[int, ...]:
     if flags is None:
         return ()
     if isinstance(flags, str):
@@ -177,7 +181,7 @@ def _numbers(flags: Any, names: Mapping[str, tuple[int, ...]], kind: str) -> tup
     return tuple(sorted(numbers))
 
 
-def _grid_like(like: Any) -> Grid:
+def _grid_like(like: GridLike) -> Grid:
     if isinstance(like, xr.Dataset):
         like = arrays.stack_dataset(like, arrays.raster_variables(like)[:1])
     if isinstance(like, xr.DataArray):
@@ -185,7 +189,9 @@ def _grid_like(like: Any) -> Grid:
     return as_raster(identify(like), None, None).grid
 
 
-def _extra_dimensions(array: xr.DataArray) -> tuple[tuple[Any, ...], dict[Any, xr.Variable]]:
+def _extra_dimensions(
+    array: xr.DataArray,
+) -> tuple[tuple[Hashable, ...], dict[Hashable, xr.Variable]]:
     extra = raster_dims(array).extra
     return extra, {k: v for k, v in arrays.other_coords(array).items() if set(v.dims) <= set(extra)}
 

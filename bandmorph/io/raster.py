@@ -1,9 +1,8 @@
 """An opened raster, before it becomes a DataArray: selecting, cropping, resampling, stacking."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -30,12 +29,16 @@ class Raster:
     source: Source
     bands: tuple[Band, ...]
     grid: Grid
-    attrs: dict[Any, Any] = field(default_factory=dict)
-    extra_dims: tuple[Any, ...] = ()
-    coords: dict[Any, xr.Variable] = field(default_factory=dict)  # Along extra or band dims.
-    planes: dict[Any, Source] = field(default_factory=dict)  # valid, alpha: one band each.
+    attrs: dict[Hashable, object] = field(default_factory=dict)
+    extra_dims: tuple[Hashable, ...] = ()
+    coords: dict[Hashable, xr.Variable] = field(default_factory=dict)  # Along extra or band dims.
+    planes: dict[Hashable, Source] = field(default_factory=dict)  # valid, alpha: one band each.
     documents: tuple[str, ...] = ()  # The metadata files that it was read from.
     nodata_doubt: str = ""  # A warning, for when the user gives no nodata.
+
+    def named(self, name: str) -> "Raster":
+        """This raster of one band, with another name for that band."""
+        return replace(self, bands=(replace(self.bands[0], name=name),))
 
     def to_array(self, chunks: tuple[int, int] | None = None) -> xr.DataArray:
         limits.check_sizes(self.title, self.source.shape)
@@ -165,7 +168,7 @@ def resample(raster: Raster, grid: Grid) -> Raster:
         return raster
     to_old = pixel_map(raster.title, raster.grid, grid)
     outside = [band.nodata or 0 for band in raster.bands]
-    planes: dict[Any, Source] = {
+    planes: dict[Hashable, Source] = {
         name: derived.Resampled(plane, to_old, grid.shape, [0])
         for name, plane in raster.planes.items()
     }
@@ -244,7 +247,7 @@ def _check_stackable(first: Raster, other: Raster) -> None:
         )
 
 
-def _extra_sizes(raster: Raster) -> Mapping[Any, int]:
+def _extra_sizes(raster: Raster) -> Mapping[Hashable, int]:
     return dict(zip(raster.extra_dims, raster.source.extra_shape, strict=True))
 
 

@@ -5,13 +5,13 @@ import math
 import operator
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import xarray as xr
 
 from bandmorph.errors import InputError
-from bandmorph.io.detection import as_raster, identify
+from bandmorph.io.detection import SourceLike, as_raster, identify
 from bandmorph.io.metadata.bands import replace_nodata
 from bandmorph.io.raster import crop, harmonized
 
@@ -27,7 +27,7 @@ FROM_METADATA = _Default.FROM_METADATA
 
 
 def read(
-    source: Any,
+    source: SourceLike,
     *,
     bands: int | str | Sequence[int | str] | None = None,
     variable: str | Sequence[str] | None = None,
@@ -85,8 +85,9 @@ def read(
     [12, 0]
     """
     box, size, tile = _bounds(bounds), _resolution(resolution), _chunks(chunks)
-    found = identify(source, _listed(variable, "variable"))
-    raster = as_raster(found, _listed(bands, "bands"), size)
+    variables = None if variable is None else list(map(str, _listed(variable, "variable")))
+    found = identify(source, variables)
+    raster = as_raster(found, None if bands is None else _listed(bands, "bands"), size)
     if box is not None:
         raster = crop(raster, box)
     if nodata is not FROM_METADATA:
@@ -103,46 +104,38 @@ def read(
     return raster.to_array(tile)
 
 
-def _listed(value: Any, option: str) -> list[Any] | None:
-    if value is None:
-        return None
+def _listed(value: int | str | Iterable[int | str], option: str) -> list[int | str]:
     items = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     if not items:
         raise InputError(f"The list of {option} is empty. Name at least one, or leave it out.")
-    return [str(item) if isinstance(item, str) or option == "variable" else item for item in items]
+    return [str(item) if isinstance(item, str) else item for item in items]
 
 
-def _bounds(bounds: Any) -> tuple[float, ...] | None:
+def _bounds(bounds: Sequence[float] | None) -> tuple[float, ...] | None:
     if bounds is None:
         return None
-    try:
+    with suppress(TypeError, ValueError):
         left, bottom, right, top = box = tuple(map(float, bounds))
         if all(map(math.isfinite, box)) and left < right and bottom < top:
             return box
-    except (TypeError, ValueError):
-        pass
     raise InputError(
         f"The bounds {bounds!r} are not a box. Give left, bottom, right and top, with left below "
         "right and bottom below top."
     )
 
 
-def _resolution(resolution: Any) -> float | None:
-    try:
+def _resolution(resolution: float | None) -> float | None:
+    with suppress(TypeError, ValueError):
         if resolution is None or 0 < float(resolution) < math.inf:
             return resolution and float(resolution)
-    except (TypeError, ValueError):
-        pass
     raise InputError(f"The resolution must be a positive pixel size, not {resolution!r}.")
 
 
-def _chunks(chunks: Any) -> tuple[int, int] | None:
+def _chunks(chunks: int | Iterable[int] | None) -> tuple[int, int] | None:
     if chunks is None:
         return None
-    try:
+    with suppress(TypeError, ValueError):
         rows, cols = map(operator.index, chunks if isinstance(chunks, Iterable) else (chunks,) * 2)
         if min(rows, cols) > 0:
             return rows, cols
-    except (TypeError, ValueError):
-        pass
     raise InputError(f"Chunks must be a positive whole number, or two of them, not {chunks!r}.")

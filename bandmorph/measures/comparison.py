@@ -1,17 +1,19 @@
 """Two images side by side, and each figure that comes of comparing them."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import dask
+import dask.array as da
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bandmorph.api import checks
+from bandmorph.api.declaration import Validity
 from bandmorph.errors import InputError
-from bandmorph.measures import sums
-from bandmorph.measures.blocks import Layer
 from bandmorph.measures.false_pixels import false_positions
-from bandmorph.measures.layers import layers_of, scene_of
+from bandmorph.measures.layers import Layer, layers_of, scene_of
+from bandmorph.measures.sums import Sums, lazy_sums
 from bandmorph.operators.connected.flat_zones import FlatZones, Zones
 from bandmorph.pipeline.lazy import root_seams
 from bandmorph.pipeline.tiles.recipe import InputArray, Recipe
@@ -19,7 +21,7 @@ from bandmorph.pipeline.tiles.recipe import InputArray, Recipe
 _WHITES = {"uint8": 255, "uint16": 65535, "float16": 1, "float32": 1, "float64": 1}
 
 
-def _lazy_zones(layer: Layer, connectivity: int) -> Any:
+def _lazy_zones(layer: Layer, connectivity: int) -> da.Array:
     """A lazy array whose `.item()`, once computed, is the layer's `Zones`."""
     (pixels, _), (valid, _) = inputs = list(map(InputArray.of, layer))
     node = FlatZones(pixels, valid, connectivity)
@@ -31,23 +33,28 @@ def _total(boxes: list[np.ndarray]) -> int:
     return sum(Zones(*box.item()).total.item() for box in boxes)
 
 
-def count_zones(image: Any, connectivity: int, options: Mapping[str, Any]) -> int:
+def count_zones(image: ArrayLike, connectivity: int, options: Validity) -> int:
     layers = layers_of(scene_of(image, options))
     (zones,) = dask.compute([_lazy_zones(layer, connectivity) for (layer,) in layers])
     return _total(zones)
 
 
-class Comparison:
-    """Figures cover the pixels that are valid in both images."""
+class Totals(NamedTuple):
+    sums: Sums
+    zones: list[int]  # before and after
 
-    def __init__(self, before: Any, after: Any, options: Mapping[str, Any]) -> None:
+    def reduction(self) -> float:
+        before, after = self.zones
+        return 100 * (before - after) / before
+
+
+class Comparison:
+    """Two images, whose figures cover the pixels that are valid in both."""
+
+    def __init__(self, before: ArrayLike, after: ArrayLike, options: Validity) -> None:
         self._before = scene_of(before, options)
         self.bands = self._before.bands
         self._pairs = layers_of(self._before, scene_of(after, options))
-
-    @property
-    def looks_like_srgb(self) -> bool:
-        return self.bands == 3 and self._before.dtype == np.uint8
 
     def white(self, given: float | None) -> float:
         """The value of full brightness, for the colour difference."""
@@ -64,22 +71,20 @@ class Comparison:
         white = _WHITES[self._before.dtype.name] if given is None else given
         return float(checks.number("white", white, 1e-300, 1e300))
 
-    def totals(
-        self, white: float | None = None, connectivity: int | None = None
-    ) -> tuple[sums.Sums, list[int]]:
+    def totals(self, white: float | None = None, connectivity: int | None = None) -> Totals:
         """In one pass, the sums and, given a connectivity, each image's count of flat zones."""
-        zones: list[list[Any]] = [[], []]
+        zones: list[list[da.Array]] = [[], []]
         if connectivity is not None:
-            for pair in self._pairs:
-                both = pair[0].valid & pair[1].valid
-                for side, layer in zip(zones, pair, strict=True):
+            for before, after in self._pairs:
+                both = before.valid & after.valid
+                for side, layer in zip(zones, (before, after), strict=True):
                     side.append(_lazy_zones(Layer(layer.pixels, both), connectivity))
-        lazy = [sums.lazy_sums(before, after, white) for before, after in self._pairs]
-        boxes, zones = dask.compute(lazy, zones)
-        total = sums.add(box.item() for box in boxes)
+        lazy = [lazy_sums(before, after, white) for before, after in self._pairs]
+        boxes, seams = dask.compute(lazy, zones)
+        total = sum((box.item() for box in boxes), Sums())
         if total.pixels == 0:
             raise InputError("There is no pixel that is valid in both images. Check their nodata.")
-        return total, list(map(_total, zones))
+        return Totals(total, list(map(_total, seams)))
 
     def _false_positions(self) -> Iterator[tuple[int, np.ndarray]]:
         for number, (before, after) in enumerate(self._pairs):
@@ -97,8 +102,10 @@ class Comparison:
         return found
 
     def report(self, white: float | None, connectivity: int) -> dict[str, Any]:
-        in_colour = white is not None or self.looks_like_srgb
-        total, zones = self.totals(self.white(white) if in_colour else None, connectivity)
+        looks_like_srgb = self.bands == 3 and self._before.dtype == np.uint8
+        in_colour = white is not None or looks_like_srgb
+        totals = self.totals(self.white(white) if in_colour else None, connectivity)
+        total, (zones_before, zones_after) = totals
         return {
             "bands": self.bands,
             "pixels": total.pixels,
@@ -108,11 +115,7 @@ class Comparison:
             "mae": total.mae(self.bands),
             "mse": total.mse(self.bands),
             "ncd": total.ncd() if in_colour else None,
-            "flat_zones_before": zones[0],
-            "flat_zones_after": zones[1],
-            "flat_zone_reduction": reduction(*zones),
+            "flat_zones_before": zones_before,
+            "flat_zones_after": zones_after,
+            "flat_zone_reduction": totals.reduction(),
         }
-
-
-def reduction(before: int, after: int) -> float:
-    return 100 * (before - after) / before

@@ -6,13 +6,14 @@ distinct spectra, are split by hash into parts that fit in memory, which wait in
 
 import tempfile
 from collections.abc import Iterator
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from bandmorph.errors import RunError
-from bandmorph.measures.blocks import Layer
+from bandmorph.measures.layers import Layer
 from bandmorph.operators.kernels.statistics.tallies import (
     make_set,
     missing_from_set,
@@ -30,8 +31,8 @@ Grouped = tuple[np.ndarray, np.ndarray]  # rows, and where each part of them sta
 class _Partitions:
     """Rows of words, kept by part: in memory if there is only one part, otherwise on disk."""
 
-    def __init__(self, stem: Path | None, words: int) -> None:
-        self._stem, self._words = stem, words
+    def __init__(self, folder: str | None, prefix: str, words: int) -> None:
+        self._stem, self._words = None if folder is None else Path(folder, prefix), words
         self._held = [np.empty((0, words), np.uint64)]
 
     def put(self, rows: np.ndarray, starts: np.ndarray) -> None:
@@ -66,14 +67,11 @@ def false_positions(before: Layer, after: Layer) -> Iterator[np.ndarray]:
     bands, height, width = before.pixels.shape
     words = -(-bands * before.pixels.dtype.itemsize // 8)
     parts = -(-height * width * 8 * (words + 2) // PART_BYTES)
-    if parts == 1:
-        yield from _search(before, after, 1, _Partitions(None, words), _Partitions(None, words + 1))
-        return
-    with tempfile.TemporaryDirectory(prefix="bandmorph-spectra-") as folder:
-        known = _Partitions(Path(folder, "known-"), words)
-        yield from _search(
-            before, after, parts, known, _Partitions(Path(folder, "suspect-"), words + 1)
-        )
+    room = tempfile.TemporaryDirectory(prefix="bandmorph-spectra-") if parts != 1 else nullcontext()
+    with room as folder:
+        known = _Partitions(folder, "known-", words)
+        suspects = _Partitions(folder, "suspect-", words + 1)
+        yield from _search(before, after, parts, known, suspects)
 
 
 def _search(
@@ -90,7 +88,7 @@ def _search(
     for part in range(parts):
         table = members = None
         for rows in suspects.pieces(part):
-            if members is None:
+            if table is None or members is None:
                 members = known.whole(part)
                 table, _ = make_set(members)
             missing = missing_from_set(table, members, rows[:, :-1].copy())

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bandmorph.api.declaration import ImageLike, Validity, operator
 from bandmorph.errors import InputError
@@ -14,7 +15,7 @@ from bandmorph.errors import InputError
 if TYPE_CHECKING:
     from bandmorph.measures.comparison import Comparison
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
 
 _DESCRIBED = {
     "image": "A NumPy or Dask array, DataArray or Dataset.",
@@ -32,7 +33,7 @@ def _measure(function: F) -> F:
     return operator(command=False)(function)
 
 
-def _comparison(before: Any, after: Any, options: Validity) -> Comparison:
+def _comparison(before: ArrayLike, after: ArrayLike, options: Validity) -> Comparison:
     from bandmorph.measures.comparison import Comparison
 
     return Comparison(before, after, options)
@@ -80,7 +81,7 @@ def snr(before: ImageLike, after: ImageLike, **options: Unpack[Validity]) -> flo
     >>> bm.measures.snr(np.array([[10, 10]]), np.array([[9, 11]]))
     20.0
     """
-    return _comparison(before, after, options).totals()[0].snr()
+    return _comparison(before, after, options).totals().sums.snr()
 
 
 @_measure
@@ -93,7 +94,7 @@ def mae(before: ImageLike, after: ImageLike, **options: Unpack[Validity]) -> flo
     2.0
     """
     comparison = _comparison(before, after, options)
-    return comparison.totals()[0].mae(comparison.bands)
+    return comparison.totals().sums.mae(comparison.bands)
 
 
 @_measure
@@ -106,7 +107,7 @@ def mse(before: ImageLike, after: ImageLike, **options: Unpack[Validity]) -> flo
     5.0
     """
     comparison = _comparison(before, after, options)
-    return comparison.totals()[0].mse(comparison.bands)
+    return comparison.totals().sums.mse(comparison.bands)
 
 
 @_measure
@@ -124,7 +125,7 @@ def ncd(
     0.073
     """
     comparison = _comparison(before, after, options)
-    return comparison.totals(comparison.white(white))[0].ncd()
+    return comparison.totals(comparison.white(white)).sums.ncd()
 
 
 @_measure
@@ -158,10 +159,8 @@ def flat_zone_reduction(
     >>> bm.measures.flat_zone_reduction(np.array([[1, 2, 3, 4]]), np.array([[1, 1, 3, 4]]))
     25.0
     """
-    from bandmorph.measures.comparison import reduction
-
-    _, zones = _comparison(before, after, options).totals(connectivity=_checked(connectivity))
-    return reduction(*zones)
+    comparison = _comparison(before, after, options)
+    return comparison.totals(connectivity=_checked(connectivity)).reduction()
 
 
 @_measure

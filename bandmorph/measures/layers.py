@@ -1,23 +1,33 @@
 """Turn images of any kind into layers on one grid of blocks."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
+from numpy.typing import ArrayLike
 
+from bandmorph.api.declaration import Validity
 from bandmorph.errors import InputError
-from bandmorph.measures.blocks import Layer
 from bandmorph.operators.blocks import Block
 from bandmorph.operators.expression import Mapped
 from bandmorph.operators.local.pixelwise import valid_of
 from bandmorph.pipeline.arrays.calls import OperatorCall
+from bandmorph.pipeline.tiles.recipe import Pixels
+
+Chunks = tuple[int | tuple[int, ...], ...]
 
 _VALUES_PER_BLOCK = 1 << 22
 
 
-def scene_of(image: Any, options: Mapping[str, Any]) -> OperatorCall:
+class Layer(NamedTuple):
+    """One image of a scene, as Dask arrays on the same grid of blocks."""
+
+    pixels: da.Array  # (band, y, x)
+    valid: da.Array  # (1, y, x)
+
+
+def scene_of(image: ArrayLike, options: Validity) -> OperatorCall:
     labelled = hasattr(image, "dims")
     return OperatorCall(image, {**options, "channel_axis": None} if labelled else options)
 
@@ -70,7 +80,7 @@ def _check_same_grid(before: OperatorCall, after: OperatorCall) -> None:
         raise InputError("The images lie on different grids. Resample one onto the other first.")
 
 
-def _grid(scenes: tuple[OperatorCall, ...]) -> tuple[Any, ...]:
+def _grid(scenes: tuple[OperatorCall, ...]) -> Chunks:
     for scene in scenes:
         if chunks := getattr(scene.image.pixels, "chunks", None):
             return tuple(tuple(size for size in sizes if size) for sizes in chunks[-2:])
@@ -82,7 +92,7 @@ def _with_validity(block: Block) -> np.ndarray:
     return np.concatenate([block.pixels, valid_of(block)], dtype=block.dtype)
 
 
-def _pixels_and_validity(scene: OperatorCall) -> tuple[Any, Any]:
+def _pixels_and_validity(scene: OperatorCall) -> tuple[Pixels, Pixels]:
     pixels = scene.image.pixels
     if isinstance(pixels, np.ndarray):
         valid = scene.valid_array()
@@ -94,7 +104,7 @@ def _pixels_and_validity(scene: OperatorCall) -> tuple[Any, Any]:
     return both[..., :-1, :, :], both[..., -1:, :, :].astype(bool)
 
 
-def _lazy(array: Any, chunks: tuple[Any, ...]) -> Any:
+def _lazy(array: Pixels, chunks: Chunks) -> da.Array:
     if not isinstance(array, np.ndarray):
         return array.rechunk(chunks, method="tasks")
     return da.from_array(_Borrowed(array), chunks, name=False, meta=array[:0, :0, :0])
@@ -107,5 +117,5 @@ class _Borrowed:
         self._array = array
         self.shape, self.ndim, self.dtype = array.shape, array.ndim, array.dtype
 
-    def __getitem__(self, index: Any) -> np.ndarray:
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
         return self._array[index]

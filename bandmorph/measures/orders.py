@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal, Unpack
+from typing import Literal, Unpack
 
-from bandmorph.api.declaration import Validity, operator
+from bandmorph.api.declaration import ImageLike, Validity, operator
 from bandmorph.errors import InputError
 from bandmorph.operators.footprints import FootprintLike
 from bandmorph.operators.orders import OrderLike, as_order
@@ -19,7 +19,7 @@ __all__ = ["neighbourhood_preservation", "order_cost"]
 
 @operator(command=False)
 def order_cost(
-    image: Any,
+    image: ImageLike,
     order: OrderLike,
     *,
     footprint: FootprintLike | None = 3,

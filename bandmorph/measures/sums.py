@@ -1,15 +1,15 @@
 """The sums behind the error measures. They are exact, so no chunking can change a digit."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import astuple, dataclass
 from fractions import Fraction
 from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
-from bandmorph.measures.blocks import Layer, fold
+from bandmorph.measures.layers import Layer
 from bandmorph.operators.kernels.statistics.tallies import add_by_exponent, luv_lengths
 
 Total = Fraction | float  # a float only if infinite or NaN
@@ -29,6 +29,9 @@ class Sums:
     colour_error: Total = Fraction()
     colour: Total = Fraction()
 
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(*map(_added, astuple(self), astuple(other)))
+
     def mae(self, bands: int) -> float:
         return _ratio(self.absolute_error, self.pixels * bands)
 
@@ -45,11 +48,6 @@ class Sums:
         return -math.inf if power == 0 else 10 * math.log10(power)
 
 
-def add(parts: Iterable[Sums]) -> Sums:
-    columns: Any = zip(astuple(Sums()), *map(astuple, parts), strict=True)
-    return Sums(*map(_total, columns))
-
-
 def _ratio(top: Total | int, bottom: Total | int) -> float:
     """Divide, rounding once. No error is 0 whatever it is divided by."""
     if top == 0:
@@ -60,31 +58,29 @@ def _ratio(top: Total | int, bottom: Total | int) -> float:
         return math.inf
 
 
-def lazy_sums(before: Layer, after: Layer, white: float | None) -> Any:
-    """The `Sums` of a layer; the colour terms only if `white` is given."""
-    return fold(partial(_of_block, white), _add_grid, *before, *after)
+def lazy_sums(before: Layer, after: Layer, white: float | None) -> da.Array:
+    """A lazy array whose `.item()` is a layer's `Sums`; the colour terms only with `white`."""
+    chunks = tuple((1,) * count for count in before.pixels.numblocks)
+    meta = np.empty((0, 0, 0), object)
+    boxes = da.map_blocks(partial(_of_block, white), *before, *after, chunks=chunks, meta=meta)
+    return boxes.sum(keepdims=True)
 
 
-def _add_grid(grid: np.ndarray) -> Sums:
-    return add(grid.flat)
-
-
-def _total(terms: tuple[Any, ...]) -> Any:
+def _added(*terms: Any) -> Any:
     unbounded = [term for term in terms if isinstance(term, float)]
     return sum(unbounded or terms)
 
 
-def _of_block(
-    white: float | None, before: Any, before_valid: Any, after: Any, after_valid: Any
-) -> Sums:
+def _of_block(white: float | None, *blocks: np.ndarray) -> np.ndarray:
+    before, before_valid, after, after_valid = blocks
     valid = (before_valid & after_valid)[0]
-    rows = max(_PIXELS_AT_ONCE // valid.shape[1], 1)
-    strips = [np.s_[..., top : top + rows, :] for top in range(0, len(valid), rows)]
+    rows, total = max(_PIXELS_AT_ONCE // valid.shape[1], 1), Sums()
     with np.errstate(over="ignore", invalid="ignore"):
-        return add(
-            _of_pixels(_kept(before[strip], valid[strip]), _kept(after[strip], valid[strip]), white)
-            for strip in strips
-        )
+        for top in range(0, len(valid), rows):
+            strip = np.s_[..., top : top + rows, :]
+            old, new = _kept(before[strip], valid[strip]), _kept(after[strip], valid[strip])
+            total += _of_pixels(old, new, white)
+    return np.full((1, 1, 1), total, object)
 
 
 def _kept(pixels: np.ndarray, valid: np.ndarray) -> np.ndarray:

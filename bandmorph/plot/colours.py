@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from bandmorph.api import checks
 from bandmorph.errors import InputError
 from bandmorph.io.metadata.bands import Band
-from bandmorph.io.raster import choose_bands
+from bandmorph.io.raster import Selection, choose_bands
 from bandmorph.plot.views import Thumbnail
+
+Palette = Mapping[int, Sequence[int]]
 
 _PERCENTILES = (2, 98)
 _LIFT, _GAMMA = 0.04, 0.72
@@ -18,7 +19,7 @@ _LIFT, _GAMMA = 0.04, 0.72
 _TRUE_COLOURS = ("red green blue", "r g b", "b04 b03 b02", "b4 b3 b2", "sr_b4 sr_b3 sr_b2")
 
 
-def choose(bands: Sequence[Band], wanted: Any) -> list[int]:
+def choose(bands: Sequence[Band], wanted: Selection) -> list[int]:
     """The positions of the one or three bands to show."""
     if wanted is not None:
         listed = wanted.split(",") if isinstance(wanted, str) and wanted.count(",") == 2 else wanted
@@ -56,13 +57,13 @@ def _limits(values: np.ndarray) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Stretch:
-    """Each band runs from black at its low limit to full at its high one, or through a palette."""
+    """Values to colours: from black at a band's low limit to full at its high, or by a palette."""
 
     limits: Sequence[tuple[float, float]]
-    palette: Mapping[int, Sequence[int]] | None = None
+    palette: Palette | None = None
 
     @classmethod
-    def fitted(cls, *samples: Thumbnail, palette: Any = None) -> "Stretch":
+    def fitted(cls, *samples: Thumbnail, palette: Palette | None = None) -> "Stretch":
         values = np.concatenate([sample.pixels[:, sample.valid] for sample in samples], axis=1)
         return cls([_limits(band) for band in values], palette if len(values) == 1 else None)
 

@@ -1,12 +1,14 @@
 """An operator on a crop of a scene, and how far its result can be trusted."""
 
 import functools
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
 
-from bandmorph.operators.orders import as_order
+from bandmorph.api.declaration import Validity
+from bandmorph.operators.orders import OrderLike, as_order
 from bandmorph.pipeline.arrays.images import Image
 from bandmorph.pipeline.tiles.grid import Window
 from bandmorph.pipeline.tiles.stages import Stage, split
@@ -18,29 +20,32 @@ _LARGEST_MARGIN = 512
 
 
 class Filtered(NamedTuple):
-    before: Any
-    after: Any
+    before: xr.DataArray
+    after: xr.DataArray
     doubts: list[str]  # why it may differ from the same crop of the whole scene's result
 
 
 class Cropper:
     """Holds one crop of a scene at a time, with the margin that an operator needs."""
 
-    def __init__(self, image: Any, options: Mapping[str, Any], size: int) -> None:
-        frame = Frame(None, size, options)
+    def __init__(self, image: ArrayLike, options: Validity, size: int) -> None:
+        frame = Frame(None, None, size, options)
         view = View(image, frame)
-        self.options, self.size = {**frame.labelled_options, "valid": None}, frame.pixels
+        self.options: Validity = {**frame.labelled_options, "valid": None}
+        self.size = frame.pixels
         self.array = _with_validity(view)[(0,) * (view.array.ndim - 3)]
         self.whole = view.window
         self._read = functools.lru_cache(1)(lambda at: self.array[:, *at.slices].compute())
 
-    def _stage(self, name: str, footprint: Any) -> Stage:
+    def _stage(self, name: str, footprint: int | str) -> Stage:
         """What the operator would do on one tile. Nothing is computed."""
         corner = self.array[:, :2, :2].chunk()
         result = filters.bound(name, footprint, self.options)(corner)
         return split([Image(result).node], one_tile=True)[0]
 
-    def filter(self, top: int, left: int, name: str, footprint: Any, order: Any) -> Filtered:
+    def filter(
+        self, top: int, left: int, name: str, footprint: int | str, order: OrderLike | None
+    ) -> Filtered:
         stage = self._stage(name, footprint)
         needed = max(stage.halo) + _CONNECTED_MARGIN * stage.is_global
         margin = min(needed, _LARGEST_MARGIN)
@@ -60,7 +65,7 @@ class Cropper:
         return Filtered(before[inside], after[inside], found)
 
 
-def _with_validity(view: View) -> Any:
+def _with_validity(view: View) -> xr.DataArray:
     """The view's array, carrying the mask that was given so that crops of it do too."""
     valid = view.frame.options.get("valid")
     if valid is None:

@@ -1,20 +1,26 @@
 """The explorer's widgets."""
 
 import html
-from collections.abc import Mapping
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from bandmorph._extras import require
+from bandmorph.api.declaration import Validity
 from bandmorph.errors import BandmorphError
-from bandmorph.operators.orders import as_order
+from bandmorph.io.raster import Selection
+from bandmorph.operators.orders import OrderLike, as_order
 from bandmorph.operators.orders.catalogue import ORDERS
 from bandmorph.plot import filters
 from bandmorph.plot.crops import Cropper, Filtered
 from bandmorph.plot.views import Frame, whole_number
 
-widgets = require("ipywidgets", "notebook", "The explorer")
+require("ipywidgets", "notebook", "The explorer")
+
+import ipywidgets as widgets  # noqa: E402
 
 from bandmorph.plot import pictures, sheet  # noqa: E402
+
+Start = tuple[str, int | str, OrderLike]  # the operator, footprint and order to begin with
 
 _FOOTPRINTS = ("3", "5", "9", "disk:2", "disk:5", "diamond:3", "cross:3", "line:9,45")
 _PANEL_PIXELS = 512
@@ -26,10 +32,10 @@ def _typed(text: str) -> int | str:
 
 
 class Explorer:
-    """`widget` shows it. `start` is the operator, footprint and order to begin with."""
+    """Controls that filter a crop of a scene, and its picture, together in `widget`."""
 
     def __init__(
-        self, image: Any, options: Mapping[str, Any], bands: Any, size: int, start: tuple[Any, ...]
+        self, image: ArrayLike, options: Validity, bands: Selection, size: int, start: Start
     ) -> None:
         self._cropper, self._bands = Cropper(image, options, whole_number("size", size)), bands
         name, footprint, order = start
@@ -37,7 +43,7 @@ class Explorer:
         filters.bound(name, footprint, options)  # refuses an unknown operator
         # An order object may hold more than its text says.
         text = order if isinstance(order, str) else str(as_order(order))
-        self._given: dict[str | None, Any] = {text: order}
+        self._given: dict[str | None, OrderLike] = {text: order}
         typing = {"continuous_update": False}
         self._operator = widgets.Dropdown(options=filters.names(), value=name)
         self._footprint = widgets.Combobox(str(footprint), options=_FOOTPRINTS, **typing)
@@ -51,7 +57,7 @@ class Explorer:
         self.widget = self._lay_out()
         self._show()
 
-    def _lay_out(self) -> Any:
+    def _lay_out(self) -> widgets.Widget:
         rows = (
             {"operator": self._operator, "footprint": self._footprint, "order": self._order},
             {"row": self._row, "column": self._column},
@@ -71,7 +77,7 @@ class Explorer:
         lines = html.escape(text), f"<code>{html.escape(code)}</code>" if code else ""
         self._status.value = f'<div style="{_STYLE}">{"<br>".join(filter(None, lines))}</div>'
 
-    def _update(self, change: Any) -> None:
+    def _update(self, change: object) -> None:
         self._picture.layout.visibility = "visible"
         self._say("Filtering… An operator's first use on a kind of image also compiles it.")
         try:
@@ -87,8 +93,9 @@ class Explorer:
         text = None if self._order.disabled else self._order.value
         order = self._given.get(text, text)
         crop = self._cropper.filter(self._row.value, self._column.value, name, footprint, order)
-        frame = Frame(None, max(_PANEL_PIXELS, self._cropper.size), self._cropper.options)
-        picture = pictures.side_by_side(frame, self._bands, crop[:2], ("before", name))
+        pixels = max(_PANEL_PIXELS, self._cropper.size)
+        frame = Frame(self._bands, None, pixels, self._cropper.options)
+        picture = pictures.side_by_side(frame, (crop.before, crop.after), ("before", name))
         self._picture.value = sheet.as_png(picture)
         size = filters.size_argument(name, footprint, crop.before, self._cropper.options)
         ordering = "" if text is None else f", order={text!r}"

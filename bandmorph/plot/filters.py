@@ -2,13 +2,20 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from bandmorph.api import OPERATORS, checks
+from bandmorph.api.declaration import Parameter, Validity
 from bandmorph.api.values import split_list
 from bandmorph.errors import InputError
+from bandmorph.operators.footprints import FootprintLike
+from bandmorph.operators.orders import OrderLike
 from bandmorph.pipeline.arrays.calls import OperatorCall
+
+Sizes = FootprintLike | Sequence[FootprintLike]
 
 _SIZES = ("footprint", "sizes", "area")
 
@@ -18,7 +25,7 @@ def takes(name: str, parameter: str) -> bool:
 
 
 def names() -> list[str]:
-    def is_simple(size: Any = None, *others: Any) -> bool:
+    def is_simple(size: Parameter | None = None, *others: Parameter) -> bool:
         optional = all(each.default is not inspect.Parameter.empty for each in others)
         return size is not None and size.name in _SIZES and optional
 
@@ -26,7 +33,7 @@ def names() -> list[str]:
     return [name for name in simple if not takes(name, "kind")]  # a profile is many pictures
 
 
-def size_argument(name: str, footprint: Any, image: Any, options: Mapping[str, Any]) -> Any:
+def size_argument(name: str, footprint: Any, image: ArrayLike, options: Validity) -> Sizes:
     """`footprint` as the operator's second argument takes it."""
     if takes(name, "area"):
         return OperatorCall(image, options).footprint(footprint).size
@@ -36,7 +43,7 @@ def size_argument(name: str, footprint: Any, image: Any, options: Mapping[str, A
 
 
 def bound(
-    operator: Any, footprint: Any, options: Mapping[str, Any], by_rounds: bool = False
+    operator: str | Callable[..., Any], footprint: Sizes, options: Validity, by_rounds: bool = False
 ) -> Callable[..., Any]:
     """`operator` as a function of an image and the keyword `order`."""
     settings = {**options, "convergence": "rounds"} if by_rounds else dict(options)
@@ -45,7 +52,7 @@ def bound(
     fitting = [name for name in names() if not by_rounds or takes(name, "convergence")]
     name = checks.choice("operator", str(operator).replace("-", "_"), fitting)
 
-    def apply(image: Any, order: Any = None) -> Any:
+    def apply(image: ArrayLike, order: OrderLike | None = None) -> ArrayLike:
         if order is not None and not takes(name, "order"):
             raise InputError(f"{name} takes no order. Choose another operator.")
         size = size_argument(name, footprint, image, options)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 
 from bandmorph.api import checks, declaration
 from bandmorph.api.declaration import ImageLike, Validity
-from bandmorph.operators.footprints import FootprintLike
 from bandmorph.operators.orders import OrderLike
 from bandmorph.plot import filters
 from bandmorph.plot.views import Frame
@@ -17,7 +16,7 @@ if TYPE_CHECKING:
     from ipywidgets import Widget
     from matplotlib.figure import Figure
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Function = TypeVar("_Function", bound=Callable[..., object])
 
 _SHARED = """\
 image
@@ -79,7 +78,7 @@ def before_after(
     """
     from bandmorph.plot import pictures
 
-    return pictures.side_by_side(Frame(bounds, pixels, options), bands, [before, after], titles)
+    return pictures.side_by_side(Frame(bands, bounds, pixels, options), [before, after], titles)
 
 
 @_picture
@@ -102,7 +101,7 @@ def changes(
     """
     from bandmorph.plot import pictures
 
-    return pictures.changes(Frame(bounds, pixels, options), bands, before, after)
+    return pictures.changes(Frame(bands, bounds, pixels, options), before, after)
 
 
 @_picture
@@ -128,7 +127,7 @@ def false_spectra(
     """
     from bandmorph.plot import pictures
 
-    return pictures.false_spectra(Frame(bounds, pixels, options), bands, before, after)
+    return pictures.false_spectra(Frame(bands, bounds, pixels, options), before, after)
 
 
 @_picture
@@ -137,7 +136,7 @@ def orders(
     orders: Sequence[OrderLike] = ("marginal", "bitmix", "lexicographic"),
     *,
     operator: str | Callable[..., Any] = "median",
-    footprint: FootprintLike | Sequence[FootprintLike] = 3,
+    footprint: filters.Sizes = 3,
     bands: Sequence[int | str] | None = None,
     bounds: Sequence[float] | None = None,
     pixels: int = 400,
@@ -158,8 +157,9 @@ def orders(
     """
     from bandmorph.plot import pictures
 
-    frame, apply = Frame(bounds, pixels, options), filters.bound(operator, footprint, options)
-    return pictures.orders(frame, bands, image, checks.several("orders", orders), apply)
+    frame = Frame(bands, bounds, pixels, options)
+    apply = filters.bound(operator, footprint, options)
+    return pictures.orders(frame, image, checks.several("orders", orders), apply)
 
 
 @_picture
@@ -188,7 +188,7 @@ def profile(
     """
     from bandmorph.plot import levels
 
-    return levels.draw(Frame(bounds, pixels, options), bands, image)
+    return levels.draw(Frame(bands, bounds, pixels, options), image)
 
 
 @_picture
@@ -196,7 +196,7 @@ def convergence(
     image: ImageLike,
     *,
     operator: str | Callable[..., Any] = "opening_by_reconstruction",
-    footprint: FootprintLike | Sequence[FootprintLike] = 15,
+    footprint: filters.Sizes = 15,
     order: OrderLike = "bitmix",
     chunks: int | None = None,
     bands: Sequence[int | str] | None = None,
@@ -223,9 +223,9 @@ def convergence(
     """
     from bandmorph.plot import rounds
 
-    frame = Frame(None, pixels, options)
+    frame = Frame(bands, None, pixels, options)
     apply = filters.bound(operator, footprint, frame.labelled_options, by_rounds=True)
-    return rounds.draw(frame, bands, image, lambda lazy: apply(lazy, order=order), chunks)
+    return rounds.draw(frame, image, lambda lazy: apply(lazy, order=order), chunks)
 
 
 @_picture

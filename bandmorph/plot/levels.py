@@ -3,7 +3,8 @@
 import dataclasses
 import re
 from collections.abc import Sequence
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from bandmorph.errors import InputError
 from bandmorph.io.metadata.bands import Band
@@ -35,11 +36,11 @@ def _levels(bands: Sequence[Band]) -> list[tuple[str, dict[int, Band]]]:
     return levels
 
 
-def draw(frame: Frame, bands: Any, image: Any) -> Picture:
+def draw(frame: Frame, image: ArrayLike) -> Picture:
     view = View(image, frame)
     levels = _levels(view.bands)
     fullest = max((list(members.values()) for _, members in levels), key=len)
-    chosen = colours.choose(fullest, bands)
+    chosen = colours.choose(fullest, frame.bands)
     shown = [
         [list(members)[at] for at in (chosen if len(members) == len(fullest) else [0])]
         for _, members in levels

@@ -2,15 +2,15 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import dask.array as da
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bandmorph.errors import InputError
 from bandmorph.io import metadata
 from bandmorph.measures.false_pixels import false_positions
-from bandmorph.operators.orders import as_order
+from bandmorph.operators.orders import OrderLike, as_order
 from bandmorph.plot import colours
 from bandmorph.plot.colours import Stretch
 from bandmorph.plot.sheet import FALSE_SHADES, Picture, Sheet
@@ -20,8 +20,8 @@ from bandmorph.plot.views import Frame, Thumbnail, View
 class Reference:
     """The image whose bands and stretch the other panels take."""
 
-    def __init__(self, view: View, bands: Any) -> None:
-        self.view, self.chosen = view, colours.choose(view.bands, bands)
+    def __init__(self, view: View) -> None:
+        self.view, self.chosen = view, colours.choose(view.bands, view.frame.bands)
         self.sample = view.sample(self.chosen)
         self.stretch = Stretch.fitted(self.sample, palette=metadata.colormap_of(view.array))
         self.painted = self.stretch.paint(self.sample)
@@ -55,12 +55,12 @@ class Reference:
         return last if is_level else colours.choose(result.bands, None)
 
 
-def side_by_side(frame: Frame, bands: Any, images: Iterable[Any], titles: Sequence[str]) -> Picture:
+def side_by_side(frame: Frame, images: Iterable[ArrayLike], titles: Sequence[str]) -> Picture:
     """The first image, then each of the others, which are looked at one by one."""
     remaining = iter(images)
     first = View(next(remaining), frame)
     with first.opened():
-        reference = Reference(first, bands)
+        reference = Reference(first)
     paintings = [reference.painted]
     for image in remaining:
         with View(image, frame, first).opened() as view:
@@ -75,12 +75,12 @@ def side_by_side(frame: Frame, bands: Any, images: Iterable[Any], titles: Sequen
 
 
 def orders(
-    frame: Frame, bands: Any, image: Any, listed: Sequence[Any], apply: Callable[..., Any]
+    frame: Frame, image: ArrayLike, listed: Sequence[OrderLike], apply: Callable[..., ArrayLike]
 ) -> Picture:
     parsed = [as_order(order) for order in listed]
     titles = [o if isinstance(o, str) else str(p) for o, p in zip(listed, parsed, strict=True)]
     results = (apply(image, order=order) for order in parsed)
-    return side_by_side(frame, bands, itertools.chain([image], results), ["input", *titles])
+    return side_by_side(frame, itertools.chain([image], results), ["input", *titles])
 
 
 def _counted(what: str, count: float, total: float) -> str:
@@ -101,11 +101,11 @@ def _movement(*blocks: np.ndarray) -> np.ndarray:
     return planes
 
 
-def changes(frame: Frame, bands: Any, before: Any, after: Any) -> Picture:
+def changes(frame: Frame, before: ArrayLike, after: ArrayLike) -> Picture:
     old = View(before, frame)
     with old.opened(), View(after, frame, old).opened() as new:
         first, second = old.paired(new)
-        reference = Reference(old, bands)
+        reference = Reference(old)
         chunks = (3,), *first.pixels.chunks[1:]
         planes = da.map_blocks(_movement, *first, *second, chunks=chunks, meta=np.empty((0, 0, 0)))
         compared, changed, distance = old.sums(planes)
@@ -132,11 +132,11 @@ def _false_counts(view: View, positions: Iterable[np.ndarray]) -> np.ndarray:
     return counts
 
 
-def false_spectra(frame: Frame, bands: Any, before: Any, after: Any) -> Picture:
+def false_spectra(frame: Frame, before: ArrayLike, after: ArrayLike) -> Picture:
     old = View(before, frame)
     with old.opened(), View(after, frame, old).opened() as new:
         first, second = old.paired(new)
-        reference = Reference(old, bands)
+        reference = Reference(old)
         painted = reference.paint(new)
         (compared,) = old.sums(first.valid & second.valid)
         counts = _false_counts(old, false_positions(first, second))

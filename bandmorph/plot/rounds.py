@@ -2,9 +2,10 @@
 
 import tempfile
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
 
 from bandmorph.api.writing import Writer
 from bandmorph.errors import InputError
@@ -13,14 +14,16 @@ from bandmorph.pipeline.runtime.runners import Threads
 from bandmorph.pipeline.tiles.rounds import History
 from bandmorph.plot import colours
 from bandmorph.plot.pictures import Reference
-from bandmorph.plot.sheet import Picture, Sheet
+from bandmorph.plot.sheet import Axes, Picture, Sheet
 from bandmorph.plot.views import Frame, View
+
+Apply = Callable[[xr.DataArray], xr.DataArray]
 
 _TILES_A_SIDE = 8
 _MOST_LABELS = 144
 
 
-def _run(view: View, apply: Callable[[Any], Any], chunks: Any) -> tuple[list[History], Any]:
+def _run(view: View, apply: Apply, chunks: int | None) -> tuple[list[History], tuple[int, int]]:
     """The history of each reconstruction, and the shape of a tile."""
     array = view.array[(0,) * (view.array.ndim - 3)] if view.array.ndim > 3 else view.array
     with deferred():
@@ -37,7 +40,7 @@ def _run(view: View, apply: Callable[[Any], Any], chunks: Any) -> tuple[list[His
     return histories, writer.plan.tile
 
 
-def _draw_curves(axes: Any, histories: list[History]) -> None:
+def _draw_curves(axes: Axes, histories: list[History]) -> None:
     for number, history in enumerate(histories, 1):
         counts = [len(tiles) for tiles in history]
         marker = "o" if len(counts) <= 40 else None
@@ -53,9 +56,9 @@ def _draw_curves(axes: Any, histories: list[History]) -> None:
         axes.legend(fontsize=8)
 
 
-def draw(frame: Frame, bands: Any, image: Any, apply: Callable[[Any], Any], chunks: Any) -> Picture:
+def draw(frame: Frame, image: ArrayLike, apply: Apply, chunks: int | None) -> Picture:
     with View(image, frame).opened() as view:
-        reference = Reference(view, bands)
+        reference = Reference(view)
     histories, tile = _run(view, apply, chunks)
     runs = np.zeros([-(-n // side) for n, side in zip(view.window.shape, tile, strict=True)], int)
     for history in histories:
@@ -71,8 +74,8 @@ def draw(frame: Frame, bands: Any, image: Any, apply: Callable[[Any], Any], chun
             (at * side + min((at + 1) * side, size)) / 2
             for at, side, size in zip((row, column), tile, view.window.shape, strict=True)
         )
-        style = {"ha": "center", "va": "center", "fontsize": 8}
-        axes.text(x, y, str(count), transform=shades.get_transform(), **style)
+        to_screen = shades.get_transform()
+        axes.text(x, y, str(count), transform=to_screen, ha="center", va="center", fontsize=8)
     _draw_curves(sheet.blank("tiles that ran in each round"), histories)
     passes = f"{runs.mean() / len(histories):.1f} passes over the data for each reconstruction"
     return sheet.finish(f"tiles of {tile[0]} × {tile[1]}", passes)

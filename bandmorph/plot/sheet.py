@@ -14,6 +14,8 @@ from bandmorph.plot.views import View
 require("matplotlib", "plot", "Drawing")
 
 from matplotlib import colors, figure, ticker, transforms  # noqa: E402
+from matplotlib.axes import Axes  # noqa: E402
+from matplotlib.image import AxesImage  # noqa: E402
 
 _DPI = 120
 _ROW_INCHES = 13
@@ -25,7 +27,7 @@ FALSE_SHADES = colors.LinearSegmentedColormap.from_list("false", ["#fde0ec", "#d
 
 
 class Picture(figure.Figure):
-    """Shows itself in a notebook without pyplot, which would keep it alive and show it twice."""
+    """A figure that shows itself in a notebook. pyplot would keep it alive and show it twice."""
 
     def _repr_png_(self) -> bytes:
         return as_png(self)
@@ -65,9 +67,9 @@ class Sheet:
         size = columns * (width + 0.15) + 0.6 + 0.9 * colour_bar, rows * (height + 0.35) + 0.8
         self.figure = Picture(figsize=size, dpi=_DPI, layout="compressed")
         self._grid, self._count = self.figure.add_gridspec(rows, columns), count
-        self._panels: list[Any] = []
+        self._panels: list[Axes] = []
 
-    def blank(self, title: str, like: Any = None) -> Any:
+    def blank(self, title: str, like: Axes | None = None) -> Axes:
         """The next panel."""
         axes = self.figure.add_subplot(self._grid[len(self._panels)], sharex=like, sharey=like)
         self._panels.append(axes)
@@ -76,7 +78,7 @@ class Sheet:
         axes.tick_params(labelsize=8)
         return axes
 
-    def panel(self, title: str, painted: np.ndarray) -> Any:
+    def panel(self, title: str, painted: np.ndarray) -> Axes:
         """The next panel, showing a colour for each cell of the view."""
         column = len(self._panels) % self._grid.ncols
         axes = self.blank(title, self._panels[0] if self._panels else None)
@@ -100,21 +102,21 @@ class Sheet:
         return axes
 
     def cells(
-        self, axes: Any, values: np.ndarray, cell: Sequence[int] | None = None, **style: Any
-    ) -> Any:
+        self, axes: Axes, values: np.ndarray, cell: Sequence[int] | None = None, **style: Any
+    ) -> AxesImage:
         """Lay values on a panel, each over `cell` rows and columns of the image."""
         down, across = cell or (self._view.step, self._view.step)
         top, _, left, _ = self._view.window
         extent = left, left + across * values.shape[1], top + down * values.shape[0], top
         to_map = transforms.Affine2D(np.reshape(self._view.to_map[:9], (3, 3)))
-        limits = axes.get_xlim(), axes.get_ylim(), axes.get_aspect()
+        xlim, ylim, aspect = axes.get_xlim(), axes.get_ylim(), axes.get_aspect()
         image = axes.imshow(values, extent=extent, origin="upper", interpolation="nearest", **style)
         image.set_transform(to_map + axes.transData)
-        axes.set(xlim=limits[0], ylim=limits[1], aspect=limits[2])
+        axes.set(xlim=xlim, ylim=ylim, aspect=aspect)
         axes.grid(False)
         return image
 
-    def colour_bar(self, image: Any, text: str, *, whole: bool = False) -> None:
+    def colour_bar(self, image: AxesImage, text: str, *, whole: bool = False) -> None:
         ticks = ticker.MaxNLocator(integer=whole)
         bar = self.figure.colorbar(image, ax=image.axes, fraction=0.05, pad=0.02, ticks=ticks)
         bar.set_label(text, fontsize=8, **LITERAL)

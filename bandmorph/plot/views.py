@@ -4,22 +4,24 @@ import contextlib
 import functools
 import numbers
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import dask
 import dask.array as da
 import numpy as np
+from numpy.typing import ArrayLike
 from rasterio.transform import Affine
 
+from bandmorph.api.declaration import Validity
 from bandmorph.api.writing import write
 from bandmorph.errors import InputError
 from bandmorph.io import metadata
 from bandmorph.io.metadata.bands import bands_of
 from bandmorph.io.metadata.grid import Grid
+from bandmorph.io.raster import Selection
 from bandmorph.io.reading import read
-from bandmorph.measures.blocks import Layer
-from bandmorph.measures.layers import layers_of, scene_of
+from bandmorph.measures.layers import Layer, layers_of, scene_of
 from bandmorph.operators.connected.protocol import GlobalOperator
 from bandmorph.operators.expression import walk
 from bandmorph.pipeline.arrays.calls import FROM_METADATA
@@ -36,26 +38,28 @@ class Thumbnail(NamedTuple):
     valid: np.ndarray  # (y, x)
 
 
-def whole_number(name: str, value: Any) -> int:
+def whole_number(name: str, value: object) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
         raise InputError(f"{name} must be a whole number above 0; got {value!r}.")
     return int(value)
 
 
 class Frame:
-    """What the panels of one picture share: the area, the detail, and what is invalid."""
+    """What the panels of one picture share: the bands, area and detail, and what is invalid."""
 
-    def __init__(self, bounds: Any, pixels: int, options: Mapping[str, Any]) -> None:
-        self.bounds = None if bounds is None else _checked_bounds(bounds)
+    def __init__(
+        self, bands: Selection, bounds: Sequence[float] | None, pixels: int, options: Validity
+    ) -> None:
+        self.bands, self.bounds = bands, None if bounds is None else _checked_bounds(bounds)
         self.pixels, self.options = whole_number("pixels", pixels), options
 
     @property
-    def labelled_options(self) -> dict[str, Any]:
+    def labelled_options(self) -> Validity:
         """The options for a `View.array`, whose axes have names."""
         return {**self.options, "channel_axis": None}
 
 
-def _checked_bounds(bounds: Any) -> np.ndarray:
+def _checked_bounds(bounds: Sequence[float]) -> np.ndarray:
     with contextlib.suppress(TypeError, ValueError):
         edges = np.array(bounds, float)
         if edges.shape == (4,) and np.isfinite(edges).all():
@@ -69,15 +73,15 @@ class View:
     `like` is the view of the image that this one was made from.
     """
 
-    def __init__(self, image: Any, frame: Frame, like: "View | None" = None) -> None:
+    def __init__(self, image: ArrayLike, frame: Frame, like: "View | None" = None) -> None:
         self._image, self.frame = image, frame
-        labelled, options = hasattr(image, "dims"), dict(frame.options)
+        labelled, options = hasattr(image, "dims"), frame.options.copy()
         if labelled or (like is not None and (getattr(image, "ndim", 0) or np.ndim(image)) == 2):
             options["channel_axis"] = None
         self.array = Image(image, options.get("channel_axis")).template()
         # A difference has other values, so the nodata that was given is not its own.
         self.is_derived = like is not None and self.array.dtype != like.array.dtype
-        self._options = {**options, "nodata": FROM_METADATA} if self.is_derived else options
+        self._options = options | {"nodata": FROM_METADATA} if self.is_derived else options
         self.scene = scene_of(image, self._options)
         self.bands, self.is_lazy = bands_of(self.array), self.array.chunks is not None
         self.transform, self.crs = metadata.transform_of(self.array), metadata.crs_of(self.array)
@@ -121,7 +125,7 @@ class View:
 
     @contextlib.contextmanager
     def opened(self) -> Iterator["View"]:
-        """While open, the image can be read again and again in bounded memory."""
+        """This view, whose image can be read again and again in bounded memory while it is open."""
         is_global = any(isinstance(node, GlobalOperator) for node in walk([self.scene.node]))
         is_local = not self.is_lazy or isinstance(current_runner(), Threads)
         if not (is_global and is_local and self.array.nbytes > LARGEST_HELD):
@@ -132,8 +136,8 @@ class View:
             self.scene = scene_of(read(f"{folder}/staged.zarr"), self._options)
             yield self
 
-    def compute(self, *arrays: Any) -> tuple[np.ndarray, ...]:
-        """Pixels that are in this process stay off the user's cluster."""
+    def compute(self, *arrays: da.Array) -> tuple[np.ndarray, ...]:
+        """Compute arrays, keeping pixels that are in this process off the user's cluster."""
         return dask.compute(*arrays, scheduler=scheduler_in_a_task() if self.is_lazy else "threads")
 
     def sample(self, bands: Sequence[int]) -> Thumbnail:
@@ -148,7 +152,7 @@ class View:
         self.is_lazy |= after.is_lazy
         return layers_of(self.scene, after.scene)[0]
 
-    def sums(self, planes: Any) -> np.ndarray:
+    def sums(self, planes: da.Array) -> np.ndarray:
         """The sum over each cell of lazy (plane, y, x) values that cover the whole image."""
         side = self.step * max(1, 1024 // self.step)
         planes = planes[:, *self.window.slices].rechunk((-1, side, side), method="tasks")

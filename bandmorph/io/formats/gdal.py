@@ -3,9 +3,8 @@
 import json
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -50,13 +49,13 @@ def _raster(dataset: DatasetReader, location: str, wanted: Selection) -> Raster:
     _check_header(dataset, title)
     stamps = stamps_of(dataset)
     bands = _bands(dataset)
-    alphas = [band.label for band in bands if band.color == "alpha"][-1:] if bands[1:] else []
+    alphas = [n for n, band in enumerate(bands, 1) if band.color == "alpha" and bands[1:]][-1:]
     if wanted is None:
-        wanted = [band.label for band in bands if band.label not in alphas]
+        wanted = [number for number in dataset.indexes if number not in alphas]
     numbers = [at + 1 for at in choose_bands(title, bands, wanted)]
     _check_one_type(dataset, title, numbers)
 
-    planes: dict[str, Source] = {}
+    planes: dict[Hashable, Source] = {}
     if masked := _masked_bands(dataset, numbers):
         planes["valid"] = derived.AllNonZero(
             [GdalSource(dataset, location, stamps, masked, masks=True)]
@@ -85,9 +84,8 @@ def _check_header(dataset: DatasetReader, title: str) -> None:
         raise InputError(
             f"{title} holds complex numbers, which have no order. Convert it to amplitude first."
         )
-    together = (
-        dataset.count if dataset.tags(ns="IMAGE_STRUCTURE").get("INTERLEAVE") == "PIXEL" else 1
-    )
+    interleave = dataset.tags(ns="IMAGE_STRUCTURE").get("INTERLEAVE")
+    together = dataset.count if interleave == "PIXEL" else 1
     block = math.prod(dataset.block_shapes[0]) * together * np.dtype(dataset.dtypes[0]).itemsize
     limits.check_sizes(title, shape, block)
 
@@ -117,7 +115,7 @@ def _bands(dataset: DatasetReader) -> list[Band]:
     ]
 
 
-def _nodata(dataset: DatasetReader) -> Sequence[Any]:
+def _nodata(dataset: DatasetReader) -> Sequence[object]:
     if listed := dataset.tags().get("band_nodata"):  # GeoTIFF itself holds one for all bands.
         values = json.loads(listed)
         if len(values) <= dataset.count:
@@ -152,12 +150,14 @@ def _grid(dataset: DatasetReader) -> Grid:
     return Grid(dataset.shape, transform, dataset.crs or None, None, dataset.rpcs)
 
 
-def _attrs(dataset: DatasetReader, numbers: Sequence[int], dtype: np.dtype) -> dict[str, Any]:
-    attrs: dict[str, Any] = {
+def _attrs(
+    dataset: DatasetReader, numbers: Sequence[int], dtype: np.dtype
+) -> dict[Hashable, object]:
+    attrs: dict[Hashable, object] = {
         key: files.shown(value)
         for key, value in plain_tags(dataset.tags()).items()
         if key not in ("NODATA_VALUES", "OVR_RESAMPLING_ALG")
-        and not key.startswith("Band_")  # ENVI's names, which the bands have already.
+        and not str(key).startswith("Band_")  # ENVI's names, which the bands have already.
     }
     if "bandmorph" in attrs:
         attrs["bandmorph"] = dataset.tags()["bandmorph"]
@@ -200,10 +200,7 @@ def _stack_subdatasets(
         rasters = [open_gdal(subdatasets[names[at]]) for at in chosen]
         if any(len(raster.bands) > 1 for raster in rasters):
             raise InputError("Some have several bands.")
-        named = [
-            replace(raster, bands=(replace(raster.bands[0], name=names[at]),))
-            for at, raster in zip(chosen, rasters, strict=True)
-        ]
+        named = [raster.named(names[at]) for at, raster in zip(chosen, rasters, strict=True)]
         return stack(title, named)
     except InputError as error:
         raise InputError(

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
 
 import numpy as np
 import rasterio
@@ -30,7 +29,7 @@ _IS_REMOTE = re.compile(r"/vsi(s3|curl)|https?://")
 @contextmanager
 def open_dataset(name: str, *, sidecars: bool = True) -> Iterator[DatasetReader]:
     """Open what GDAL knows as `name`. The handle is for one thread."""
-    options: dict[str, Any] = dict(_OPTIONS)
+    options: dict[str, object] = dict(_OPTIONS)
     if _IS_REMOTE.search(name) or name.lower().endswith(".vrt"):
         options |= remote.gdal_options(name)
         if not _IS_REMOTE.search(name):
@@ -46,7 +45,7 @@ def open_dataset(name: str, *, sidecars: bool = True) -> Iterator[DatasetReader]
 def _ignore_missing_georeferencing() -> None:
     # catch_warnings is not thread-safe, so the filter stays, for this module alone.
     module = re.escape(__name__)
-    if not any(getattr(item[3], "pattern", None) == module for item in warnings.filters):
+    if not any(getattr(scope, "pattern", None) == module for *_, scope, _ in warnings.filters):
         warnings.filterwarnings("ignore", category=NotGeoreferencedWarning, module=module)
 
 
@@ -61,7 +60,7 @@ class GdalSource(StoredSource):
         stamps: Mapping[str, files.Stamp],
         numbers: Sequence[int],
         *,
-        dtype: Any = None,
+        dtype: str | None = None,
         masks: bool = False,
     ) -> None:
         self.name, self.location, self.stamps = dataset.name, location, dict(stamps)
@@ -74,7 +73,7 @@ class GdalSource(StoredSource):
         self.is_mosaic = dataset.driver == "VRT"
         self.sidecars = len(dataset.files) > 1 or self.is_mosaic
 
-    def settings(self) -> tuple[Any, ...]:
+    def settings(self) -> tuple[object, ...]:
         return files.shown(self.name), self.numbers, self.masks, list(self.stamps.values())
 
     @property

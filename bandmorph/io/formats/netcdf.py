@@ -1,12 +1,13 @@
 """Opening NetCDF files."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
-import numpy as np
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from bandmorph._extras import require
@@ -14,15 +15,17 @@ from bandmorph._stored_names import stored_as
 from bandmorph.errors import InputError
 from bandmorph.io.formats import netcdf3
 from bandmorph.io.formats.gdal_files import truncated
-from bandmorph.io.formats.variables import Layout, header_dataset, header_variable, open_variables
+from bandmorph.io.formats.variables import Layout, header_variable, open_variables, split_group
 from bandmorph.io.raster import Raster, Selection
-from bandmorph.io.sources.base import Index
 from bandmorph.io.sources.stored import Decoder, StoredSource, require_unchanged
 from bandmorph.io.storage import files, limits, remote
 
+if TYPE_CHECKING:
+    from netCDF4 import Dataset, Variable
+
 
 @contextmanager
-def _open_group(location: str, path: str) -> Iterator[Any]:
+def _open_group(location: str, path: str) -> Iterator[Dataset]:
     netcdf = require("netCDF4", "netcdf", "Reading NetCDF")
     # The C library is not thread-safe, and xarray may be using it too.
     with NETCDF4_PYTHON_LOCK, netcdf.Dataset(location) as dataset:
@@ -33,13 +36,13 @@ def _open_group(location: str, path: str) -> Iterator[Any]:
         yield dataset[path] if path else dataset
 
 
-def _groups(group: Any) -> Iterator[Any]:
+def _groups(group: Dataset) -> Iterator[Dataset]:
     yield group
     for child in group.groups.values():
         yield from _groups(child)
 
 
-def _choices(root: Any) -> str:
+def _choices(root: Dataset) -> str:
     names = [
         f"{group.path}/{name}".strip("/")
         for group in _groups(root)
@@ -51,7 +54,7 @@ def _choices(root: Any) -> str:
 
 @stored_as("NetcdfSource")
 class NetcdfSource(StoredSource):
-    def __init__(self, location: str, path: str, variable: Any, layout: Layout) -> None:
+    def __init__(self, location: str, path: str, variable: Variable, layout: Layout) -> None:
         self.location, self.path, self.name, self.layout = location, path, variable.name, layout
         self.shape, self.dtype = layout.shape(variable.shape), layout.dtype
         self.stamp = files.stamp(location)
@@ -63,12 +66,8 @@ class NetcdfSource(StoredSource):
         else:
             self.block_shape = (1, width) if layout.y < layout.x else (height, 1)
 
-    def settings(self) -> tuple[Any, ...]:
+    def settings(self) -> tuple[object, ...]:
         return self.location, self.path, self.name, self.layout, self.stamp
-
-    @property
-    def locations(self) -> tuple[str, ...]:
-        return (self.location,)
 
     @property
     def watched(self) -> tuple[str, ...]:
@@ -80,13 +79,7 @@ class NetcdfSource(StoredSource):
     @contextmanager
     def decoder(self) -> Iterator[Decoder]:
         with _open_group(self.location, self.path) as group:
-            yield partial(self._decode, group.variables[self.name])
-
-    def _decode(
-        self, variable: Any, out: np.ndarray, index: Index, rows: slice, cols: slice
-    ) -> None:
-        selection = self.layout.selection(index, self.layout.band_indexer, rows, cols)
-        out[...] = self.layout.arranged(variable[selection])
+            yield partial(self.layout.fill, group.variables[self.name].__getitem__)
 
 
 def open_netcdf(
@@ -95,10 +88,7 @@ def open_netcdf(
     """Open variables of the root group, or of another when named as in "group/name"."""
     if remote.is_remote(location):
         raise InputError(f"NetCDF is read from local files only. Download {files.shown(location)}.")
-    places = [name.strip("/").rpartition("/") for name in variables or ()]
-    if len({place[0] for place in places}) > 1:
-        raise InputError("Variables stack as bands only within one group. Choose them from one.")
-    path = places[0][0] if places else ""
+    path, names = split_group(variables)
     with files.accessing(location, "NetCDF"), _open_group(location, path) as group:
         _check_whole(location, group)
         group = _holder_of_rasters(location, group)
@@ -118,14 +108,15 @@ def open_netcdf(
         }
         return open_variables(
             location,
-            header_dataset(header, {key: group.getncattr(key) for key in group.ncattrs()}),
-            lambda name, layout: NetcdfSource(location, path, stored[name], layout),
+            header,
+            {key: group.getncattr(key) for key in group.ncattrs()},
+            lambda name, layout: NetcdfSource(location, path, stored[str(name)], layout),
             bands,
-            [variable for _, _, variable in places] or None,
+            names,
         )
 
 
-def _holder_of_rasters(location: str, top: Any) -> Any:
+def _holder_of_rasters(location: str, top: Dataset) -> Dataset:
     """`top` if it holds rasters, else the one group below it that does."""
     holders = [g for g in _groups(top) if any(v.ndim >= 2 for v in g.variables.values())]
     if top not in holders and len(holders) != 1:
@@ -133,7 +124,7 @@ def _holder_of_rasters(location: str, top: Any) -> Any:
     return holders[0]
 
 
-def _inherited_coordinates(group: Any) -> dict[str, Any]:
+def _inherited_coordinates(group: Dataset) -> dict[str, Variable]:
     if group.parent is None:
         return {}
     own = {
@@ -144,8 +135,8 @@ def _inherited_coordinates(group: Any) -> dict[str, Any]:
     return _inherited_coordinates(group.parent) | own
 
 
-def _check_whole(location: str, group: Any) -> None:
-    """The library reads the missing end of a NetCDF 3 file as zeros."""
+def _check_whole(location: str, group: Dataset) -> None:
+    """Refuse a cut NetCDF 3 file, whose missing end the library reads as zeros."""
     if group.data_model.startswith("NETCDF3"):
         records = sum(len(each) for each in group.dimensions.values() if each.isunlimited())
         needed, size = netcdf3.bytes_needed(location, records), files.stamp(location).size

@@ -4,7 +4,9 @@ import math
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TypeVar
+
+Item = TypeVar("Item")
 
 # By type number: byte, char, short, int, float, double, then the types of version 5.
 _ITEM_BYTES = (0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8)
@@ -30,7 +32,7 @@ class _Header:
     def _skip_values(self, item_bytes: int) -> None:
         self._file.seek(_padded(item_bytes * self.count()), os.SEEK_CUR)
 
-    def named_list(self, read_item: Callable[[], Any]) -> list[Any]:
+    def named_list(self, read_item: Callable[[], Item]) -> list[Item]:
         self._number(4)  # what kind of list it is
         items = []
         for _ in range(self.count()):
@@ -42,7 +44,7 @@ class _Header:
         self.named_list(lambda: self._skip_values(_ITEM_BYTES[self._number(4)]))
 
     def variable(self) -> tuple[list[int], int, int]:
-        """Its dimensions by number, the bytes of one value, and where it starts."""
+        """A variable's dimensions by number, the bytes of one value, and where it starts."""
         dimensions = [self.count() for _ in range(self.count())]
         self.skip_attributes()
         item_bytes = _ITEM_BYTES[self._number(4)]

@@ -2,12 +2,13 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike, DTypeLike
 
 from bandmorph.errors import InputError
 from bandmorph.io.metadata import arrays
@@ -17,6 +18,8 @@ from bandmorph.io.raster import Raster, Selection, choose_bands, stack
 from bandmorph.io.sources import derived
 from bandmorph.io.sources.base import Index, Source
 from bandmorph.io.storage import limits
+
+At = TypeVar("At", int, slice | list[int])  # what indexes one axis
 
 
 @dataclass(frozen=True)
@@ -33,16 +36,20 @@ class Layout:
     def shape(self, stored: Sequence[int]) -> tuple[int, ...]:
         return (*(stored[a] for a in self.extra), len(self.bands), stored[self.y], stored[self.x])
 
-    def selection(self, index: Index, bands: Any, rows: Any, cols: Any) -> tuple[Any, ...]:
+    def selection(self, index: Index, bands: At, rows: At, cols: At) -> tuple[int | At, ...]:
         """The indexer of the stored array."""
-        by_axis = dict(zip(self.extra, index, strict=True)) | {self.y: rows, self.x: cols}
+        by_axis: dict[int, int | At] = dict(zip(self.extra, index, strict=True))
+        by_axis |= {self.y: rows, self.x: cols}
         if self.band is not None:
             by_axis[self.band] = bands
         return tuple(by_axis[axis] for axis in sorted(by_axis))
 
-    @property
-    def band_indexer(self) -> slice | list[int]:
-        return as_slice(self.bands)
+    def fill(
+        self, get: Callable[..., object], out: np.ndarray, index: Index, rows: slice, cols: slice
+    ) -> None:
+        """Read a window into `out` with `get`, which indexes the stored array."""
+        selection = self.selection(index, as_slice(self.bands), rows, cols)
+        out[...] = self.arranged(np.asarray(get(selection)))
 
     def arranged(self, selected: np.ndarray) -> np.ndarray:
         """A view as (band, y, x) of what `selection` gave."""
@@ -58,13 +65,22 @@ def as_slice(positions: Sequence[int]) -> slice | list[int]:
     return slice(first, first + count) if consecutive else list(positions)
 
 
+def split_group(variables: Sequence[str] | None) -> tuple[str, list[str] | None]:
+    """The group that variables named as "group/name" share, and their names within it."""
+    places = [name.strip("/").rpartition("/") for name in variables or ()]
+    groups = {group for group, _, _ in places} or {""}
+    if len(groups) > 1:
+        raise InputError("Variables stack as bands only within one group. Choose them from one.")
+    return groups.pop(), [name for _, _, name in places] or None
+
+
 def header_variable(
     title: str,
     dims: Sequence[str],
     shape: tuple[int, ...],
-    dtype: Any,
+    dtype: DTypeLike,
     attrs: dict[str, Any],
-    load: Callable[[], Any],
+    load: Callable[[], ArrayLike],
 ) -> xr.Variable:
     """A variable with its values if it is a coordinate, and otherwise a stand-in of no size."""
     limits.check_sizes(title, (1, 1, max((*shape, 1))))
@@ -101,7 +117,7 @@ def _decoded(variable: xr.Variable) -> xr.Variable:
     return xr.Variable(decoded.dims, decoded.values, decoded.attrs)
 
 
-def header_dataset(variables: Mapping[str, xr.Variable], attrs: dict[str, Any]) -> xr.Dataset:
+def _dataset(variables: Mapping[str, xr.Variable], attrs: dict[str, Any]) -> xr.Dataset:
     listed = " ".join(
         str(each.get("coordinates", "")) for each in (attrs, *(v.attrs for v in variables.values()))
     )
@@ -111,12 +127,14 @@ def header_dataset(variables: Mapping[str, xr.Variable], attrs: dict[str, Any]) 
 
 def open_variables(
     title: str,
-    header: xr.Dataset,
-    make_source: Callable[[Any, Layout], Source],
+    stored: Mapping[str, xr.Variable],
+    attrs: dict[str, Any],
+    make_source: Callable[[Hashable, Layout], Source],
     bands: Selection,
     variables: Sequence[str] | None,
 ) -> Raster:
-    """The variables of `header` as the bands of one raster."""
+    """A group's variables, each from `header_variable`, as the bands of one raster."""
+    header = _dataset(stored, attrs)
     try:
         available = arrays.raster_variables(header)
         if variables is None and bands and all(name in available for name in bands):
@@ -151,15 +169,15 @@ def open_variables(
 def _variable_raster(
     title: str,
     header: xr.Dataset,
-    name: Any,
-    extra: tuple[Any, ...],
+    name: Hashable,
+    extra: tuple[Hashable, ...],
     positions: list[int],
-    make_source: Callable[[Any, Layout], Source],
+    make_source: Callable[[Hashable, Layout], Source],
 ) -> Raster:
     array = arrays.variable_of(header, name)
     _, band, y, x = raster_dims(array)
 
-    def source(key: Any, variable: xr.Variable, bands: Sequence[int]) -> Source:
+    def source(key: Hashable, variable: xr.Variable, bands: Sequence[int]) -> Source:
         axis = {dim: at for at, dim in enumerate(variable.dims)}
         own_extra = tuple(axis[dim] for dim in extra if dim in axis)
         layout = Layout(own_extra, axis.get(band), axis[y], axis[x], tuple(bands), variable.dtype)

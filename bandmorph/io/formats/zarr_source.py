@@ -6,12 +6,14 @@ import math
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import dask.array as da
 import numpy as np
 import zarr
+from fsspec import AbstractFileSystem
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper, async_wrapper
+from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from bandmorph._stored_names import stored_as
@@ -29,19 +31,19 @@ def is_zipped(location: str) -> bool:
 
 
 class _RemoteFiles(AsyncFileSystemWrapper):
-    """Lets zarr use the process's own connections, and retries each request."""
+    """A file system that lets zarr use the process's own connections, and retries requests."""
 
     cachable = False
 
-    def __init__(self, filesystem: Any) -> None:
+    def __init__(self, filesystem: AbstractFileSystem) -> None:
         super().__init__(filesystem, asynchronous=True)
         self._cat_file = async_wrapper(self._cat_with_retries, obj=self)
 
-    def _cat_with_retries(self, path: str, **byte_range: Any) -> bytes:
+    def _cat_with_retries(self, path: str, **byte_range: int | None) -> bytes:
         return remote.with_retries(lambda: self.sync_fs.cat_file(path, **byte_range))
 
 
-def open_store(location: str) -> Any:
+def open_store(location: str) -> Store:
     if remote.is_remote(location):
         filesystem, path = remote.filesystem(location)
         return FsspecStore(_RemoteFiles(filesystem), read_only=True, path=path)
@@ -51,13 +53,13 @@ def open_store(location: str) -> Any:
 
 
 @functools.lru_cache(maxsize=64)
-def _open_array(location: str, path: str, zarr_format: Any, version: str) -> Any:
+def _open_array(location: str, path: str, zarr_format: Literal[2, 3], version: str) -> zarr.Array:
     store = open_store(location)
     return guarded(zarr.open_array(store, path=path, mode="r", zarr_format=zarr_format))
 
 
-def as_dask(array: Any) -> da.Array:
-    """An array that the user opened with zarr. Small stored chunks are read several at once."""
+def as_dask(array: zarr.Array) -> da.Array:
+    """A user's Zarr array as a Dask array, which reads small stored chunks several at once."""
     chunks = da.core.normalize_chunks(
         "auto", array.shape, _DASK_CHUNK_BYTES, array.dtype, previous_chunks=array.chunks
     )
@@ -66,14 +68,12 @@ def as_dask(array: Any) -> da.Array:
 
 @stored_as("ZarrSource")
 class ZarrSource(StoredSource):
-    def __init__(self, location: str, array: Any, layout: Layout) -> None:
+    def __init__(self, location: str, array: zarr.Array, layout: Layout) -> None:
         self.location, self.path, self.layout = location, array.path, layout
         self.shape, self.dtype = layout.shape(array.shape), layout.dtype
         self.zarr_format = array.metadata.zarr_format
-        self.block_shape = (
-            min(array.chunks[layout.y], self.shape[-2]),
-            min(array.chunks[layout.x], self.shape[-1]),
-        )
+        height, width = self.shape[-2:]
+        self.block_shape = (min(array.chunks[layout.y], height), min(array.chunks[layout.x], width))
         self.file_shape = array.shards or array.chunks
         self.files = math.prod(
             -(-n // m) for n, m in zip(array.shape, self.file_shape, strict=True)
@@ -87,12 +87,8 @@ class ZarrSource(StoredSource):
         chunk_bytes = math.prod(array.chunks) * self.dtype.itemsize
         limits.check_sizes(files.shown(location), self.shape, chunk_bytes)
 
-    def settings(self) -> tuple[Any, ...]:
+    def settings(self) -> tuple[object, ...]:
         return files.shown(self.location), self.path, self.layout, self.metadata
-
-    @property
-    def locations(self) -> tuple[str, ...]:
-        return (self.location,)
 
     @property
     def watched(self) -> tuple[str, ...]:
@@ -109,7 +105,7 @@ class ZarrSource(StoredSource):
         return super().cacheable and not remote.is_remote(self.location)
 
     @property
-    def _array(self) -> Any:
+    def _array(self) -> zarr.Array:
         version = f"{self.metadata}{self.stamp}"
         return _open_array(self.location, self.path, self.zarr_format, version)
 
@@ -137,17 +133,15 @@ class ZarrSource(StoredSource):
     def block_version(self, index: Index, rows: slice, cols: slice) -> Hashable:
         if not self.in_folder:
             return self.stamp
-        paths = (entry[0] for entry in self._chunk_files(index, rows, cols))
+        paths = (path for path, *_ in self._chunk_files(index, rows, cols))
         return tuple(stamp for path in paths for stamp in files.stamps_under(str(path)))
 
     @contextmanager
     def decoder(self) -> Iterator[Decoder]:
-        direct = self.in_folder and self.zarr_format == 2
-        yield self._decode_files if direct else self._decode_with_zarr
-
-    def _decode_with_zarr(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
-        selection = self.layout.selection(index, self.layout.band_indexer, rows, cols)
-        out[...] = self.layout.arranged(self._array.oindex[selection])
+        if self.in_folder and self.zarr_format == 2:
+            yield self._decode_files
+        else:
+            yield functools.partial(self.layout.fill, self._array.get_orthogonal_selection)
 
     def _decode_files(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
         """Decode on this thread. zarr would send every thread's chunks through one event loop."""
@@ -169,13 +163,14 @@ class ZarrSource(StoredSource):
             out[target] = layout.arranged(chunk[selection])[bands]
 
 
-def _decode_chunk(array: Any, path: Path) -> np.ndarray | None:
+def _decode_chunk(array: zarr.Array, path: Path) -> np.ndarray | None:
     """A chunk of format 2, or None if it was never written."""
     try:
-        data: Any = path.read_bytes()
+        data: bytes | np.ndarray = path.read_bytes()
     except FileNotFoundError:
         return None
     metadata = array.metadata
+    assert metadata.zarr_format == 2
     try:
         for codec in (metadata.compressor, *reversed(metadata.filters or ())):
             data = data if codec is None else codec.decode(data)

@@ -4,7 +4,7 @@ import base64
 import re
 import struct
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,12 +13,14 @@ import xarray as xr
 import zarr
 
 from bandmorph.errors import InputError
-from bandmorph.io.formats.variables import header_dataset, header_variable, open_variables
+from bandmorph.io.formats.variables import header_variable, open_variables, split_group
 from bandmorph.io.formats.zarr_blosc import read_guarded
 from bandmorph.io.formats.zarr_source import ZarrSource, is_zipped, open_store
 from bandmorph.io.metadata.bands import NODATA_ATTRS
 from bandmorph.io.raster import Raster, Selection
 from bandmorph.io.storage import files, remote
+
+Node = zarr.Array | zarr.Group
 
 NEWEST_FORMAT = 1  # Of the stores that bandmorph writes.
 _MOST_GROUPS_LISTED = 40
@@ -28,7 +30,7 @@ _ZERO_FILL = (
 )
 
 
-def open_node(location: str, path: str = "") -> Any:
+def open_node(location: str, path: str = "") -> Node:
     """The group or array at `path` in a store."""
     with files.accessing(files.join(location, path) if path else location, "Zarr"):
         # Consolidated metadata may be out of date, so it serves only where listing is slow.
@@ -40,14 +42,14 @@ def open_node(location: str, path: str = "") -> Any:
             return zarr.open_array(store, path=path, mode="r")
 
 
-def members(group: Any) -> dict[str, Any]:
+def members(group: zarr.Group) -> dict[str, Node]:
     with warnings.catch_warnings(action="ignore"):  # About stray files, such as .aux.xml.
         found = dict(group.members())
     return {name: found[name] for name in sorted(found, key=_natural)}
 
 
-def _natural(name: str) -> list[Any]:
-    """Zarr keeps no order, so B2 is put before B10."""
+def _natural(name: str) -> list[int | str]:
+    """A sort key that puts B2 before B10, since Zarr keeps no order."""
     return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"(\d+)", name))]
 
 
@@ -55,11 +57,8 @@ def open_zarr(
     location: str, bands: Selection = None, variables: Sequence[str] | None = None, path: str = ""
 ) -> Raster:
     """Open the group or array at `path`. A variable may lie deeper, as in "group/name"."""
-    groups = {name.strip("/").rpartition("/")[0] for name in variables or ()}
-    if len(groups) > 1:
-        raise InputError("Variables stack as bands only within one group. Choose them from one.")
-    if variables and (group := groups.pop()):
-        names = [name.strip("/").rpartition("/")[2] for name in variables]
+    group, names = split_group(variables)
+    if group:
         return open_zarr(location, bands, names, f"{path}/{group}".strip("/"))
 
     node = open_node(location, path)
@@ -78,11 +77,11 @@ def open_zarr(
             if not any(array.ndim >= 2 for array in stored.values()):
                 inner = f"{path}/{_only_group(title, node)}".strip("/")
                 return open_zarr(location, bands, variables, inner)
-        header = header_dataset(_header_variables(title, stored, attrs), attrs)
         raster = open_variables(
             title,
-            header,
-            lambda name, layout: ZarrSource(location, stored[name], layout),
+            _header_variables(title, stored, attrs),
+            attrs,
+            lambda name, layout: ZarrSource(location, stored[str(name)], layout),
             bands,
             variables,
         )
@@ -91,14 +90,17 @@ def open_zarr(
     return replace(raster, documents=_coordinate_folders(location, stored))
 
 
-def _zero_may_be_nodata(stored: dict[str, Any]) -> bool:
-    """xarray and GDAL keep nodata in format 2's fill value alone, and leave the others null."""
+def _zero_may_be_nodata(stored: dict[str, zarr.Array]) -> bool:
+    """Whether the fill values look like xarray's or GDAL's for a nodata of 0.
+
+    They keep nodata in format 2's fill value alone, and leave the others null.
+    """
     images = [array.fill_value for array in stored.values() if array.ndim >= 2]
     others = [array.fill_value for array in stored.values() if array.ndim < 2]
     return any(fill is None for fill in others) and all(fill == 0 for fill in images)
 
 
-def _is_variable_of_parent(location: str, path: str, array: Any) -> bool:
+def _is_variable_of_parent(location: str, path: str, array: zarr.Array) -> bool:
     """Whether an array was named directly, though its coordinates lie in the group above."""
     if path or is_zipped(location) or not _dimension_names(array):
         return False
@@ -106,13 +108,13 @@ def _is_variable_of_parent(location: str, path: str, array: Any) -> bool:
     return any(files.exists(files.join(parent, name)) for name in (".zgroup", "zarr.json"))
 
 
-def _coordinate_folders(location: str, stored: dict[str, Any]) -> tuple[str, ...]:
+def _coordinate_folders(location: str, stored: dict[str, zarr.Array]) -> tuple[str, ...]:
     if remote.is_remote(location) or is_zipped(location):
         return ()
     return tuple(files.join(location, array.path) for array in stored.values() if array.ndim < 2)
 
 
-def _check_format(title: str, node: Any) -> None:
+def _check_format(title: str, node: Node) -> None:
     version = node.attrs.get("bandmorph_format", NEWEST_FORMAT)
     if not isinstance(version, int) or version > NEWEST_FORMAT:
         raise InputError(
@@ -121,7 +123,7 @@ def _check_format(title: str, node: Any) -> None:
         )
 
 
-def _only_group(title: str, group: Any) -> str:
+def _only_group(title: str, group: zarr.Group) -> str:
     """The one group below this that holds rasters."""
     rasters: list[str] = []
     pending = [group]
@@ -145,13 +147,14 @@ def _only_group(title: str, group: Any) -> str:
     )
 
 
-def _dimension_names(array: Any) -> Sequence[str] | None:
-    names = array.attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
+def _dimension_names(array: zarr.Array) -> Sequence[str] | None:
+    attrs: Mapping[str, Any] = array.attrs
+    names = attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
     return names if names and all(names) and len(set(names)) == array.ndim else None
 
 
 def _header_variables(
-    title: str, stored: dict[str, Any], group_attrs: dict[str, Any]
+    title: str, stored: dict[str, zarr.Array], group_attrs: dict[str, Any]
 ) -> dict[str, xr.Variable]:
     variables = {}
     for name, array in stored.items():
@@ -171,8 +174,8 @@ def _default_dims(shape: tuple[int, ...], alone: bool) -> list[str]:
     return dims
 
 
-def _attrs(array: Any, ours: bool) -> dict[str, Any]:
-    attrs = dict(array.attrs)
+def _attrs(array: zarr.Array, ours: bool) -> dict[str, Any]:
+    attrs: dict[str, Any] = dict(array.attrs)
     attrs.pop("_ARRAY_DIMENSIONS", None)
     attrs = attrs.pop("_eopf_attrs", {}) | attrs
     fill = attrs.get("_FillValue")

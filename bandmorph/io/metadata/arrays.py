@@ -1,8 +1,8 @@
 """New DataArrays that carry the metadata of old ones."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
 import dask.array as da
 import numpy as np
@@ -23,6 +23,8 @@ from bandmorph.io.metadata.dimensions import raster_dims, role_of
 from bandmorph.io.metadata.georeferencing import GRID_ATTRS, grid_mapping_name, grid_of
 from bandmorph.io.metadata.grid import Grid
 
+Value = TypeVar("Value")
+
 PLANES = ("valid", "alpha")
 STORAGE_ATTRS = ("colormap", "nbits")
 _STRUCTURE_ATTRS = ("coordinates", "_ARRAY_DIMENSIONS", "_Unsigned", "dtype", "bandmorph_format")
@@ -33,28 +35,28 @@ VALUE_ATTRS = (
 )
 
 
-def _is_statistic(key: Any) -> bool:
+def _is_statistic(key: Hashable) -> bool:
     names = ("actual_range", "TIFFTAG_MINSAMPLEVALUE", "TIFFTAG_MAXSAMPLEVALUE")
     return str(key).startswith("STATISTICS_") or key in names
 
 
-def plain_tags(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+def plain_tags(attrs: Mapping[Hashable, Value]) -> dict[Hashable, Value]:
     """The attributes that describe neither bands, grid, storage nor statistics."""
     reserved = {*BAND_ATTRS, *GRID_ATTRS, *STORAGE_ATTRS, *_STRUCTURE_ATTRS}
     return {k: v for k, v in attrs.items() if k not in reserved and not _is_statistic(k)}
 
 
-def tags_of(array: xr.DataArray) -> dict[Any, Any]:
+def tags_of(array: xr.DataArray) -> dict[Hashable, object]:
     """The attributes that no other function here reads, statistics aside."""
     return plain_tags(array.attrs)
 
 
-def portable_attrs(array: xr.DataArray) -> dict[Any, Any]:
+def portable_attrs(array: xr.DataArray) -> dict[Hashable, object]:
     """The attributes that stay true when bands and grid are written anew."""
     return tags_of(array) | {key: array.attrs[key] for key in STORAGE_ATTRS if key in array.attrs}
 
 
-def other_coords(array: xr.DataArray) -> dict[Any, xr.Variable]:
+def other_coords(array: xr.DataArray) -> dict[Hashable, xr.Variable]:
     """The coordinates that neither `bands_of` nor `grid_of` stands for."""
     _, band, y, x = raster_dims(array)
     covered = {band, "band", y, x, *BAND_COORDS, grid_mapping_name(array), "spatial_ref"}
@@ -62,13 +64,13 @@ def other_coords(array: xr.DataArray) -> dict[Any, xr.Variable]:
 
 
 def assemble(
-    data: Any,
-    extra_dims: Sequence[Any],
+    data: np.ndarray | da.Array,
+    extra_dims: Sequence[Hashable],
     bands: Sequence[Band],
     grid: Grid,
-    coords: Mapping[Any, xr.Variable],
-    attrs: Mapping[Any, Any],
-    name: Any = None,
+    coords: Mapping[Hashable, xr.Variable],
+    attrs: Mapping[Hashable, object],
+    name: Hashable = None,
 ) -> xr.DataArray:
     """A DataArray of dimensions (*extra, band, y, x) in bandmorph's conventions."""
     band_coords, band_attrs = band_metadata(bands, "band")
@@ -81,7 +83,7 @@ def assemble(
     return array
 
 
-def renamed(variable: xr.Variable, names: Mapping[Any, str]) -> xr.Variable:
+def renamed(variable: xr.Variable, names: Mapping[Hashable, str]) -> xr.Variable:
     if not any(dim in names and names[dim] != dim for dim in variable.dims):
         return variable
     return xr.Variable(
@@ -103,7 +105,7 @@ def standardise(array: xr.DataArray) -> xr.DataArray:
     return assemble(data, extra, bands_of(array), grid_of(array), coords, attrs, array.name)
 
 
-def with_nodata(array: xr.DataArray, value: Any) -> xr.DataArray:
+def with_nodata(array: xr.DataArray, value: object) -> xr.DataArray:
     """The same pixels with another nodata: one value, one for each band, or None."""
     columns, attrs = nodata_metadata(replace_nodata(bands_of(array), value, array.dtype))
     dim = raster_dims(array).band
@@ -117,10 +119,10 @@ def with_nodata(array: xr.DataArray, value: Any) -> xr.DataArray:
 
 def derive(
     array: xr.DataArray,
-    data: Any,
+    data: np.ndarray | da.Array,
     *,
     band_names: Sequence[str] | None,
-    nodata: Any,
+    nodata: object,
     keep_scale: bool,
 ) -> xr.DataArray:
     """New pixels (*extra, band, y, x), of any type and band count, on the grid of `array`.
@@ -153,7 +155,7 @@ def derive(
     return result
 
 
-def _companions(dataset: xr.Dataset) -> list[Any]:
+def _companions(dataset: xr.Dataset) -> list[Hashable]:
     """The data variables that are coordinates in all but name."""
     return [
         name
@@ -165,7 +167,7 @@ def _companions(dataset: xr.Dataset) -> list[Any]:
     ]
 
 
-def raster_variables(dataset: xr.Dataset) -> list[Any]:
+def raster_variables(dataset: xr.Dataset) -> list[Hashable]:
     """The variables that hold rasters, in the dataset's order."""
     helpers = set(_companions(dataset))
     for variable in dataset.variables.values():
@@ -180,10 +182,13 @@ def raster_variables(dataset: xr.Dataset) -> list[Any]:
     return spatial or [n for n in arrays if sum(r in ("y", "x", None) for r in roles[n]) >= 2]
 
 
-def choose_variables(dataset: xr.Dataset, wanted: Any, option: str) -> list[Any]:
+def choose_variables(
+    dataset: xr.Dataset, wanted: Iterable[Hashable] | None, option: str
+) -> list[Hashable]:
     """The names of the variables to stack, checked to be of one type and on one grid."""
     available = raster_variables(dataset)
-    names = available if wanted is None else [wanted] if isinstance(wanted, str) else list(wanted)
+    wanted = [wanted] if isinstance(wanted, str) else wanted
+    names = available if wanted is None else list(wanted)
     if not names:
         raise InputError("There is no variable with two spatial dimensions, so there is no raster.")
     for name in names:
@@ -204,7 +209,7 @@ def choose_variables(dataset: xr.Dataset, wanted: Any, option: str) -> list[Any]
     return names
 
 
-def variable_bands(name: Any, array: xr.DataArray, alone: bool) -> list[Band]:
+def variable_bands(name: Hashable, array: xr.DataArray, alone: bool) -> list[Band]:
     """The bands of one variable, named after it unless it has a band dimension of its own."""
     bands, dim = bands_of(array), raster_dims(array).band
     if dim is not None and alone:
@@ -214,7 +219,7 @@ def variable_bands(name: Any, array: xr.DataArray, alone: bool) -> list[Band]:
     return [replace(band, name=f"{name}_{band.name or band.label}") for band in bands]
 
 
-def shared_attrs(all_attrs: Sequence[Mapping[Any, Any]]) -> dict[Any, Any]:
+def shared_attrs(all_attrs: Sequence[Mapping[Hashable, object]]) -> dict[Hashable, object]:
     """The attributes on which all agree."""
     return {
         key: value
@@ -223,7 +228,7 @@ def shared_attrs(all_attrs: Sequence[Mapping[Any, Any]]) -> dict[Any, Any]:
     }
 
 
-def variable_of(dataset: xr.Dataset, name: Any) -> xr.DataArray:
+def variable_of(dataset: xr.Dataset, name: Hashable) -> xr.DataArray:
     """A variable, with the CRS and masks that the dataset keeps beside it."""
     beside = [key for key in _companions(dataset) if key != name]
     array = dataset.set_coords(beside)[name].copy(deep=False)
@@ -232,7 +237,7 @@ def variable_of(dataset: xr.Dataset, name: Any) -> xr.DataArray:
     return array
 
 
-def stack_dataset(dataset: xr.Dataset, variables: Sequence[Any] | None = None) -> xr.DataArray:
+def stack_dataset(dataset: xr.Dataset, variables: Sequence[Hashable] | None = None) -> xr.DataArray:
     """The variables as bands, each with its own nodata, scale and offset."""
     names = choose_variables(dataset, variables, 'dataset[["red", "nir"]]')
     arrays = [variable_of(dataset, name) for name in names]

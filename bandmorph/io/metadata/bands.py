@@ -2,12 +2,14 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from bandmorph.errors import InputError
 from bandmorph.io.metadata.dimensions import raster_dims
@@ -28,7 +30,7 @@ BAND_ATTRS = (
 
 @dataclass(frozen=True)
 class Band:
-    label: Any  # Its value in the band coordinate when the bands have no names.
+    label: object  # Its value in the band coordinate when the bands have no names.
     name: str = ""
     nodata: Nodata = None
     scale: float = 1.0
@@ -38,7 +40,7 @@ class Band:
     aliases: tuple[str, ...] = ()
 
 
-def as_nodata(value: Any, dtype: Any) -> Nodata:
+def as_nodata(value: object, dtype: DTypeLike) -> Nodata:
     """`value` as a pixel of `dtype` holds it, or None if no pixel can."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.flat[0].item() if value.size else None
@@ -46,27 +48,26 @@ def as_nodata(value: Any, dtype: Any) -> Nodata:
         value = _parse_number(value)
     if not isinstance(value, int | float):
         return None
-    if np.dtype(dtype).kind == "f":
+    pixel: np.dtype = np.dtype(dtype)
+    if pixel.kind == "f":
         with np.errstate(over="ignore"):
-            stored = float(np.dtype(dtype).type(value))
+            stored = float(pixel.type(value))
         return None if math.isinf(stored) and not math.isinf(value) else stored
     if isinstance(value, float) and not value.is_integer():
         return None
-    if np.dtype(dtype).kind not in "iu":
+    if pixel.kind not in "iu":
         return int(value) if value in (0, 1) else None
-    return int(value) if np.iinfo(dtype).min <= int(value) <= np.iinfo(dtype).max else None
+    return int(value) if np.iinfo(pixel).min <= int(value) <= np.iinfo(pixel).max else None
 
 
 def _parse_number(text: str) -> Nodata:
     for parse in (int, float):
-        try:
+        with suppress(ValueError):
             return parse(text)
-        except ValueError:
-            continue
     return None
 
 
-def replace_nodata(bands: Sequence[Band], value: Any, dtype: Any) -> tuple[Band, ...]:
+def replace_nodata(bands: Sequence[Band], value: Any, dtype: DTypeLike) -> tuple[Band, ...]:
     """`bands` with a user's nodata: one value, one for each band, or None."""
     values = list(value) if np.ndim(value) else [value] * len(bands)
     if len(values) != len(bands):
@@ -93,7 +94,7 @@ def _labels(array: xr.DataArray) -> list[Any]:
     return [label.decode() if isinstance(label, bytes) else label for label in labels]
 
 
-def _per_band(array: xr.DataArray, *keys: str) -> list[Any] | None:
+def _per_band(array: xr.DataArray, *keys: str) -> list[object] | None:
     """One value for each band, from the first of `keys` that is a coordinate or attribute."""
     labels = _labels(array)
     for key in keys:
@@ -195,7 +196,9 @@ def _strings(values: Sequence[str]) -> np.ndarray:
     return np.array(values, dtype=object)  # Zarr format 3 has no fixed-width strings.
 
 
-def nodata_metadata(bands: Sequence[Band]) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+def nodata_metadata(
+    bands: Sequence[Band],
+) -> tuple[dict[Hashable, np.ndarray], dict[Hashable, object]]:
     """The coordinates along the band dimension, and the attributes, that hold nodata."""
     texts = ["" if band.nodata is None else repr(band.nodata) for band in bands]
     if len(set(texts)) > 1:
@@ -206,7 +209,9 @@ def nodata_metadata(bands: Sequence[Band]) -> tuple[dict[str, np.ndarray], dict[
     return {}, {"_FillValue": bands[0].nodata, "nodata": bands[0].nodata}
 
 
-def band_metadata(bands: Sequence[Band], dim: Any) -> tuple[dict[Any, Any], dict[str, Any]]:
+def band_metadata(
+    bands: Sequence[Band], dim: Hashable
+) -> tuple[dict[Hashable, xr.Variable], dict[Hashable, object]]:
     """The coordinates and attributes from which `bands_of` gives back `bands`."""
     columns, attrs = nodata_metadata(bands)
     names = [band.name for band in bands]

@@ -27,14 +27,14 @@ class Record(NamedTuple):
     attrs: dict[str, Any]  # those that are true of the pixels, and not of their codes
 
 
-def _band_record(band: Band) -> dict[str, Any]:
+def _band_record(band: Band) -> dict[str, object]:
     # Nodata is text because JSON has no NaN, and many of its readers no 64-bit integers.
     nodata = None if band.nodata is None else repr(band.nodata)
     plain = {key: getattr(band, key) for key in ("label", "name", "scale", "offset")}
     return {**plain, "nodata": nodata, "color": band.color, "units": band.units}
 
 
-def describe(array: xr.DataArray, nodata: Sequence[Any], order: Mapping[str, Any]) -> str:
+def describe(array: xr.DataArray, nodata: Sequence[object], order: Mapping[str, Any]) -> str:
     """The record of `array`, about to be encoded under `order`."""
     bands = replace_nodata(bands_of(array), list(nodata), array.dtype)
     record = {
@@ -50,10 +50,9 @@ def describe(array: xr.DataArray, nodata: Sequence[Any], order: Mapping[str, Any
 
 
 def _band(record: Mapping[str, Any], dtype: np.dtype) -> Band:
-    texts = {key: str(record[key]) for key in ("name", "color", "units")}
-    numbers = {key: float(record[key]) for key in ("scale", "offset")}
-    fields: dict[str, Any] = texts | numbers
-    return Band(record["label"], nodata=as_nodata(record["nodata"], dtype), **fields)
+    name, color, units = (str(record[key]) for key in ("name", "color", "units"))
+    nodata, scale, offset = as_nodata(record["nodata"], dtype), record["scale"], record["offset"]
+    return Band(record["label"], name, nodata, float(scale), float(offset), color, units)
 
 
 def recorded(array: xr.DataArray) -> Record | None:

@@ -1,6 +1,7 @@
 """Which dimension of a DataArray is which."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import xarray as xr
 
@@ -25,13 +26,13 @@ _ROLE_OF_UNITS = {"degrees_north": "y", "degrees_east": "x"}
 
 
 class RasterDims(NamedTuple):
-    extra: tuple[Any, ...]
-    band: Any
-    y: Any
-    x: Any
+    extra: tuple[Hashable, ...]
+    band: Hashable | None
+    y: Hashable
+    x: Hashable
 
 
-def role_of(array: xr.DataArray, dim: Any) -> str | None:
+def role_of(array: xr.DataArray, dim: Hashable) -> str | None:
     """One of "y", "x", "band" and "extra", if the dimension's name or coordinate tells."""
     if role := _ROLE_OF_NAME.get(str(dim).lower()):
         return role
@@ -53,7 +54,7 @@ def raster_dims(array: xr.DataArray) -> RasterDims:
 
     Dimensions that nothing identifies are taken in the order band, y, x.
     """
-    found: dict[str | None, list[Any]] = {role: [] for role in (*_NAMES, None)}
+    found: dict[str | None, list[Hashable]] = {role: [] for role in (*_NAMES, None)}
     for dim in array.dims:
         found[role_of(array, dim)].append(dim)
     unknown = found[None]

@@ -1,5 +1,6 @@
 """Reading the grid of a DataArray, which may have been sliced since it was opened."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -25,7 +26,7 @@ _METRES_PER_UNIT = {"km": 1000.0, "kilometer": 1000.0, "kilometre": 1000.0, "kil
 _EVENNESS = 1e-2
 
 
-def grid_mapping_name(array: xr.DataArray) -> Any:
+def grid_mapping_name(array: xr.DataArray) -> Hashable | None:
     """The name of the coordinate that holds the CRS, or None."""
     named = array.encoding.get("grid_mapping", array.attrs.get("grid_mapping"))
     for name in (str(named).partition(":")[0], "spatial_ref", *array.coords):
@@ -39,7 +40,7 @@ def _mapping(array: xr.DataArray) -> dict[str, Any]:
     return {} if name is None else array.coords[name].attrs
 
 
-def parse_crs(value: Any) -> CRS | None:
+def parse_crs(value: object) -> CRS | None:
     if isinstance(value, dict) and value.keys() & {"wkt", "url"}:  # GDAL's Zarr driver.
         value = value.get("wkt") or f"EPSG:{value['url'].rpartition('/')[2]}"
     if isinstance(value, np.ndarray | np.generic):
@@ -74,7 +75,7 @@ def _crs_from_cf(mapping: dict[str, Any]) -> CRS | None:
         return None
 
 
-def _is_latitude(array: xr.DataArray, dim: Any) -> bool:
+def _is_latitude(array: xr.DataArray, dim: Hashable) -> bool:
     if dim not in array.coords:
         return False
     units = array.coords[dim].attrs.get("units")
@@ -96,7 +97,7 @@ def _stored_transform(array: xr.DataArray) -> Affine | None:
     return None if transform.is_degenerate else transform
 
 
-def _axis(array: xr.DataArray, dim: Any) -> xr.Variable | None:
+def _axis(array: xr.DataArray, dim: Hashable) -> xr.Variable | None:
     if dim not in array.coords or array.coords[dim].dtype.kind not in "iuf":
         return None
     axis = array.coords[dim].variable.to_base_variable()
@@ -178,7 +179,7 @@ def grid_of(array: xr.DataArray) -> Grid:
 def _square_pixels(
     down: tuple[float, float], across: tuple[float, float], shape: tuple[int, int]
 ) -> tuple[tuple[float, float], tuple[float, float]]:
-    """A lone row or column has no spacing of its own, so it borrows the other axis's."""
+    """Both spacings, where a lone row or column, which has none, borrows the other axis's."""
     if shape[0] == 1:
         down = (down[0] + 0.5 + abs(across[1]) / 2, -abs(across[1]))
     if shape[1] == 1:

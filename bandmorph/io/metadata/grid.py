@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -79,12 +80,12 @@ class Grid:
         axes = self.axes and (self.axes[0][rows], self.axes[1][cols])
         return replace(self.moved(Affine.translation(cols.start, rows.start), shape), axes=axes)
 
-    def coords(self, y: Any = "y", x: Any = "x") -> dict[Any, xr.Variable]:
+    def coords(self) -> dict[Hashable, xr.Variable]:
         """The coordinates that rioxarray and odc-geo read this grid from."""
         placed = self.transform is not None or self.gcps or self.rpcs
-        coords = {}
+        coords: dict[Hashable, xr.Variable] = {}
         if axes := self.axes or (self._computed_axes() if placed else None):
-            for dim, axis in zip((y, x), axes, strict=True):
+            for dim, axis in zip(("y", "x"), axes, strict=True):
                 coords[dim] = xr.Variable((dim,), axis.values, axis.attrs, axis.encoding)
         if placed or self.crs:
             coords["spatial_ref"] = xr.Variable((), 0, self._grid_mapping())
@@ -136,7 +137,7 @@ def _axis_attrs(crs: CRS | None) -> tuple[dict[str, str], dict[str, str]]:
     return y, x
 
 
-def _gcp_feature(gcp: GroundControlPoint) -> dict[str, Any]:
+def _gcp_feature(gcp: GroundControlPoint) -> dict[str, object]:
     point = [gcp.x, gcp.y] if gcp.z is None else [gcp.x, gcp.y, gcp.z]
     return {
         "type": "Feature",
@@ -145,7 +146,7 @@ def _gcp_feature(gcp: GroundControlPoint) -> dict[str, Any]:
     }
 
 
-def parse_gcps(collection: Any) -> list[GroundControlPoint]:
+def parse_gcps(collection: str | dict[str, Any]) -> list[GroundControlPoint]:
     gcps = []
     for feature in _parsed(collection)["features"]:
         about, point = feature["properties"], feature["geometry"]["coordinates"]
@@ -156,11 +157,11 @@ def parse_gcps(collection: Any) -> list[GroundControlPoint]:
     return gcps
 
 
-def parse_rpcs(fields: Any) -> RPC:
+def parse_rpcs(fields: str | dict[str, Any]) -> RPC:
     return RPC(**_parsed(fields))
 
 
-def _parsed(value: Any) -> Any:
+def _parsed(value: str | dict[str, Any]) -> dict[str, Any]:
     return json.loads(value) if isinstance(value, str) else value
 
 

@@ -6,13 +6,13 @@ import tempfile
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import rasterio
 import xarray as xr
 from rasterio.enums import ColorInterp
 from rasterio.errors import NotGeoreferencedWarning
+from rasterio.io import DatasetWriter
 
 from bandmorph.errors import InputError
 from bandmorph.io import metadata
@@ -48,9 +48,8 @@ class CogFormat:
     def sink(self, folder: Folder, tiling: Tiling, *, resumed: bool) -> CogSink:
         extras = tuple(name for name in EXTRAS if name in self.template.coords)
         codec = self._codec(tiling.block(LARGEST_BLOCK))
-        return CogSink(
-            folder, self.output, tiling, extras, resumed, codec, _nodata(self.template)[0]
-        )
+        nodata, _ = _nodata(self.template)
+        return CogSink(folder, self.output, tiling, extras, resumed, codec, nodata)
 
     def prepare(self, sink: CogSink) -> dict[str, bytes]:
         """Leave the model for the assembly. Returns the sidecars, if any, by suffix."""
@@ -86,8 +85,7 @@ class CogFormat:
         palette = metadata.colormap_of(template) if colors[0] == "palette" else None
         rgb = colors[:3] == ["red", "green", "blue"]
         _, nodata_tags = _nodata(template)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
             # Left to itself, GDAL takes any four uint8 bands for RGBA.
             file = rasterio.open(
                 path,
@@ -140,7 +138,7 @@ def _unevenly_spaced(template: xr.DataArray) -> bool:
     return any(len(np.unique(step)) > 1 for step in steps)
 
 
-def _placement(template: xr.DataArray) -> dict[str, Any]:
+def _placement(template: xr.DataArray) -> dict[str, object]:
     found = {
         "crs": metadata.crs_of(template),
         "transform": metadata.transform_of(template),
@@ -153,7 +151,7 @@ def _placement(template: xr.DataArray) -> dict[str, Any]:
 
 
 def _nodata(template: xr.DataArray) -> tuple[str | None, dict[str, str]]:
-    """A GeoTIFF has one nodata value. Values that differ by band go into a tag."""
+    """A GeoTIFF's one nodata value as text, and a tag for values that differ by band."""
     values = metadata.nodata_of(template)
     if len(set(map(repr, values))) > 1:
         return None, {"band_nodata": json.dumps(values)}
@@ -163,7 +161,7 @@ def _nodata(template: xr.DataArray) -> tuple[str | None, dict[str, str]]:
     return repr(int(values[0]) if whole else float(values[0])), {}
 
 
-def _describe_bands(file: Any, template: xr.DataArray) -> None:
+def _describe_bands(file: DatasetWriter, template: xr.DataArray) -> None:
     alphas = file.count - template.shape[-3]
     file.scales = (*metadata.scales_of(template), *[1.0] * alphas)
     file.offsets = (*metadata.offsets_of(template), *[0.0] * alphas)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from isal import isal_zlib
@@ -28,7 +27,7 @@ class BlockCodec:
     masked: bool
 
     @property
-    def profile(self) -> dict[str, Any]:
+    def profile(self) -> dict[str, object]:
         """What makes GDAL write a file of one such block."""
         return {
             "driver": "GTiff",

@@ -28,7 +28,10 @@ Encoded = Iterator[tuple[list[int], bytes]]  # the note and content of each part
 
 @dataclass(frozen=True)
 class CogSink(Sink):
-    """A part's note is its position, then its blocks' sizes or, for a raw piece, its window."""
+    """The tiles of a COG, as parts.
+
+    A part's note is its position, then its blocks' sizes or, for a raw piece, its window.
+    """
 
     codec: BlockCodec
     nodata: str | None  # not in the model, since rasterio would round a 64-bit integer
@@ -54,12 +57,7 @@ class CogSink(Sink):
         return -(-height // self.codec.side), -(-width // self.codec.side)
 
     def _store(
-        self,
-        index: Index,
-        row: int,
-        col: int,
-        pixels: np.ndarray,
-        extras: Mapping[str, np.ndarray],
+        self, index: Index, row: int, col: int, pixels: np.ndarray, extras: Mapping[str, np.ndarray]
     ) -> list[Part]:
         planes = [*pixels, *(extras[name] for name in ("alpha", "valid") if name in self.extras)]
         key = f"{TILES}/{row}.{col}"

@@ -181,7 +181,7 @@ class Destination:
 
     @contextmanager
     def _as_bad_path(self) -> Iterator[None]:
-        """A place that fails before any work is done is a wrong option, not a failed run."""
+        """Report a place that fails before any work as a wrong option, not a failed run."""
         try:
             with explained("write", self.path):
                 yield

@@ -28,7 +28,7 @@ def _busy(output: str, hint: str = "") -> OutputBusyError:
 
 
 class FileLock:
-    """The system releases it when its process ends, however that happens."""
+    """A lock on disk, which the system releases when its process ends, however that happens."""
 
     def __init__(self, path: str, output: str) -> None:
         self._path = Path(path)
@@ -176,12 +176,12 @@ class Lease:
             raise
         return True
 
-    def _call(self, method: str, **arguments: Any) -> Any:
+    def _call(self, method: str, **arguments: object) -> dict[str, Any]:
         return remote.filesystem(self._url)[0].call_s3(method, **self._object, **arguments)
 
 
 def _machine() -> str:
-    """The same for two processes only if they share one table of process ids."""
+    """A name that two processes share only if they share one table of process ids."""
     names = [socket.gethostname()]
     with suppress(OSError):
         names.append(Path("/proc/sys/kernel/random/boot_id").read_text())

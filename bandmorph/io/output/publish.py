@@ -24,7 +24,8 @@ def check_replaceable(path: str, kind: str, *, overwrite: bool) -> None:
     entries = place.sizes()
     is_folder = bool(entries) if isinstance(place, RemoteFolder) else Path(path).is_dir()
     start = None if is_folder else _first_bytes(place)
-    if kind == "zarr" and is_folder and (not entries or _half_published(entries)):
+    half_published = UNFINISHED in entries and ".zgroup" not in entries
+    if kind == "zarr" and is_folder and (not entries or half_published):
         return
     if not is_folder and start is None:
         return
@@ -49,10 +50,6 @@ def _first_bytes(place: Folder) -> bytes | None:
     if not isinstance(place, RemoteFolder) and path.exists() and not path.is_file():
         return b"none"  # a device or a pipe, which reading might block on
     return place.get("", 0, 4)
-
-
-def _half_published(entries: Mapping[str, int]) -> bool:
-    return UNFINISHED in entries and ".zgroup" not in entries
 
 
 def publish_file(staged: Folder, path: str, sidecars: Mapping[str, bytes]) -> None:
@@ -100,7 +97,7 @@ def _copy_store(
     files: Mapping[str, bytes],
     confirm_lock: Callable[[], None],
 ) -> None:
-    """With no rename to hand, the old metadata goes first and the new comes last."""
+    """Publish without a rename: the old metadata goes first and the new comes last."""
     target.put(UNFINISHED, b"bandmorph stopped while it published this store. Run it again.\n")
     for mark in STORE_MARKS:
         target.remove_file(mark)

@@ -71,7 +71,7 @@ class Tiling:
 
 @dataclass(frozen=True)
 class Sink(ABC):
-    """Small and picklable. Any number of threads and processes may write tiles at once."""
+    """Where tiles go, from any number of threads and processes at once. Small and picklable."""
 
     folder: Folder  # of this job alone
     output: str
@@ -80,12 +80,7 @@ class Sink(ABC):
     resumed: bool
 
     def write(
-        self,
-        index: Index,
-        row: int,
-        col: int,
-        pixels: np.ndarray,
-        extras: Mapping[str, np.ndarray],
+        self, index: Index, row: int, col: int, pixels: np.ndarray, extras: Mapping[str, np.ndarray]
     ) -> None:
         """Store the (band, h, w) tile at a pixel offset, with the (h, w) tile of each extra."""
         expected = self.tiling.shape_at(row, col)
@@ -121,12 +116,7 @@ class Sink(ABC):
 
     @abstractmethod
     def _store(
-        self,
-        index: Index,
-        row: int,
-        col: int,
-        pixels: np.ndarray,
-        extras: Mapping[str, np.ndarray],
+        self, index: Index, row: int, col: int, pixels: np.ndarray, extras: Mapping[str, np.ndarray]
     ) -> list[Part]: ...
 
     def _receipt(self, index: Index, row: int, col: int) -> list[Part] | None:

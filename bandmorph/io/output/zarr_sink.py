@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numcodecs
 import numpy as np
@@ -13,7 +12,7 @@ from bandmorph.io.output.sink import TILES, Index, Part, Sink, checksum
 PIXELS = "band_data"
 
 _BLOSC = {"id": "blosc", "shuffle": 1, "blocksize": 0}
-COMPRESSORS: dict[str, dict[str, Any] | None] = {
+COMPRESSORS: dict[str, dict[str, object] | None] = {
     "lz4": {**_BLOSC, "cname": "lz4", "clevel": 5},
     "zstd": {**_BLOSC, "cname": "zstd", "clevel": 1},
     "deflate": {"id": "zlib", "level": 1},
@@ -35,12 +34,7 @@ class ZarrSink(Sink):
     compress: str
 
     def _store(
-        self,
-        index: Index,
-        row: int,
-        col: int,
-        pixels: np.ndarray,
-        extras: Mapping[str, np.ndarray],
+        self, index: Index, row: int, col: int, pixels: np.ndarray, extras: Mapping[str, np.ndarray]
     ) -> list[Part]:
         def store(chunk: tuple[StoredArray, str, np.ndarray]) -> Part:
             array, key, values = chunk

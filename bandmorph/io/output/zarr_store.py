@@ -2,14 +2,16 @@
 
 import json
 import math
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from zarr.abc.buffer import Buffer
 from zarr.storage import MemoryStore
 
 from bandmorph.io import metadata
+from bandmorph.io.metadata.grid import is_rotated
 from bandmorph.io.output.sink import EXTRAS, TILES, Tiling
 from bandmorph.io.output.zarr_sink import COMPRESSORS, PIXELS, StoredArray, ZarrSink
 from bandmorph.io.storage.folders import Folder
@@ -66,11 +68,11 @@ class ZarrFormat:
         axes = tuple(axis for axis, dim in enumerate(extra) if dim in variable.dims)
         return StoredArray(name, dtype.str, axes, chunk)
 
-    def _dims(self, array: StoredArray) -> list[Any]:
+    def _dims(self, array: StoredArray) -> list[Hashable]:
         dims = self.template.dims
         return [*(dims[axis] for axis in array.axes), *dims[-len(array.chunk) :]]
 
-    def _description(self, array: StoredArray) -> dict[str, Any]:
+    def _description(self, array: StoredArray) -> dict[str, object]:
         return {
             "zarr_format": 2,
             "shape": [self.template.sizes[dim] for dim in self._dims(array)],
@@ -83,8 +85,8 @@ class ZarrFormat:
             "dimension_separator": ".",
         }
 
-    def _fill_value(self) -> Any:
-        """GDAL and xarray take it for nodata, so there is none unless all bands share one."""
+    def _fill_value(self) -> object:
+        """The nodata that all bands share, if any: GDAL and xarray take a fill value for it."""
         nodata = self.template.attrs.get("nodata")
         dtype = self.template.dtype
         if nodata is None or dtype.kind == "b":
@@ -94,7 +96,7 @@ class ZarrFormat:
         limits = np.iinfo(dtype)
         return int(nodata) if limits.min <= nodata <= limits.max and nodata % 1 == 0 else None
 
-    def _attributes(self, array: StoredArray) -> dict[str, Any]:
+    def _attributes(self, array: StoredArray) -> dict[str, object]:
         variable = self._variable(array.name)
         attributes = {name: value for name, value in variable.attrs.items() if name != "_FillValue"}
         if variable.dtype == bool:
@@ -115,13 +117,13 @@ class ZarrFormat:
         return template.coords.to_dataset().drop_vars(left_out, errors="ignore")
 
     def _coordinate_files(self) -> dict[str, bytes]:
-        """xarray encodes the coordinates, since it knows CF's rules for times and calendars."""
+        """The coordinates' files, from xarray, which knows CF's rules for times and calendars."""
         coordinates = self._coordinates().drop_encoding().reset_coords().compute()
         for name, variable in list(coordinates.variables.items()):
             if variable.dtype == object and not _holds_dates(variable):
                 # Strings of one width are the only ones that GDAL reads.
                 coordinates[name] = variable.dims, variable.to_numpy().astype(str), variable.attrs
-        buffers: dict[str, Any] = {}
+        buffers: dict[str, Buffer] = {}
         coordinates.to_zarr(
             MemoryStore(buffers),
             zarr_format=2,
@@ -136,18 +138,18 @@ def _placed_by_pixel_numbers(template: xr.DataArray) -> bool:
     transform = metadata.transform_of(template)
     if transform is None:
         return bool(metadata.gcps_of(template) or metadata.rpcs_of(template))
-    return bool(transform.b or transform.d)
+    return is_rotated(transform)
 
 
 def _holds_dates(variable: xr.Variable) -> bool:
     return all(hasattr(value, "timetuple") for value in variable.to_numpy().flat)
 
 
-def _json(document: dict[str, Any]) -> bytes:
+def _json(document: Mapping[str, object]) -> bytes:
     return json.dumps(_plain(document), indent=2, allow_nan=False).encode()
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """The nearest value that strict JSON has, with Zarr's spelling of NaN and infinities."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.astype(str).tolist() if value.dtype.kind in "Mm" else value.tolist()

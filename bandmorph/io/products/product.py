@@ -1,8 +1,7 @@
 """A product is a catalogue of bands, each in a file or array of its own."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from bandmorph.errors import InputError
 from bandmorph.io.metadata.bands import Band, as_nodata
@@ -16,7 +15,7 @@ class Asset:
     name: str
     open: Callable[[], Raster]
     aliases: tuple[str, ...] = ()
-    nodata: Any = None
+    nodata: float | str | None = None  # STAC spells NaN as text.
     scale: float | None = None
     offset: float | None = None
     default: bool = True  # Whether it is read when no bands are named.
@@ -26,7 +25,7 @@ class Asset:
 class Product:
     title: str
     assets: Sequence[Asset]
-    attrs: dict[str, Any] = field(default_factory=dict)
+    attrs: Mapping[str, object] = field(default_factory=dict)
     documents: tuple[str, ...] = ()
     offset_known: bool = True
 

@@ -8,6 +8,8 @@ from functools import partial
 from typing import Any
 from xml.etree import ElementTree
 
+from rasterio.crs import CRS
+
 from bandmorph.errors import InputError
 from bandmorph.io.formats.gdal import open_gdal
 from bandmorph.io.metadata.georeferencing import parse_crs
@@ -29,14 +31,13 @@ _IMAGE_NAME = re.compile(
 )
 
 
-def aliases_of(name: str) -> tuple[str, ...]:
-    return (name.replace("B0", "B"), COMMON_NAMES[name]) if name in COMMON_NAMES else ()
-
-
-def _asset(name: str, opener: Callable[[], Raster], **radiometry: Any) -> Asset:
+def _asset(
+    name: str, opener: Callable[[], Raster], scale: float | None = None, offset: float | None = None
+) -> Asset:
     if name not in COMMON_NAMES:
         return Asset(name, opener, nodata=0, default=False)
-    return Asset(name, opener, aliases_of(name), nodata=0, **radiometry)
+    aliases = name.replace("B0", "B"), COMMON_NAMES[name]
+    return Asset(name, opener, aliases, nodata=0, scale=scale, offset=offset)
 
 
 def _finest_images(paths: Sequence[str]) -> dict[str, str]:
@@ -116,7 +117,8 @@ def open_eopf(location: str, root: Any) -> Product | None:
         return None
     paths = []
     for parent in ("measurements/reflectance", "conditions/mask/l2a_classification"):
-        for size, group in (members(root[parent]) if parent in root else {}).items():
+        groups: dict[str, Any] = members(root[parent]) if parent in root else {}
+        for size, group in groups.items():
             if match := re.fullmatch(r"r(\d+)m", size):
                 paths += [(-int(match[1]), name, group.path) for name in members(group)]
     finest = {name.upper(): (name, group) for _, name, group in sorted(paths)}
@@ -135,7 +137,7 @@ def open_eopf(location: str, root: Any) -> Product | None:
     return Product(files.shown(location), assets, attrs) if assets else None
 
 
-def _open_eopf_band(location: str, name: str, group: str, crs: Any) -> Raster:
+def _open_eopf_band(location: str, name: str, group: str, crs: CRS | None) -> Raster:
     from bandmorph.io.formats.zarr_store import open_zarr
 
     raster = open_zarr(location, None, [name], group)

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import PurePath
-from typing import Any
+from typing import Any, Protocol, TypeGuard
 
 from bandmorph.errors import InputError
 from bandmorph.io.formats.gdal import open_gdal
@@ -21,12 +21,22 @@ _PICTURES = {"thumbnail", "overview", "visual", "preview", "rendered_preview"}
 _LANDSAT_REFLECTANCE = re.compile(r"L\w\d\d_L2S\w_.*_02_T\d_SR_B\d\.TIF", re.IGNORECASE)
 
 
-def is_item(value: Any) -> bool:
+class ItemObject(Protocol):
+    """A `pystac.Item`, whose package need not be installed."""
+
+    def to_dict(self, *, include_self_link: bool, transform_hrefs: bool) -> dict[str, Any]: ...
+    def get_self_href(self) -> str | None: ...
+
+
+ItemLike = Mapping[str, Any] | ItemObject
+
+
+def is_item(value: object) -> TypeGuard[ItemLike]:
     return isinstance(value, Mapping) or (hasattr(value, "assets") and hasattr(value, "to_dict"))
 
 
-def open_item(item: Any) -> Product:
-    """A pystac item or its dictionary."""
+def open_item(item: ItemLike) -> Product:
+    """The product of a pystac item or of its dictionary."""
     if isinstance(item, Mapping):
         links = [link for link in item.get("links", ()) if link.get("rel") == "self"]
         return _product(item, links[0]["href"] if links else None, ())
@@ -41,12 +51,12 @@ def open_item_file(location: str) -> Product:
         return _product(json.loads(content), location, (location,))
 
 
-def _product(item: Any, own: str | None, documents: tuple[str, ...]) -> Product:
+def _product(item: Mapping[str, Any], own: str | None, documents: tuple[str, ...]) -> Product:
     title = files.shown(documents[0]) if documents else f"STAC item {item.get('id', '')}".strip()
     if not isinstance(item, Mapping) or item.get("type") != "Feature" or "assets" not in item:
         raise InputError(f"{title} is not a STAC item. Give one item, not a collection or search.")
     properties = item.get("properties", {})
-    rasters = {key: asset for key, asset in item["assets"].items() if _is_raster(key, asset)}
+    rasters = {key: asset for key, asset in item["assets"].items() if _is_raster(asset)}
     locations = _locations(rasters, files.parent_of(files.locate(own)) if own else "")
     ranked = [
         entry
@@ -60,7 +70,7 @@ def _product(item: Any, own: str | None, documents: tuple[str, ...]) -> Product:
     return Product(title, assets, attrs, documents)
 
 
-def _is_raster(key: str, asset: Mapping[str, Any]) -> bool:
+def _is_raster(asset: Mapping[str, Any]) -> bool:
     name = files.name_of(asset.get("href", "")).lower()
     return bool(_RASTER_TYPE.match(asset.get("type") or "")) or name.endswith(_RASTER_SUFFIXES)
 
@@ -141,7 +151,7 @@ def _implied_radiometry(
 
 
 def _without_copies(assets: list[Asset]) -> list[Asset]:
-    """Some catalogues list a band twice, as "red" and "red-jp2". Each alias goes to one band."""
+    """The assets with each alias on one band. Some catalogues list "red" and "red-jp2"."""
     names = {asset.name for asset in assets}
     taken = {name.lower() for name in names}
     result = []

@@ -4,7 +4,6 @@ import uuid
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -44,7 +43,7 @@ class Source(ABC):
         """Read into `out` a window that lies inside the raster and is not empty."""
 
     @abstractmethod
-    def settings(self) -> tuple[Any, ...]:
+    def settings(self) -> tuple[object, ...]:
         """What decides the pixels, apart from the parts and the contents of files."""
 
     @property
@@ -75,19 +74,19 @@ class Source(ABC):
         """Every file and store that is read, without credentials."""
         return tuple(map(files.shown, self.locations))
 
-    def recipe(self) -> tuple[Any, ...]:
+    def recipe(self) -> tuple[object, ...]:
         parts = [part.recipe() for part in self.parts]
         return stored_name(type(self)), self.shape, self.dtype.str, self.settings(), parts
 
     def fingerprint(self) -> str:
-        """Changes when an input file or a reading option does. Reads no pixel."""
+        """A digest that changes when an input file or a reading option does. Reads no pixel."""
         stamps = []
         for location in self.watched:
             with files.accessing(location):
                 stamps.append(files.stamps_under(location))
         return digest((self.recipe(), stamps))
 
-    def __dask_tokenize__(self) -> tuple[Any, ...]:
+    def __dask_tokenize__(self) -> tuple[object, ...]:
         return self.recipe(), digest(self.locations)
 
     def __repr__(self) -> str:

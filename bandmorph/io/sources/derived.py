@@ -1,12 +1,12 @@
 """Sources made of other sources."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from rasterio.transform import Affine
 
 from bandmorph._stored_names import stored_as
+from bandmorph.io.metadata.bands import Nodata
 from bandmorph.io.sources.base import Index, Source, length, shifted
 
 # The most that a resampled read holds of its finer source at once.
@@ -21,7 +21,10 @@ class DerivedSource(Source):
         self.shape = (*parts[0].extra_shape, parts[0].band_count, *parts[0].shape[-2:])
         self.dtype, self.block_shape = parts[0].dtype, parts[0].block_shape
 
-    def settings(self) -> tuple[Any, ...]:
+    def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
+        self.parts[0].fill(out, index, rows, cols)
+
+    def settings(self) -> tuple[object, ...]:
         return ()
 
 
@@ -51,10 +54,7 @@ class Described(DerivedSource):
         super().__init__(part)
         self.documents, self.meaning = tuple(documents), meaning
 
-    def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
-        self.parts[0].fill(out, index, rows, cols)
-
-    def settings(self) -> tuple[Any, ...]:
+    def settings(self) -> tuple[object, ...]:
         return (self.meaning,)
 
     @property
@@ -85,9 +85,6 @@ class Plane(DerivedSource):
     def read(self, index: Index, rows: slice, cols: slice) -> np.ndarray:
         return super().read(index[: len(self.extra_shape)], rows, cols)[0]
 
-    def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
-        self.parts[0].fill(out, index, rows, cols)
-
 
 @stored_as("Repeated")
 class Repeated(DerivedSource):
@@ -97,7 +94,7 @@ class Repeated(DerivedSource):
         super().__init__(part)
         self.axes, self.shape = tuple(axes), (*extra_shape, *self.shape[-3:])
 
-    def settings(self) -> tuple[Any, ...]:
+    def settings(self) -> tuple[object, ...]:
         return self.axes
 
     def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
@@ -143,7 +140,7 @@ class Crop(DerivedSource):
     def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
         self.parts[0].fill(out, index, shifted(rows, self.corner[0]), shifted(cols, self.corner[1]))
 
-    def settings(self) -> tuple[Any, ...]:
+    def settings(self) -> tuple[object, ...]:
         return self.corner
 
 
@@ -159,7 +156,7 @@ class Resampled(DerivedSource):
     """A source on another grid, by nearest neighbour. Beyond its edge lies `outside`."""
 
     def __init__(
-        self, part: Source, to_old: Affine, shape: tuple[int, int], outside: Sequence[Any]
+        self, part: Source, to_old: Affine, shape: tuple[int, int], outside: Sequence[float]
     ) -> None:
         super().__init__(part)
         self.shape = (*self.shape[:-2], *shape)
@@ -173,16 +170,14 @@ class Resampled(DerivedSource):
             shape[1] if striped else min(shape[1], max(1, round(width / max(1, abs(to_old.a))))),
         )
 
-    def settings(self) -> tuple[Any, ...]:
+    def settings(self) -> tuple[object, ...]:
         return self.down, self.across, self.outside
 
     def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
         part = self.parts[0]
         old_rows, old_cols = nearest(rows, *self.down), nearest(cols, *self.across)
-        inner_rows, inner_cols = (
-            _inside(old_rows, part.shape[-2]),
-            _inside(old_cols, part.shape[-1]),
-        )
+        inner_rows = _inside(old_rows, part.shape[-2])
+        inner_cols = _inside(old_cols, part.shape[-1])
         inner = out[:, inner_rows, inner_cols]
         if inner.shape != out.shape:
             out[...] = np.array(self.outside, self.dtype)[:, None, None]
@@ -212,11 +207,11 @@ def _span(places: np.ndarray) -> slice:
 class Lowered(DerivedSource):
     """Integer bands, each less a constant. Nodata stays, and no other pixel becomes it."""
 
-    def __init__(self, part: Source, amounts: Sequence[int], nodata: Sequence[Any]) -> None:
+    def __init__(self, part: Source, amounts: Sequence[int], nodata: Sequence[Nodata]) -> None:
         super().__init__(part)
         self.amounts, self.nodata = tuple(amounts), tuple(nodata)
 
-    def settings(self) -> tuple[Any, ...]:
+    def settings(self) -> tuple[object, ...]:
         return self.amounts, self.nodata
 
     def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:

@@ -44,12 +44,16 @@ class StoredSource(Source):
 
     location: str
 
+    @property
+    def locations(self) -> tuple[str, ...]:
+        return (self.location,)
+
     @abstractmethod
     def decoder(self) -> AbstractContextManager[Decoder]:
         """Open the file, for a function that reads windows into arrays."""
 
     def block_version(self, index: Index, rows: slice, cols: slice) -> Hashable:
-        """Changes when the block is rewritten, unless `check_unchanged` sees that."""
+        """A value that changes when the block is rewritten, unless `check_unchanged` sees that."""
         return None
 
     @abstractmethod
@@ -102,7 +106,8 @@ class StoredSource(Source):
             for rows in block_rows:
                 for run in self._runs_to_decode(window, index, rows, block_cols, min(parts)):
                     opened = opened or stack.enter_context(self.decoder())
-                    cols = slice(run[0][1].start, run[-1][1].stop)
+                    (_, first), (_, last) = run[0], run[-1]
+                    cols = slice(first.start, last.stop)
                     shape = (self.band_count, length(rows), length(cols))
                     decoded = Decoded(rows, cols, np.empty(shape, self.dtype))
                     opened(decoded.pixels, index, rows, cols)

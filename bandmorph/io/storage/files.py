@@ -6,12 +6,15 @@ import string
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import quote, unquote, urlsplit
 
 from bandmorph.errors import BandmorphError, InputError
 from bandmorph.io.storage import limits, remote
 from bandmorph.io.storage.remote import is_remote, is_s3, redact
+
+if TYPE_CHECKING:
+    from email.message import Message
 
 
 class Stamp(NamedTuple):
@@ -94,7 +97,7 @@ def accessing(location: str, kind: str = "") -> Iterator[None]:
         ) from None
 
 
-def _http_get(url: str, headers: dict[str, str], most: int) -> tuple[Any, bytes]:
+def _http_get(url: str, headers: dict[str, str], most: int) -> tuple["Message", bytes]:
     from urllib.error import HTTPError
     from urllib.request import Request, urlopen
 
@@ -103,7 +106,7 @@ def _http_get(url: str, headers: dict[str, str], most: int) -> tuple[Any, bytes]
     for name, value in login.items():
         request.add_unredirected_header(name, value)
 
-    def attempt() -> tuple[Any, bytes]:
+    def attempt() -> tuple["Message", bytes]:
         try:
             with urlopen(request, timeout=2 * remote.CONNECT_SECONDS) as response:
                 return response.headers, response.read(most)
@@ -140,7 +143,7 @@ def stamp(location: str) -> Stamp:
     return Stamp(status.st_size, str(status.st_mtime_ns))
 
 
-def stamps_under(location: str) -> list[tuple[Any, ...]]:
+def stamps_under(location: str) -> list[tuple[object, ...]]:
     """A stamp for the file at `location`, or for every file below it. Empty if it is gone."""
     try:
         if is_s3(location):
@@ -154,7 +157,7 @@ def stamps_under(location: str) -> list[tuple[Any, ...]]:
         return []
 
 
-def _local_stamps(path: str) -> Iterator[tuple[Any, ...]]:
+def _local_stamps(path: str) -> Iterator[tuple[object, ...]]:
     if not Path(path).is_dir():
         yield _local_stamp(path, Path(path).stat())
         return
@@ -166,7 +169,7 @@ def _local_stamps(path: str) -> Iterator[tuple[Any, ...]]:
                 yield _local_stamp(entry.path, entry.stat())
 
 
-def _local_stamp(path: str, status: os.stat_result) -> tuple[Any, ...]:
+def _local_stamp(path: str, status: os.stat_result) -> tuple[object, ...]:
     # The change time also moves when a copying tool puts the modification time back.
     return path, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 

@@ -11,10 +11,13 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, TYPE_CHECKING, TypeVar
 
 from bandmorph.errors import BandmorphError, RunError
 from bandmorph.io.storage import remote
+
+if TYPE_CHECKING:
+    from s3fs import S3FileSystem
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -83,13 +86,13 @@ class Folder(ABC):
     def remove_file(self, key: str) -> None:
         """Remove a file if it is there, but never a folder."""
 
-    @abstractmethod
     def each(self, action: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """Like `map`, with a few calls at once where each one waits on the network."""
+        return map(action, items)
 
 
 class LocalFolder(Folder):
-    """Writes never create folders, so a late worker cannot revive a job that was cleared away."""
+    """A folder on disk. Writes never create one, so no late worker revives a cleared job."""
 
     def _read(self, path: str, start: int, length: int | None) -> bytes:
         with Path(path).open("rb") as file:
@@ -107,7 +110,7 @@ class LocalFolder(Folder):
 
     @contextmanager
     def create(self, key: str, recycled: str = "", size: int = 0) -> Iterator[IO[bytes]]:
-        """To write exactly `size` bytes, it may use up a file from the subfolder `recycled`."""
+        """A file to write. For exactly `size` bytes, it may be one from the folder `recycled`."""
         # Drafts stay out of subfolders, which may be published as they are.
         draft = Path(self.root, f"draft-{uuid.uuid4().hex}")
         try:
@@ -148,13 +151,10 @@ class LocalFolder(Folder):
             if not Path(self.path(key)).is_dir():
                 Path(self.path(key)).unlink(missing_ok=True)
 
-    def each(self, action: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        return map(action, items)
-
 
 class RemoteFolder(Folder):
     @property
-    def filesystem(self) -> Any:
+    def filesystem(self) -> "S3FileSystem":
         return remote.filesystem(self.root)[0]
 
     def _read(self, path: str, start: int, length: int | None) -> bytes:
@@ -189,7 +189,7 @@ class RemoteFolder(Folder):
                 raise
 
     def make(self, key: str) -> None:
-        """An object store has no folders to create."""
+        """Do nothing, since an object store has no folders."""
 
     def sizes(self, key: str = "") -> dict[str, int]:
         with explained("list", self.path(key)), suppress(FileNotFoundError):

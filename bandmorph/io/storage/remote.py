@@ -6,11 +6,14 @@ import os
 import re
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from bandmorph._extras import require
 from bandmorph.errors import BandmorphError, InputError
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
 
 T = TypeVar("T")
 
@@ -85,7 +88,7 @@ def _switched_on(variable: str, default: str = "NO") -> bool:
     return os.environ.get(variable, default).upper() in ("YES", "TRUE", "ON", "1")
 
 
-def storage_options(url: str) -> dict[str, Any]:
+def storage_options(url: str) -> dict[str, object]:
     """The fsspec options for `url`. botocore finds the keys for S3 by itself."""
     _redact_library_logs()
     if not is_s3(url):
@@ -113,10 +116,10 @@ def storage_options(url: str) -> dict[str, Any]:
     }
 
 
-_filesystems: dict[tuple[Any, ...], Any] = {}
+_filesystems: dict[tuple[object, ...], "AbstractFileSystem"] = {}
 
 
-def filesystem(url: str) -> tuple[Any, str]:
+def filesystem(url: str) -> tuple["AbstractFileSystem", str]:
     """The fsspec file system that serves `url`, and the path within it."""
     import fsspec
 
@@ -139,10 +142,10 @@ def gdal_path(location: str) -> str:
     return f"/vsis3/{location[len('s3://') :]}" if is_s3(location) else f"/vsicurl/{location}"
 
 
-def gdal_options(url: str) -> dict[str, Any]:
+def gdal_options(url: str) -> dict[str, object]:
     """The options for `rasterio.Env` under which GDAL reaches the same server as fsspec."""
     _redact_library_logs()
-    options: dict[str, Any] = {
+    options: dict[str, object] = {
         "GDAL_HTTP_MAX_RETRY": ATTEMPTS - 1,
         "GDAL_HTTP_RETRY_DELAY": str(FIRST_DELAY_SECONDS),
         "GDAL_HTTP_CONNECTTIMEOUT": CONNECT_SECONDS,

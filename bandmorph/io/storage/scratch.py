@@ -13,7 +13,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xxhash
@@ -75,7 +74,7 @@ class Scratch:
         files are deleted. The calls run in turn, and have ended when the block does."""
         queued: deque[Future[None]] = deque()
 
-        def later(action: Callable[..., None], *arguments: Any) -> None:
+        def later(action: Callable[..., None], *arguments: object) -> None:
             while queued and queued[0].done():
                 queued.popleft().result()
             queued.append(pool.submit(action, *arguments))
@@ -200,7 +199,7 @@ class Scratch:
 
 
 class MemoryScratch(Scratch):
-    """The same in memory, for threads that work on an array that is in memory too."""
+    """Scratch in memory, for threads that work on an array that is in memory too."""
 
     def __init__(self, tile: tuple[int, int]) -> None:
         self.tile = tile
@@ -226,7 +225,7 @@ class MemoryScratch(Scratch):
         self._held[name].pop(index, None)
 
     def confirm(self, name: str, index: Index) -> None:
-        """Nothing in memory is overwritten."""
+        """Do nothing, since no tile in memory is overwritten."""
 
     def write_tile(
         self, name: str, index: Index, planes: np.ndarray, shape: Sequence[int] = ()
