@@ -3,26 +3,26 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from bandmorph.operators.kernels.codes.bits import BitMover, Move, undoing
+from bandmorph.operators.kernels.codes.bits import BitMover, Move, Tables, undoing
 
 # (band, bit) pairs, most significant first. Bit 0 is a band's most significant.
 Schedule = tuple[tuple[int, int], ...]
 
 
-def bit_depth(dtype: Any) -> int:
+def bit_depth(dtype: DTypeLike) -> int:
     dtype = np.dtype(dtype)
     return 1 if dtype.kind == "b" else 8 * dtype.itemsize
 
 
-def unsigned_type(dtype: Any) -> np.dtype:
+def unsigned_type(dtype: DTypeLike) -> np.dtype:
     return np.dtype(f"u{np.dtype(dtype).itemsize}")
 
 
-def _flips(bits: np.ndarray, dtype: np.dtype) -> Any:
+def _flips(bits: np.ndarray, dtype: np.dtype) -> np.ndarray | np.unsignedinteger:
     """The sign bit; for floats, every bit wherever the sign bit of `bits` is set."""
     sign = bits.dtype.type(1 << (bit_depth(dtype) - 1))
     if dtype.kind == "i":
@@ -38,7 +38,7 @@ def to_unsigned(pixels: np.ndarray) -> np.ndarray:
     return bits if pixels.dtype.kind in "ub" else bits ^ _flips(bits, pixels.dtype)
 
 
-def from_unsigned(values: np.ndarray, dtype: Any) -> np.ndarray:
+def from_unsigned(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """The inverse of `to_unsigned`."""
     dtype = np.dtype(dtype)
     if dtype.kind in "if":
@@ -73,8 +73,8 @@ class Codec(ABC):
     def decode_into(self, planes: np.ndarray, out: np.ndarray) -> None:
         out[...] = self.decode(planes)
 
-    def tables(self) -> tuple[Any, Any] | None:
-        """If encoding only shuffles bits between the bands: the tables there and back."""
+    def tables(self) -> Tables | None:
+        """The tables there and back, or None unless encoding only shuffles bits between bands."""
         return None
 
     def packed(self) -> "Codec":
@@ -143,7 +143,7 @@ class _Scheduled(_Bands):
         else:
             self._decoder(planes, out)
 
-    def tables(self) -> tuple[Any, Any] | None:
+    def tables(self) -> Tables | None:
         same_shape = (self.planes, self.word) == (self.bands, unsigned_type(self.dtype))
         if self.moves_nothing or not same_shape:
             return None
@@ -151,9 +151,8 @@ class _Scheduled(_Bands):
 
     @functools.cached_property
     def _packed(self) -> Codec:
-        return self if self.bands == 1 and self.moves_nothing else self._pack()
-
-    def _pack(self) -> Codec:
+        if self.bands == 1 and self.moves_nothing:
+            return self
         total = len(self._schedule)
         size = next((size for size in (8, 16, 32) if total <= size), 64)
         last = (total - 1) // size
@@ -176,7 +175,7 @@ def _bit_by_bit(bands: int, depth: int) -> Schedule:
 
 
 @functools.lru_cache(maxsize=64)
-def schedule_codec(bands: int, dtype: Any, schedule: Schedule) -> Codec:
+def schedule_codec(bands: int, dtype: np.dtype, schedule: Schedule) -> Codec:
     """The order that reads a pixel's bits in the sequence of `schedule`.
 
     Its planes keep the size of the bands, mixed or not, whichever moves fewer bits: none at
@@ -198,17 +197,17 @@ def schedule_codec(bands: int, dtype: Any, schedule: Schedule) -> Codec:
 
 
 @functools.cache
-def bitmix_codec(bands: int, dtype: Any) -> Codec:
+def bitmix_codec(bands: int, dtype: np.dtype) -> Codec:
     return schedule_codec(bands, dtype, _bit_by_bit(bands, bit_depth(dtype)))
 
 
 @functools.cache
-def lexicographic_codec(bands: int, dtype: Any) -> Codec:
+def lexicographic_codec(bands: int, dtype: np.dtype) -> Codec:
     return schedule_codec(bands, dtype, _band_by_band(bands, bit_depth(dtype)))
 
 
 @functools.cache
-def marginal_codec(bands: int, dtype: Any) -> Codec:
+def marginal_codec(bands: int, dtype: np.dtype) -> Codec:
     codec = _Bands(bands, np.dtype(dtype))
     codec.separate = True
     return codec

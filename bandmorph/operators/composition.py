@@ -27,6 +27,9 @@ class Lattice:
     def neighbours(self) -> Footprint:
         return as_footprint(3 if self.connectivity == 8 else "cross:1")
 
+    def layers(self, image: Node) -> int:
+        return image.spectrum[0] if self.order.is_marginal else 1
+
     def _extremum(
         self, image: Node, footprint: Footprint, high: bool, fallback: Node | None
     ) -> Node:
@@ -96,7 +99,7 @@ class Lattice:
         return AreaOpening(image, self.order, self.connectivity, dual, area)
 
     def is_less(self, first: Node, second: Node) -> Node:
-        layers = first.spectrum[0] if self.order.is_marginal else 1
+        layers = self.layers(first)
         return Mapped(pixelwise.is_less, (first, second), (self.order,), changes=(layers, BOOLEAN))
 
     def vector_median(self, image: Node, footprint: Footprint, method: str = "vmf") -> Node:

@@ -40,7 +40,7 @@ def code_bytes(order: Order, spectrum: tuple[int, np.dtype]) -> int:
 class Marking(NamedTuple):
     """What makes a pixel invalid, NaN aside."""
 
-    nodata: tuple[tuple[Any, ...], ...]  # the nodata values of each band
+    nodata: tuple[tuple[float, ...], ...]  # the nodata values of each band
     rule: str  # invalid if "any" band is missing, if "all" are, or for "each" band apart
     masks: tuple["Node", ...] = ()  # zero marks a pixel, or a band of it, as missing
 
@@ -136,45 +136,40 @@ class Marked(Node):
         return self.by
 
 
-@stored_as("bandmorph.operators.expression.Extremum")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Extremum(Node):
-    """The least, or if `high` the greatest, of `source[x + b]`; `fallback` if there is none."""
+class _Window(Node):
+    """One pixel of each window, chosen by its code."""
 
     source: Node
     order: Order
     footprint: Footprint
-    high: bool
-    fallback: Node | None
 
     @property
     def held_bytes(self) -> int:
         return code_bytes(self.order, self.spectrum)
+
+    @property
+    def reach(self) -> tuple[int, int]:
+        return self.footprint.reach
+
+
+@stored_as("bandmorph.operators.expression.Extremum")
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Extremum(_Window):
+    """The least, or if `high` the greatest, of `source[x + b]`; `fallback` if there is none."""
+
+    high: bool
+    fallback: Node | None
 
     @property
     def working_bytes(self) -> int:
         return self.held_bytes
 
-    @property
-    def reach(self) -> tuple[int, int]:
-        return self.footprint.reach
-
 
 @stored_as("bandmorph.operators.expression.Rank")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Rank(Node):
-    source: Node
-    order: Order
-    footprint: Footprint
+class Rank(_Window):
     quantile: float
-
-    @property
-    def held_bytes(self) -> int:
-        return code_bytes(self.order, self.spectrum)
-
-    @property
-    def reach(self) -> tuple[int, int]:
-        return self.footprint.reach
 
 
 @stored_as("bandmorph.operators.expression.Mapped")
@@ -188,7 +183,7 @@ class Mapped(Node):
 
     function: Callable[..., np.ndarray]
     inputs: tuple[Node, ...]
-    arguments: tuple[Any, ...] = ()
+    arguments: tuple[object, ...] = ()
     window: tuple[int, int] = (0, 0)
     changes: tuple[int, np.dtype] | None = None
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,10 +15,6 @@ from bandmorph.operators.orders import as_order
 
 if TYPE_CHECKING:
     from bandmorph.operators.blocks import Block
-
-
-def _layers(lattice: Lattice, image: Node) -> int:
-    return image.spectrum[0] if lattice.order.is_marginal else 1
 
 
 def _only_at(lattice: Lattice, image: Node, flags: Node) -> Node:
@@ -42,7 +38,7 @@ def _rim(block: Block, layers: int, connectivity: int) -> np.ndarray:
 
 
 def fill_holes(lattice: Lattice, image: Node) -> Node:
-    layers = _layers(lattice, image)
+    layers = lattice.layers(image)
     # With a reach of one, a block's edge is halo unless it is the image's edge.
     rim = Mapped(_rim, (image,), (layers, lattice.connectivity), (1, 1), (layers, BOOLEAN))
     return lattice.grow(_only_at(lattice, image, rim), image, dual=True)
@@ -54,7 +50,7 @@ def _both(first: Block, second: Block) -> np.ndarray:
 
 
 def regional_maxima(lattice: Lattice, image: Node, dual: bool) -> Node:
-    """A plateau is a maximum unless the pixels that have a greater neighbour can refill it."""
+    """Flags for the plateaus that the pixels with a greater neighbour cannot refill."""
 
     def is_below(first: Node, second: Node) -> Node:
         return lattice.is_less(second, first) if dual else lattice.is_less(first, second)
@@ -62,7 +58,7 @@ def regional_maxima(lattice: Lattice, image: Node, dual: bool) -> Node:
     slopes = is_below(image, lattice.erosion(image, lattice.neighbours, not dual))
     grown = lattice.grow(_only_at(lattice, image, slopes), image, dual)
     # No seed reaches a flat island, which has no extrema.
-    layers = _layers(lattice, image)
+    layers = lattice.layers(image)
     ground = Mapped(pixelwise.valid_of, (image,), (layers,), changes=(layers, BOOLEAN))
     reached = replace(lattice, order=as_order("marginal")).grow(slopes, ground)
     return Mapped(_both, (is_below(grown, image), reached), changes=(layers, BOOLEAN))
@@ -85,10 +81,12 @@ def _shift_integers(pixels: np.ndarray, h: int, bits: int | None) -> np.ndarray:
 
 
 @stored_as("bandmorph.operators.extrema._shifted")
-def _shifted(block: Block, h: Any, nodata: tuple[tuple[Any, ...], ...], bits: int | None) -> Any:
+def _shifted(
+    block: Block, h: float, nodata: tuple[tuple[float, ...], ...], bits: int | None
+) -> np.ndarray:
     """The pixels plus `h`, saturating, and one step short wherever that would be nodata."""
     pixels, is_float = block.pixels, block.dtype.kind == "f"
-    shifted = _shift_floats(pixels, h) if is_float else _shift_integers(pixels, h, bits)
+    shifted = _shift_floats(pixels, h) if is_float else _shift_integers(pixels, int(h), bits)
     for band, old, values in zip(shifted, pixels, nodata, strict=True):
         for value in values:
             hit = (band == value) & (old != value)
@@ -98,8 +96,8 @@ def _shifted(block: Block, h: Any, nodata: tuple[tuple[Any, ...], ...], bits: in
     return shifted
 
 
-def h_maxima(lattice: Lattice, image: Node, h: Any, dual: bool, bits: int | None) -> Node:
-    """`bits` is the depth of unsigned pixels that are stored in fewer bits than their type's."""
+def h_maxima(lattice: Lattice, image: Node, h: float, dual: bool, bits: int | None) -> Node:
+    """Lower each peak by `h`. `bits` is the depth of unsigned pixels, if below their type's."""
     assert image.marking is not None
     arguments = h if dual else -h, image.marking.nodata, bits
     return lattice.grow(Mapped(_shifted, (image,), arguments, changes=image.spectrum), image, dual)

@@ -7,7 +7,7 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -68,9 +68,10 @@ class Footprint:
         return array
 
     @property
-    def _offsets(self) -> np.ndarray:
-        array = self.array
-        return np.ascontiguousarray(np.argwhere(array) - np.array(array.shape) // 2)
+    def _from_corner(self) -> np.ndarray:
+        """Each pixel's row and column within the box."""
+        pixels = np.argwhere(self.array)
+        return pixels - pixels.min(axis=0)
 
     @functools.cached_property
     def _holds_origin(self) -> bool:
@@ -81,7 +82,7 @@ class Footprint:
         chords = (Chord(-row, 1 - column - n, n) for row, column, n in reversed(self._chords))
         return Footprint(self.name, tuple(chords))
 
-    def _record(self) -> Any:
+    def _record(self) -> str | list[list[int]]:
         """A JSON value from which `footprint` makes the same window."""
         return self.array.astype(int).tolist() if self.name == "custom" else self.name
 
@@ -222,7 +223,7 @@ def _no_pixel_size() -> tuple[float, float]:
 
 
 def as_footprint(spec: FootprintLike, pixel_size: PixelSize = _no_pixel_size) -> Footprint:
-    """`pixel_size` gives a pixel's height and width in metres, and is called only if needed."""
+    """The footprint of `spec`. Only if needed, `pixel_size` gives (height, width) in metres."""
     if isinstance(spec, Footprint):
         return spec
     if isinstance(spec, str | int | np.integer):

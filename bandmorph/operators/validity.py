@@ -1,14 +1,13 @@
 """Which pixels take part."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from bandmorph.operators.expression import Marking
 
 
-def representable(value: Any, dtype: np.dtype) -> tuple[Any, ...]:
+def representable(value: float | None, dtype: np.dtype) -> tuple[float, ...]:
     """`value` as a number that pixels of `dtype` can equal, or nothing if they cannot."""
     if value is None or value != value:
         return ()
@@ -27,7 +26,7 @@ def can_be_invalid(marking: Marking | None, dtype: np.dtype) -> bool:
 def find_valid(
     pixels: np.ndarray, marking: Marking, masks: Sequence[np.ndarray]
 ) -> np.ndarray | None:
-    """None if every pixel is valid; else (1, y, x), or (band, y, x) under the rule "each"."""
+    """The valid pixels as (1, y, x), or (band, y, x) under the rule "each"; None if all are."""
     per_band = marking.rule == "each"
     valid = np.full(pixels.shape if per_band else (1, *pixels.shape[1:]), marking.rule != "all")
     combine = np.logical_or if marking.rule == "all" else np.logical_and

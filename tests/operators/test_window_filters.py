@@ -100,7 +100,7 @@ def test_d_alpha_beta_matches_the_definition(seed, alpha, beta):
     for name, pixels, valid, window in cases(seed):
         codes, code = reversed_ranks(pixels)
         choose = partial(oracle.d_alpha_beta, alpha, beta, code)
-        actual = filters.d_alpha_beta(pixels, valid, window, alpha, beta, codes)
+        actual = filters.d_alpha(pixels, valid, window, alpha, codes, beta)
         assert_same(actual, oracle.filtered(pixels, valid, window, choose), name)
 
 
@@ -153,9 +153,7 @@ def test_a_far_outlier_does_not_drown_the_other_distances(outlier, dtype):
     assert of_row(filters.vector_median, samples, "vmf", dtype=dtype) == expected
 
     def norms(pixels, valid, window):
-        return filters.d_alpha_beta(
-            pixels, valid, window, 1, 3, np.arange(5, dtype="u1")[None, None]
-        )
+        return filters.d_alpha(pixels, valid, window, 1, np.arange(5, dtype="u1")[None, None], 3)
 
     assert of_row(norms, samples, dtype=dtype) == expected
 
@@ -171,7 +169,7 @@ def test_64_bit_integers_stay_distinct(dtype, base):
     for actual, choose in [
         (filters.vector_median(pixels, None, SQUARE, "vmf"), partial(oracle.vector_median, "vmf")),
         (
-            filters.d_alpha_beta(pixels, None, SQUARE, 0.3, 1.4, codes),
+            filters.d_alpha(pixels, None, SQUARE, 0.3, codes, 1.4),
             partial(oracle.d_alpha_beta, 0.3, 1.4, code),
         ),
         (
@@ -241,9 +239,7 @@ FILTERS = {
     "bvdf": lambda p, v, w: filters.vector_median(p, v, w, "bvdf"),
     "ddf": lambda p, v, w: filters.vector_median(p, v, w, "ddf"),
     "d_alpha": lambda p, v, w: filters.d_alpha(p, v, w, 0.3, p.view(f"u{p.itemsize}")),
-    "d_alpha_beta": lambda p, v, w: filters.d_alpha_beta(
-        p, v, w, 0.3, 1.4, p.view(f"u{p.itemsize}")
-    ),
+    "d_alpha_beta": lambda p, v, w: filters.d_alpha(p, v, w, 0.3, p.view(f"u{p.itemsize}"), 1.4),
     "graph": lambda p, v, w: filters.graph_filter(p, v, w, "median", "mixed", None),
 }
 
@@ -287,7 +283,7 @@ def test_the_extreme_exponents(alpha, beta):
         pixels = scenes(4, (3, 4))[name]
         codes, code = reversed_ranks(pixels)
         choose = partial(oracle.d_alpha_beta, alpha, beta, code)
-        actual = filters.d_alpha_beta(pixels, None, SQUARE, alpha, beta, codes)
+        actual = filters.d_alpha(pixels, None, SQUARE, alpha, codes, beta)
         assert_same(actual, oracle.filtered(pixels, None, SQUARE, choose), name)
 
 

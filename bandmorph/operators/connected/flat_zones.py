@@ -24,7 +24,7 @@ class Zones(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class FlatZones(GlobalOperator):
-    """It gives no image: the count is the `total` of the root's seam."""
+    """Counts flat zones. It gives no image: the count is the `total` of the root's seam."""
 
     source: Node
     valid: Node

@@ -141,7 +141,7 @@ def _shared(
 
 
 def _flood_below_mask(image: Canvas, mask: Canvas, starts: np.ndarray, connectivity: int) -> _Flood:
-    """Only pixels below the mask can rise or pass on more than they have."""
+    """Flood the pixels below the mask: only they can rise or pass on more than they have."""
     seen, found = np.zeros(mask.flat.shape[1], bool), np.empty(mask.flat.shape[1], np.int64)
     canvases = single(image.flat, mask.mixed), single(mask.flat, mask.mixed)
     count = flooding.below_mask(*canvases, starts, mask.steps(connectivity), seen, found)

@@ -56,7 +56,7 @@ class Draft(NamedTuple):
 
 
 class GlobalOperator(Node, ABC):
-    """A subclass is a frozen dataclass, whose `spectrum` is the type of its result.
+    """A node that needs the whole scene: a frozen dataclass, whose `spectrum` is its result's.
 
     One that gives a figure and no image ends at the seam of the root, and needs no later step.
     """

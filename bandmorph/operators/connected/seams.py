@@ -103,10 +103,8 @@ def patch(basins: Basins, values: Values, mixed: bool) -> Patch:
     codes = np.empty((len(final), len(pixels)), final.dtype)
     for part in slices(len(changes)):
         chosen = np.flatnonzero(changes[part])
-        level, limit = (
-            basins.levels[:, part].take(chosen, axis=1),
-            final.take(basins.owners[part][chosen], axis=1),
-        )
+        level = basins.levels[:, part].take(chosen, axis=1)
+        limit = final.take(basins.owners[part][chosen], axis=1)
         kept = slice(count, count := count + len(chosen))
         codes[:, kept] = np.where(less(limit, level, mixed), limit, level)
     return Patch(pixels, codes)

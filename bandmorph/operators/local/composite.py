@@ -24,7 +24,7 @@ def bands_between(block: Block, start: int, stop: int) -> np.ndarray:
 
 @stored_as("bandmorph.operators.composite.any_valid")
 def any_valid(*arguments: Any) -> np.ndarray:
-    """Of blocks and a count of layers, one or one for each band: where any block is valid."""
+    """Where any block is valid. The blocks are followed by a count of layers: 1, or the bands."""
     *dates, layers = arguments
     seen = np.zeros((layers, *dates[0].shape), bool)
     for date in dates:
@@ -32,7 +32,9 @@ def any_valid(*arguments: Any) -> np.ndarray:
     return seen
 
 
-def _median_strip(dates: Sequence[Block], rows: slice, codec: Codec, fills: Sequence[Any]) -> Any:
+def _median_strip(
+    dates: Sequence[Block], rows: slice, codec: Codec, fills: Sequence[float | None]
+) -> np.ndarray:
     from bandmorph.operators.kernels.windows.dates import median_dates
 
     pixels = np.stack([date.pixels[:, rows] for date in dates], axis=1)
@@ -54,7 +56,10 @@ def _median_strip(dates: Sequence[Block], rows: slice, codec: Codec, fills: Sequ
 
 @stored_as("bandmorph.operators.composite.median")
 def median(*arguments: Any) -> np.ndarray:
-    """Of blocks, an order, and each band's value where no date is valid (None: the first's)."""
+    """The median of blocks, which are followed by an order and each band's fill.
+
+    The fill goes where no date is valid; None keeps the first date's value.
+    """
     *dates, order, fills = arguments
     first = dates[0]
     codec = order.codec(first.bands, first.dtype).packed()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,7 +22,7 @@ def valid_of(block: Block, bands: int = 1) -> np.ndarray:
     return np.broadcast_to(True if valid is None else valid, (bands, *block.shape)).copy()
 
 
-def keep_invalid(block: Block, pixels: np.ndarray, fill: Any = None) -> np.ndarray:
+def keep_invalid(block: Block, pixels: np.ndarray, fill: float | None = None) -> np.ndarray:
     """`pixels`, changed in place to `fill`, or else to the block's own, where it is invalid."""
     if block.valid is not None:
         valid = block.valid if len(block.valid) in (1, len(pixels)) else valid_of(block)
@@ -73,7 +73,7 @@ def difference_type(dtype: np.dtype, norm: bool = False) -> np.dtype:
     return np.dtype(f"{'f' if dtype.kind == 'f' else 'i'}{min(2 * dtype.itemsize, 8)}")
 
 
-def difference_nodata(dtype: np.dtype) -> Any:
+def difference_nodata(dtype: np.dtype) -> float | None:
     """The nodata of a result of `difference_type`."""
     return {"b": None, "f": np.nan}[dtype.kind] if dtype.kind in "bf" else int(np.iinfo(dtype).min)
 

@@ -41,9 +41,8 @@ def differential(*levels: Block) -> np.ndarray:
 
 
 def summary_type(dtype: np.dtype, by_band: bool) -> np.dtype:
-    return pixelwise.difference_type(
-        np.dtype(np.uint8) if dtype.kind == "b" else dtype, not by_band
-    )
+    counted = np.dtype(np.uint8) if dtype.kind == "b" else dtype
+    return pixelwise.difference_type(counted, norm=not by_band)
 
 
 def _steepest(side: Sequence[Block], distance: _Distance) -> tuple[np.ndarray, ...]:
@@ -109,7 +108,7 @@ def index_type(dtype: np.dtype) -> np.dtype:
 
 @stored_as("bandmorph.operators.profiles.mean_step")
 def mean_step(*arguments: Any) -> np.ndarray:
-    """Of pairs of blocks and a count: the sum of the pairs' distances, over the count."""
+    """The sum of the distances within pairs of blocks, over the count that follows them."""
     *blocks, count = arguments
     total = np.zeros((1, *blocks[0].shape))
     with np.errstate(over="ignore", invalid="ignore"):

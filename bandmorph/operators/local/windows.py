@@ -31,7 +31,7 @@ def extremum(
     fallback: Block | None,
     alone: bool,
 ) -> Block:
-    """`alone` says that no other step wants the codes, so that they need never leave the cache."""
+    """Each window's extremum. If `alone`, no other step wants the codes, so they stay in cache."""
     mixed, tables = codec.mixed, codec.tables() if alone else None
     if tables is not None:
         codec = lexicographic_codec(block.bands, block.dtype)  # whose planes are the bands
@@ -53,7 +53,7 @@ def _ranks(size: int, quantile: float) -> np.ndarray:
 
 
 def _network_is_faster(footprint: Footprint, rank: int, code_bytes: int, masked: bool) -> bool:
-    """By measured nanoseconds a pixel. Only sliding has to rank wide codes first."""
+    """Compare measured nanoseconds a pixel. Only sliding has to rank wide codes first."""
     if not 1 < footprint.size <= _LARGEST_NETWORK:
         return False
     network = comparisons(footprint, rank) * code_bytes * (0.04 if masked else 0.02)

@@ -1,23 +1,18 @@
 """The image-adapted order of Chevallier & Angulo (2014)."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bandmorph.operators.orders.banded import BandedOrder
+from bandmorph.operators.orders.banded import BandedOrder, SortKey
 from bandmorph.operators.orders.clusters import learn
 from bandmorph.operators.orders.metrics import METRICS
 from bandmorph.operators.orders.model import Layout, Model
 from bandmorph.operators.orders.options import choice, option
 from bandmorph.operators.orders.sample import Sample
-
-if TYPE_CHECKING:
-    from bandmorph.operators.orders.keyed import SortKey
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -57,7 +52,6 @@ class AdaptedOrder(BandedOrder):
 
     def _key(self, bands: int, dtype: np.dtype) -> SortKey:
         from bandmorph.operators.kernels.keys.scalars import sortable
-        from bandmorph.operators.orders.keyed import SortKey
 
         def compute(pixels: NDArray) -> tuple[NDArray, NDArray]:
             leaves, places = self._locate(METRICS[self.metric].points(self.values(pixels)))
@@ -76,12 +70,8 @@ class AdaptedOrder(BandedOrder):
             leaves[own] = children[nearest(points.take(own, 1), model["leaves"][children].T)[0]]
         for leaf, own in _groups(leaves):
             members = points.take(own, 1)
-            places[own] = sum(
-                sign * nearest(members, witnesses.T)[1]
-                for sign, witnesses in zip(
-                    model["signs"][leaf], model["witnesses"][leaf], strict=True
-                )
-            )
+            sides = zip(model["signs"][leaf], model["witnesses"][leaf], strict=True)
+            places[own] = sum(sign * nearest(members, witnesses.T)[1] for sign, witnesses in sides)
         leaves[~np.isfinite(places)] = len(model["leaves"])
         return leaves, places
 

@@ -5,23 +5,17 @@ spectrum fall in the middle of a window, so spectra beyond a fence around the sc
 the two ends of the order, half to each. A clean scene gets no fence.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bandmorph.operators.orders.banded import BandedOrder
+from bandmorph.operators.orders.banded import BandedOrder, SortKey
 from bandmorph.operators.orders.model import Layout, Model, rounded
-from bandmorph.operators.orders.reduced import principal_axes
+from bandmorph.operators.orders.reduced import Floats, principal_axes
 from bandmorph.operators.orders.sample import Sample
 
-if TYPE_CHECKING:
-    from bandmorph.operators.orders.keyed import SortKey
-
-Floats = NDArray[np.float64]
 _WINDOWS = 2**15
 _FEWEST_WINDOWS = 256
 _AXES = 6
@@ -57,7 +51,6 @@ class AutoOrder(BandedOrder):
 
     def _key(self, bands: int, dtype: np.dtype) -> SortKey:
         from bandmorph.operators.kernels.keys.scalars import sortable
-        from bandmorph.operators.orders.keyed import SortKey
 
         model = self.learnt
 
@@ -91,9 +84,8 @@ def _oddness(values: Floats, model: Model) -> Floats:
 
 def _zones(place: Floats, oddness: Floats, fence: Floats, divide: Floats) -> NDArray[np.uint8]:
     """1 inside the fence; outside it, 0 below the divide and 2 above."""
-    return np.where(
-        oddness <= fence, np.uint8(1), np.where(place < divide, np.uint8(0), np.uint8(2))
-    )
+    outside = np.where(place < divide, np.uint8(0), np.uint8(2))
+    return np.where(oddness <= fence, np.uint8(1), outside)
 
 
 def _describe(values: Floats, differences: Floats) -> dict[str, Floats]:

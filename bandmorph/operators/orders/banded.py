@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -24,10 +25,18 @@ from bandmorph.operators.orders.sample import Sample
 
 if TYPE_CHECKING:
     from bandmorph.operators.codec import Codec
-    from bandmorph.operators.orders.keyed import SortKey
 
 Scaling = tuple[float, ...] | str | None
 PERCENTILES = (1.0, 99.0)
+
+
+class SortKey(NamedTuple):
+    """Fields of whole numbers, compared in turn."""
+
+    #: The bits that each field needs, at most 64.
+    widths: tuple[int, ...]
+    #: From contiguous (band, n) pixels, one array of n for each field.
+    compute: Callable[[NDArray], Iterable[NDArray]]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bandmorph.operators.orders.cost import arrange, cooccurrence
-from bandmorph.operators.orders.metrics import Metric
+from bandmorph.operators.orders.metrics import Floats, Metric
 from bandmorph.operators.orders.model import Model, rounded
 from bandmorph.operators.orders.sample import Sample
 
-Floats = NDArray[np.float64]
 PARTS = 10
 _NEIGHBOURS = 9
 _ROUNDS = 30
@@ -92,9 +91,8 @@ class Clustering:
         parts = self.split(cluster, lower + higher)
         items, slot = lower + parts + higher, range(len(lower), len(lower) + len(parts))
         distances = np.array([[self.distance(a, b) for b in items] for a in items])
-        return [
-            items[i] for i in arrange(distances, self.counts(items), slot)[slot.start : slot.stop]
-        ]
+        sequence = arrange(distances, self.counts(items), slot)
+        return [items[sequence[place]] for place in slot]
 
     def witnesses(self, leaf: PointCluster, side: list[PointCluster], count: int) -> Floats:
         """(count, feature): members that stand for the cluster of `side` nearest to the leaf.
@@ -102,9 +100,8 @@ class Clustering:
         They are those that are most often the nearest to one of the leaf's members.
         """
         other = min(side, key=lambda each: self.distance(leaf, each), default=leaf)
-        which, votes = np.unique(
-            self.metric.nearest(leaf.members, other.members)[0], return_counts=True
-        )
+        closest, _ = self.metric.nearest(leaf.members, other.members)
+        which, votes = np.unique(closest, return_counts=True)
         return other.members.T[np.resize(which[np.argsort(-votes, kind="stable")], count)]
 
 

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bandmorph.errors import InputError
-from bandmorph.operators.orders.banded import LevelOrder
+from bandmorph.operators.orders.banded import LevelOrder, SortKey
 from bandmorph.operators.orders.options import integer, number, option
 
 if TYPE_CHECKING:
     from bandmorph.operators.orders.colour_keys import Colours
-    from bandmorph.operators.orders.keyed import SortKey
 
 _ALPHA, _HUE, _WHITE = number(0.001, 255), number(-360, 360), integer(1, 65535)
 

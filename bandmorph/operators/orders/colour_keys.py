@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bandmorph.operators.kernels.keys.colour import DEGREE, PARTS, TABLE_ROW, hues, tabled_keys
-from bandmorph.operators.orders.keyed import SortKey
+from bandmorph.operators.orders.banded import SortKey
 
 Integers = NDArray[np.int64]
 Fields = Callable[[Integers], tuple[Integers, ...]]

@@ -9,11 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bandmorph.errors import InputError
-from bandmorph.operators.orders.banded import LevelOrder
+from bandmorph.operators.orders.banded import LevelOrder, SortKey
 
 if TYPE_CHECKING:
     from bandmorph.operators.codec import Codec
-    from bandmorph.operators.orders.keyed import SortKey
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -55,7 +54,6 @@ class PlaneCurveOrder(LevelOrder):
 
     def _key(self, bands: int, dtype: np.dtype) -> SortKey:
         from bandmorph.operators.codec import bit_depth, to_unsigned
-        from bandmorph.operators.orders.keyed import SortKey
 
         depth = bit_depth(self.level_type(dtype))
 

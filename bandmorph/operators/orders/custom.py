@@ -1,22 +1,17 @@
 """Orders by a user's own function."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from bandmorph.errors import InputError
-from bandmorph.operators.orders.banded import BandedOrder
+from bandmorph.operators.orders.banded import BandedOrder, SortKey
 from bandmorph.operators.orders.base import Order
 from bandmorph.operators.orders.fingerprint import fingerprint
-
-if TYPE_CHECKING:
-    from bandmorph.operators.orders.keyed import SortKey
 
 KeyFunction = Callable[[NDArray[np.float64]], ArrayLike]
 # Vector code can round the last few elements of an array differently, so no pixel is put there.
@@ -68,7 +63,6 @@ class KeyOrder(BandedOrder):
     def _key(self, bands: int, dtype: np.dtype) -> SortKey:
         from bandmorph.operators.codec import to_unsigned
         from bandmorph.operators.kernels.keys.scalars import sortable
-        from bandmorph.operators.orders.keyed import SortKey
 
         # Whole numbers are kept apart from floats, which hold only 53 bits of them.
         kind = self._keys(np.ones((len(self.chosen(bands)), 1))).dtype

@@ -5,12 +5,11 @@ import hashlib
 import pickle
 import types
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 
-def fingerprint(function: Any) -> str:
+def fingerprint(function: object) -> str:
     digest = hashlib.sha256()
     for part in _parts(function, {}):
         digest.update(part if isinstance(part, bytes) else part.encode("utf-8", "replace"))
@@ -18,7 +17,7 @@ def fingerprint(function: Any) -> str:
     return digest.hexdigest()
 
 
-def _parts(value: Any, seen: dict[int, Any]) -> Iterator[str | bytes]:
+def _parts(value: object, seen: dict[int, object]) -> Iterator[str | bytes]:
     yield type(value).__qualname__
     if value is None or isinstance(value, str | bytes | int | float | complex | np.generic):
         yield repr(value)
@@ -37,7 +36,7 @@ def _parts(value: Any, seen: dict[int, Any]) -> Iterator[str | bytes]:
         yield from _parts(_contents(value), seen)
 
 
-def _contents(value: Any) -> Any:
+def _contents(value: object) -> object:
     if isinstance(value, dict):
         return list(value.items())
     if isinstance(value, types.CodeType):
@@ -58,7 +57,7 @@ def _contents(value: Any) -> Any:
     return _state(value)
 
 
-def _function_contents(function: types.FunctionType) -> Any:
+def _function_contents(function: types.FunctionType) -> object:
     cells = [cell.cell_contents for cell in function.__closure__ or ()]
     names = sorted(_names(function.__code__) & function.__globals__.keys())
     # Libraries are not followed: only what lies in the function's own module is likely to change.
@@ -76,7 +75,7 @@ def _names(code: types.CodeType) -> set[str]:
     return set(code.co_names).union(*inner)
 
 
-def _state(value: Any) -> Any:
+def _state(value: object) -> object:
     try:
         return pickle.dumps(value, protocol=5)
     except (pickle.PicklingError, TypeError, AttributeError):

@@ -1,29 +1,15 @@
 """The codec of every derived order: a key in front of the pixel's own bits."""
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bandmorph.operators.codec import Codec, bit_depth, from_unsigned, to_unsigned, unsigned_type
 from bandmorph.operators.kernels.codes.bits import BitMover, undoing
-from bandmorph.operators.kernels.keys.scalars import sortable
+from bandmorph.operators.orders.banded import SortKey
 
 _BATCH_VALUES = 2**18  # Keys are made in batches, so that their intermediates stay in cache.
-
-
-class SortKey(NamedTuple):
-    """Fields of whole numbers, compared in turn."""
-
-    #: The bits that each field needs, at most 64.
-    widths: tuple[int, ...]
-    #: From contiguous (band, n) pixels, one array of n for each field.
-    compute: Callable[[NDArray], Iterable[NDArray]]
-
-
-def float_key(compute: Callable[[NDArray], NDArray[np.float64]]) -> SortKey:
-    return SortKey((64,), lambda pixels: [sortable(compute(pixels))])
 
 
 def codec_key(codec: Codec, prepare: Callable[[NDArray], NDArray]) -> SortKey:

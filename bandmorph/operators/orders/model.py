@@ -1,7 +1,6 @@
 """What fitting learns: named arrays that compare, hash and serialise as one value."""
 
 import hashlib
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -31,7 +30,7 @@ class Model:
     def __hash__(self) -> int:
         return hash(self.digest)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         return {name: array.tolist() for name, array in self._arrays.items()}
 
     def sizes(self, layout: Layout) -> dict[str, int]:

@@ -7,10 +7,10 @@ from dataclasses import field
 from typing import Any
 
 Band = int | str
-Reader = Callable[[str], Any]
+Reader = Callable[[str], object]
 
 
-def option(default: Any, read: Reader, *, bare: str | None = None) -> Any:
+def option(default: object, read: Reader, *, bare: str | None = None) -> Any:
     """Declare a dataclass field as an option. `bare` is its value when only its name is given."""
     return field(default=default, metadata={"read": read, "bare": bare})
 
@@ -28,7 +28,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return (f"Did you mean {near[0]!r}? " if near else "") + f"Choose from: {', '.join(known)}."
 
 
-def choice(*words: str) -> Reader:
+def choice(*words: str) -> Callable[[str], str]:
     def read(text: str) -> str:
         if text.lower() not in words:
             raise ValueError(f"one of {', '.join(words)}")
@@ -46,7 +46,7 @@ def integer(low: int, high: int) -> Reader:
     return read
 
 
-def number(low: float = -math.inf, high: float = math.inf) -> Reader:
+def number(low: float = -math.inf, high: float = math.inf) -> Callable[[str], float]:
     def read(text: str) -> float:
         try:
             value = float(text)
@@ -76,7 +76,7 @@ def band(text: str) -> Band:
 def several(read_one: Reader, *words: str) -> Reader:
     """Read values with "/" between them, or else one of `words`."""
 
-    def read(text: str) -> Any:
+    def read(text: str) -> str | tuple[object, ...]:
         if text.lower() in words:
             return text.lower()
         try:
@@ -88,7 +88,7 @@ def several(read_one: Reader, *words: str) -> Reader:
     return read
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """The text that reads back as `value`."""
     if isinstance(value, tuple):
         return "/".join(map(show, value))

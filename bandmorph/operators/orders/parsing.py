@@ -67,7 +67,7 @@ def load_order(path: str | os.PathLike[str]) -> Order:
     return _restore(record, f"The file {path}")
 
 
-def _restore(record: Any, subject: str) -> Order:
+def _restore(record: object, subject: str) -> Order:
     if not isinstance(record, Mapping) or record.get("format") != FORMAT:
         raise InputError(f"{subject} is not a saved order. Make one with fit-order or Order.save.")
     version = record.get("version")

@@ -1,21 +1,16 @@
 """Reduced orders, which sort by one number made from the bands."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bandmorph.errors import InputError
-from bandmorph.operators.orders.banded import BandedOrder
+from bandmorph.operators.orders.banded import BandedOrder, SortKey
 from bandmorph.operators.orders.model import Layout, Model, rounded
 from bandmorph.operators.orders.options import Band, band, option, several
 from bandmorph.operators.orders.sample import Sample
-
-if TYPE_CHECKING:
-    from bandmorph.operators.orders.keyed import SortKey
 
 Floats = NDArray[np.float64]
 
@@ -41,9 +36,9 @@ class ReducedOrder(BandedOrder):
         raise NotImplementedError
 
     def _key(self, bands: int, dtype: np.dtype) -> SortKey:
-        from bandmorph.operators.orders.keyed import float_key
+        from bandmorph.operators.kernels.keys.scalars import sortable
 
-        return float_key(lambda pixels: self.reduce(self.values(pixels)))
+        return SortKey((64,), lambda pixels: [sortable(self.reduce(self.values(pixels)))])
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -59,7 +54,6 @@ class NormOrder(ReducedOrder):
         return quadratic(values, np.zeros(bands), 1.0, np.empty((0, bands)), np.empty(0))
 
     def _key(self, bands: int, dtype: np.dtype) -> SortKey:
-        from bandmorph.operators.orders.keyed import SortKey
 
         if self.is_scaled or dtype.kind == "f" or dtype.itemsize > 2:
             return super()._key(bands, dtype)

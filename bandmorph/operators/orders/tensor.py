@@ -1,20 +1,15 @@
 """The baselines on eigenvalues and angles of Chevallier & Angulo (2014)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bandmorph.operators.orders.banded import BandedOrder
+from bandmorph.operators.orders.banded import BandedOrder, SortKey
 from bandmorph.operators.orders.metrics import TENSOR_BANDS
 from bandmorph.operators.orders.model import Layout, Model, rounded
 from bandmorph.operators.orders.sample import Sample
-
-if TYPE_CHECKING:
-    from bandmorph.operators.orders.keyed import SortKey
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -33,7 +28,6 @@ class EigenLexicographicOrder(BandedOrder):
 
     def _key(self, bands: int, dtype: np.dtype) -> SortKey:
         from bandmorph.operators.kernels.keys.scalars import sortable
-        from bandmorph.operators.orders.keyed import SortKey
 
         return SortKey((64,) * 6, lambda pixels: map(sortable, self._coordinates(pixels)))
 

@@ -19,15 +19,13 @@ def enhance(
     block: Block, footprint: Footprint, order: Order, alpha: float, beta: float | None
 ) -> np.ndarray:
     """The d_αβ filter, or d_α if there is no β."""
-    from bandmorph.operators.selection import window_filters
+    from bandmorph.operators.selection.window_filters import d_alpha
 
     codec = order.codec(block.bands, block.dtype)
     codec = codec if codec.separate else codec.packed()
-    codes, parts = block.codes(codec), []
-    for planes, valid in block.layers(codec):
-        arguments = block.pixels[planes], valid, footprint.array, alpha
-        if beta is None:
-            parts.append(window_filters.d_alpha(*arguments, codes[planes]))
-        else:
-            parts.append(window_filters.d_alpha_beta(*arguments, beta, codes[planes]))
+    codes = block.codes(codec)
+    parts = [
+        d_alpha(block.pixels[planes], valid, footprint.array, alpha, codes[planes], beta)
+        for planes, valid in block.layers(codec)
+    ]
     return parts[0] if len(parts) == 1 else np.concatenate(parts)

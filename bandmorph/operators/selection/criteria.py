@@ -45,9 +45,8 @@ def distances_times_angles(section: Section) -> Criterion:
         partial(_fill_angles, _planes(section.directions, section.present, np.float64)),
     )
     break_ties = partial(break_ties_of_medians, section.samples, section.directions, True, True)
-    floor = (
-        _ANYTHING if _is_rounded(section) else 4 * len(section.geometry.offsets) ** 2 * _UNDERFLOW
-    )
+    count = len(section.geometry.offsets)
+    floor = _ANYTHING if _is_rounded(section) else 4 * count**2 * _UNDERFLOW
     return Criterion(fills, break_ties, section.labels, margin=1e-6, floor=floor)
 
 
@@ -86,10 +85,9 @@ def code_differences(alpha: float, codes: np.ndarray, section: Section) -> Crite
         fill_code_distances(words[lead:], section.present, exponent, segments, start, table)
         _raise(table, alpha)
 
-    break_ties = partial(
-        break_ties_of_codes, words, section.present, section.geometry.offsets, alpha
-    )
-    floor = len(section.geometry.offsets) * 2.0 ** (-950 * min(alpha, 1)) if exponent else 0.0
+    offsets = section.geometry.offsets
+    break_ties = partial(break_ties_of_codes, words, section.present, offsets, alpha)
+    floor = len(offsets) * 2.0 ** (-950 * min(alpha, 1)) if exponent else 0.0
     return Criterion((fill,), break_ties, label_repeats(words, section.present), floor=floor)
 
 
@@ -103,7 +101,7 @@ def _fill_angles(
 
 
 def _raise(table: np.ndarray, power: float) -> np.ndarray:
-    """NumPy's power is vectorised, unlike numba's, but leaves its fast path for a zero."""
+    """Raise in place. NumPy's power is vectorised, unlike numba's, but is slow for a zero."""
     zeros = table == 0
     table += zeros
     np.power(table, power, out=table)

@@ -26,9 +26,7 @@ class Criterion:
     """How one filter scores the samples of one section."""
 
     fills: tuple[Fill, ...]  # each writes the costs of one sum; the score is the sums' product
-    break_ties: Callable[
-        [np.ndarray, np.ndarray], None
-    ]  # updates the leaders from close_calls pairs
+    break_ties: Callable[[np.ndarray, np.ndarray], None]  # updates the leaders from close calls
     labels: np.ndarray  # samples with equal labels are interchangeable
     dtype: type = np.float64
     margin: float = 1e-9  # scores within this fraction of each other are too close to call,
@@ -52,9 +50,8 @@ class LeastSum:
         doubtful = np.flatnonzero((reduce(np.bitwise_or, rivals) != 0) & section.wanted)
         at_once = max(_MOST_TIE_BREAKS // len(geometry.offsets), 1)
         for first in range(0, len(doubtful), at_once):
-            criterion.break_ties(
-                close_calls(doubtful[first : first + at_once], leaders, rivals), leaders
-            )
+            pairs = close_calls(doubtful[first : first + at_once], leaders, rivals)
+            criterion.break_ties(pairs, leaders)
         return winners(geometry.windows, geometry.offsets, geometry.origin, section.wanted, leaders)
 
     def _shortlist(self, section: Section, criterion: Criterion) -> tuple[np.ndarray, np.ndarray]:

@@ -35,7 +35,7 @@ class _kept(Generic[T]):
     def __init__(self, method: Callable[[Any], T]) -> None:
         self._method = method
 
-    def __get__(self, instance: Any, owner: type) -> T:
+    def __get__(self, instance: object, owner: type) -> T:
         value = instance.__dict__[self._method.__name__] = self._method(instance)
         return value
 
@@ -194,9 +194,7 @@ def select(
             chosen = (
                 choose(section) if section.present.any() else geometry.windows + geometry.origin
             )
-            part = section.pixels.take(chosen, axis=1).reshape(
-                bands, geometry.height, geometry.width
-            )
+            part = section.pixels.take(chosen, axis=1).reshape(bands, -1, geometry.width)
             target = result[:, top : top + geometry.height, left : left + geometry.width]
             target[...] = part[:, : height - top, : width - left]
     return result

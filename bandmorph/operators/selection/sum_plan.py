@@ -10,6 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from bandmorph.operators.kernels.selection.shortlist import START, STRIDE, TOTAL
 from bandmorph.operators.selection.sections import LANES, LONGEST_STRIP, Geometry
 
 Box = tuple[int, int, int, int]  # top, bottom, left, right; the ends are excluded
@@ -22,7 +23,7 @@ _LONGEST_BATCH = 1024
 class SumPlan:
     """Where the costs and partial sums of one strip of samples lie in a table."""
 
-    segments: np.ndarray  # the costs to fill in; see `kernels.pair_costs`
+    segments: np.ndarray  # the costs to fill in; see `kernels.selection.pair_costs`
     nodes: np.ndarray  # address, and 1 for a cost or 0 for a partial sum
     steps: np.ndarray  # the nodes of a sum and of its two terms
     roots: np.ndarray  # for each place in the window, the node of the whole sum
@@ -145,10 +146,10 @@ def plan_sums(geometry: Geometry) -> SumPlan:
     segments = np.stack([starts, -lead, distinct - lead, spans], axis=1)
 
     nodes = np.zeros((len(costs) + len(steps), 2), np.int64)
-    nodes[numbers, 0] = starts[segment_of] + np.where(shifts > 0, lead[segment_of], 0)
-    nodes[numbers, 1] = 1
+    nodes[numbers, START] = starts[segment_of] + np.where(shifts > 0, lead[segment_of], 0)
+    nodes[numbers, STRIDE] = 1
     first_sum = _whole_lanes(int(ends[-1]))
-    nodes[steps[:, 0], 0] = first_sum + batch * slots
+    nodes[steps[:, TOTAL], START] = first_sum + batch * slots
     size = first_sum + batch * sums
     firsts = range(geometry.margin, geometry.margin + geometry.area, length)
     return SumPlan(segments, nodes, steps, roots, firsts, length, batch, int(ends[-1]), size)

@@ -43,22 +43,16 @@ def d_alpha(
     window: np.ndarray,
     alpha: float,
     codes: np.ndarray,
+    beta: float | None = None,
 ) -> np.ndarray:
-    """Take the sample with the least Σ|code difference|^α (Chanussot & Lambert 1997)."""
-    criterion = partial(criteria.code_differences, float(alpha), codes)
-    return select(pixels, valid, window, LeastSum(criterion))
+    """Take the sample with the least Σ|code difference|^α (Chanussot & Lambert 1997).
 
-
-def d_alpha_beta(
-    pixels: np.ndarray,
-    valid: np.ndarray | None,
-    window: np.ndarray,
-    alpha: float,
-    beta: float,
-    codes: np.ndarray,
-) -> np.ndarray:
-    """Take the sample with the least Σ‖difference‖_β^α; the lowest code wins a tie."""
-    criterion = partial(criteria.norms, float(alpha), float(beta), codes)
+    With a β the sum is Σ‖difference‖_β^α, and the lowest code wins a tie.
+    """
+    if beta is None:
+        criterion = partial(criteria.code_differences, float(alpha), codes)
+    else:
+        criterion = partial(criteria.norms, float(alpha), float(beta), codes)
     return select(pixels, valid, window, LeastSum(criterion))
 
 

@@ -2,11 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
+from numpy.typing import DTypeLike
 
 from bandmorph.operators.kernels.support.compiler import helper, kernel
 from bandmorph.operators.kernels.support.planes import Planes, PlanesType
@@ -23,12 +23,13 @@ from bandmorph.operators.kernels.support.vectors import (
 
 # (source plane, source bit, target plane, target bit), with bit 0 the least significant.
 Move = tuple[int, int, int, int]
+Tables = tuple[Planes, Planes]  # of an encoder, and of the decoder that undoes it
 OVERRUN = 4
 _LONG = ir.IntType(64)
 
 
 @emitter()
-def _gather(builder: Any, target: Cursor, source: Cursor, table: Cursor) -> None:
+def _gather(builder: ir.IRBuilder, target: Cursor, source: Cursor, table: Cursor) -> None:
     """Build each target plane as an OR of terms: a source plane, rotated and masked.
 
     Lanes rotate as 64-bit words whatever their size, since the mask drops every bit that
@@ -41,10 +42,10 @@ def _gather(builder: Any, target: Cursor, source: Cursor, table: Cursor) -> None
         builder.module, ir.FunctionType(longs, [longs] * 3), f"llvm.fshl.v{count}i64"
     )
 
-    def cell(row: int, column: Any) -> Any:
+    def cell(row: int, column: ir.Value) -> ir.Value:
         return builder.load(builder.gep(table.pointer(_LONG(row)), [column]))
 
-    def build(plane: Any) -> None:
+    def build(plane: ir.Value) -> None:
         total = cgutils.alloca_once_value(builder, longs(None))
         first, stop = cell(0, plane), cell(0, builder.add(plane, _LONG(1)))
         with cgutils.for_range(builder, stop, start=first) as term:
@@ -59,13 +60,13 @@ def _gather(builder: Any, target: Cursor, source: Cursor, table: Cursor) -> None
 
 
 @helper
-def _start(column: int, planes: Any) -> int:
+def _start(column: int, planes: Planes) -> int:
     # The last vector of a row overlaps the one before it, so that none runs past the end.
     return min(column, planes.width - lanes(planes))
 
 
 @kernel
-def _move(target: Any, source: Any, table: Any) -> None:
+def _move(target: Planes, source: Planes, table: Planes) -> None:
     for y in range(source.height):
         for column in range(0, source.width, lanes(source)):
             x = _start(column, source)
@@ -73,7 +74,9 @@ def _move(target: Any, source: Any, table: Any) -> None:
 
 
 @kernel
-def _move_twice(target: Any, source: Any, like: Any, first: Any, second: Any) -> None:
+def _move_twice(
+    target: Planes, source: Planes, like: Planes, first: Planes, second: Planes
+) -> None:
     digits = temporary(like)
     for y in range(source.height):
         for column in range(0, source.width, lanes(source)):
@@ -83,12 +86,12 @@ def _move_twice(target: Any, source: Any, like: Any, first: Any, second: Any) ->
 
 
 @emitter(lambda kind: PlanesType(kind.bits, 0, False, OVERRUN * kind.lanes))
-def _widened(builder: Any, planes: Cursor) -> Any:
+def _widened(builder: ir.IRBuilder, planes: Cursor) -> ir.Value:
     return planes.fields._getvalue()
 
 
 @kernel
-def move_in_place(row: Any, length: int, table: Any) -> None:
+def move_in_place(row: Planes, length: int, table: Planes) -> None:
     """Move the bits of a run in cache, overrunning it by up to `OVERRUN` vectors."""
     wide = _widened(row)
     old = temporary(wide)
@@ -123,11 +126,11 @@ class BitMover:
     """
 
     def __init__(
-        self, source_word: Any, target_word: Any, moves: Iterable[Move], planes: int = 0
+        self, source_word: DTypeLike, target_word: DTypeLike, moves: Iterable[Move]
     ) -> None:
         moves = list(moves)
         self.word = np.dtype(target_word)
-        self.planes = planes or 1 + max(target for _, _, target, _ in moves)
+        self.planes = 1 + max(target for _, _, target, _ in moves)
         source_bits, target_bits = 8 * np.dtype(source_word).itemsize, 8 * self.word.itemsize
         narrow, wide = sorted((source_bits, target_bits))
         # Several vectors at once share each look at the table, as far as the stack has room.

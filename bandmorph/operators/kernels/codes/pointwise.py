@@ -1,7 +1,5 @@
 """Comparing and copying codes pixel by pixel."""
 
-from typing import Any
-
 import numpy as np
 
 from bandmorph.operators.kernels.support.compiler import kernel
@@ -18,7 +16,7 @@ def single(codes: np.ndarray, mixed: bool) -> Planes:
 
 
 @kernel
-def _less(out: Any, a: Any, b: Any) -> None:
+def _less(out: Planes, a: Planes, b: Planes) -> None:
     for y in range(a.height):
         for x in range(a.width):
             put(at(out, y, 0), 0, x, lanes_less(at(a, y, x), at(b, y, x)))
@@ -34,7 +32,7 @@ def less(a: np.ndarray, b: np.ndarray, mixed: bool) -> np.ndarray:
 
 
 @kernel
-def _restore(out: Any, source: Any, keep: Any) -> None:
+def _restore(out: Planes, source: Planes, keep: Planes) -> None:
     whole = out.width - out.width % lanes(out)
     for y in range(out.height):
         for x in range(0, whole, lanes(out)):
@@ -51,7 +49,7 @@ def restore(out: np.ndarray, source: np.ndarray, keep: np.ndarray) -> None:
 
 
 @kernel
-def _scatter(out: Any, pixels: np.ndarray, codes: Any, top: int, left: int) -> None:
+def _scatter(out: Planes, pixels: np.ndarray, codes: Planes, top: int, left: int) -> None:
     field = (1 << POSITION_BITS) - 1
     for i in range(len(pixels)):
         y, x = ((pixels[i] >> POSITION_BITS) & field) - top, (pixels[i] & field) - left

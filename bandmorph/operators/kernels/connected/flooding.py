@@ -8,11 +8,11 @@ the last resort of a slow reconstruction are all this one flood.
 """
 
 import functools
-from typing import Any
 
 import numpy as np
 
-from bandmorph.operators.kernels.support.compiler import helper, kernel
+from bandmorph.operators.kernels.support.compiler import Flags, Index, Ints, helper, kernel
+from bandmorph.operators.kernels.support.planes import Planes
 from bandmorph.operators.kernels.support.vectors import (
     at,
     get,
@@ -45,7 +45,7 @@ def representatives(connectivity: int) -> np.ndarray:
 
 
 @helper
-def _find(parent: Any, item: int) -> Any:
+def _find(parent: Ints, item: Index) -> np.int64:
     here = np.uint64(item)  # unsigned, so that indexing has no negative case
     while parent[here] != np.int64(here):
         parent[here] = parent[np.uint64(parent[here])]
@@ -54,14 +54,16 @@ def _find(parent: Any, item: int) -> Any:
 
 
 @helper
-def _record(events: Any, count: int, a: int, b: int, level: int, area: int) -> int:
+def _record(events: Ints, count: int, a: Index, b: Index, level: int, area: int) -> int:
     events[count, FIRST], events[count, SECOND] = a, b
     events[count, LEVEL], events[count, GAIN] = level, area
     return count + 1
 
 
 @kernel
-def below_mask(image: Any, mask: Any, starts: Any, steps: Any, seen: Any, found: Any) -> int:
+def below_mask(
+    image: Planes, mask: Planes, starts: Ints, steps: Ints, seen: Flags, found: Ints
+) -> int:
     """List in `found` the pixels below the mask that such pixels connect to `starts`."""
     count = 0
     for pixel in starts:
@@ -83,15 +85,15 @@ def below_mask(image: Any, mask: Any, starts: Any, steps: Any, seen: Any, found:
 
 @kernel
 def flood_pixels(
-    pixels: Any,
-    turn: Any,
-    wet: Any,
-    steps: Any,
-    representatives: Any,
+    pixels: Ints,
+    turn: Planes,
+    wet: Planes,
+    steps: Ints,
+    representatives: Ints,
     enough: int,
-    sets: Any,
-    terminals: Any,
-    events: Any,
+    sets: Ints,
+    terminals: Ints,
+    events: Ints,
 ) -> int:
     """Flood `pixels`, which are sorted from the highest level down, and count the events.
 
@@ -150,7 +152,7 @@ def flood_pixels(
 
 
 @kernel
-def flood_graph(events: Any, enough: int, sets: Any, settled: Any, kept: Any) -> int:
+def flood_graph(events: Ints, enough: int, sets: Ints, settled: Ints, kept: Ints) -> int:
     """Replay `events`, which are sorted from the highest level down.
 
     Sets `settled` to each vertex's final level, and writes to `kept` the fewest events that act
@@ -198,7 +200,7 @@ def flood_graph(events: Any, enough: int, sets: Any, settled: Any, kept: Any) ->
     return count
 
 
-def replay(events: np.ndarray, marked: np.ndarray, enough: int) -> tuple[np.ndarray, np.ndarray]:
+def replay(events: Ints, marked: Flags, enough: int) -> tuple[np.ndarray, np.ndarray]:
     """`flood_graph` on vertices 0 to `len(marked) - 1`: their levels, and the kept events."""
     vertices = np.arange(len(marked))
     sets = np.zeros((len(marked), 6), np.int64)

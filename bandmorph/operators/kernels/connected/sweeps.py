@@ -4,9 +4,8 @@ These are Vincent's (1993) raster sweeps, applied to vectors in place of pixels.
 visit everything and never branch. After that, a vector is looked at only when a neighbour rose.
 """
 
-from typing import Any
-
-from bandmorph.operators.kernels.support.compiler import helper, kernel
+from bandmorph.operators.kernels.support.compiler import Ints, helper, kernel
+from bandmorph.operators.kernels.support.planes import Planes
 from bandmorph.operators.kernels.support.rows import load_row
 from bandmorph.operators.kernels.support.vectors import (
     at,
@@ -24,10 +23,11 @@ from bandmorph.operators.kernels.support.vectors import (
 # Where a vector has news from.
 _ABOVE, _BELOW, _SIDES = 1, 2, 4
 ALL_SIDES = _ABOVE | _BELOW | _SIDES
+_LOW, _HIGH = range(2)  # the columns of `spans`
 
 
 @kernel
-def paste(canvas: Any, image: Any, valid: Any, invert: bool) -> None:
+def paste(canvas: Planes, image: Planes, valid: Planes, invert: bool) -> None:
     """Copy an image one row and one vector into a canvas, and set all else to the least code.
 
     `invert` reverses the order, which turns reconstruction by erosion into its dual.
@@ -41,7 +41,7 @@ def paste(canvas: Any, image: Any, valid: Any, invert: bool) -> None:
 
 
 @helper
-def _offer_row(best: Any, row: Any, diagonal: bool, other: Any) -> None:
+def _offer_row(best: Planes, row: Planes, diagonal: bool, other: Planes) -> None:
     """Raise `best` to the neighbours in the row above or below."""
     greatest(best, best, row)
     if diagonal:
@@ -50,7 +50,7 @@ def _offer_row(best: Any, row: Any, diagonal: bool, other: Any) -> None:
 
 
 @helper
-def _offer_sideways(best: Any, now: Any, ceiling: Any, other: Any) -> None:
+def _offer_sideways(best: Planes, now: Planes, ceiling: Planes, other: Planes) -> None:
     """Set `best` to what each pixel of `now` gets from its neighbours within the vector."""
     spread(best, other, now)
     greatest(best, best, other)
@@ -58,7 +58,7 @@ def _offer_sideways(best: Any, now: Any, ceiling: Any, other: Any) -> None:
 
 
 @kernel
-def sweep_all(image: Any, mask: Any, diagonal: bool, sweeps: int) -> None:
+def sweep_all(image: Planes, mask: Planes, diagonal: bool, sweeps: int) -> None:
     """Clip a canvas to the mask, and sweep it down and up so many times."""
     now, best, other = temporary(image), temporary(image), temporary(image)
     for count in range(sweeps):
@@ -79,7 +79,9 @@ def sweep_all(image: Any, mask: Any, diagonal: bool, sweeps: int) -> None:
 
 
 @helper
-def _relax(here: Any, ceiling: Any, row: Any, diagonal: bool, temporaries: Any) -> int:
+def _relax(
+    here: Planes, ceiling: Planes, row: Planes, diagonal: bool, temporaries: tuple[Planes, ...]
+) -> int:
     """Raise a vector as far as its own row and `row` allow. Returns a bit for each risen lane."""
     now, best, other = temporaries
     greatest(best, at(here, 0, -1), at(here, 0, 1))
@@ -99,17 +101,19 @@ def _relax(here: Any, ceiling: Any, row: Any, diagonal: bool, temporaries: Any) 
 
 @helper
 def _tell(
-    news: Any, spans: Any, y: int, v: int, side: int, first: int, middle: int, last: int
+    news: Ints, spans: Ints, y: int, v: int, side: int, first: int, middle: int, last: int
 ) -> None:
     news[y, v - 1] |= side * first
     news[y, v] |= side * middle
     news[y, v + 1] |= side * last
-    spans[y, 0] = min(spans[y, 0], v - first)
-    spans[y, 1] = max(spans[y, 1], v + last)
+    spans[y, _LOW] = min(spans[y, _LOW], v - first)
+    spans[y, _HIGH] = max(spans[y, _HIGH], v + last)
 
 
 @kernel
-def sweep_news(image: Any, mask: Any, news: Any, spans: Any, diagonal: bool, budget: int) -> bool:
+def sweep_news(
+    image: Planes, mask: Planes, news: Ints, spans: Ints, diagonal: bool, budget: int
+) -> bool:
     """Sweep down and up until nothing rises; False if it takes over `budget` visits to vectors.
 
     `news` has flags for each vector, and `spans` each row's first and last vector with any.
@@ -123,8 +127,8 @@ def sweep_news(image: Any, mask: Any, news: Any, spans: Any, diagonal: bool, bud
         wanted = _SIDES | (_ABOVE if ahead > 0 else _BELOW)
         for step in range(1, rows - 1):
             y = step if ahead > 0 else rows - 1 - step
-            v = max(spans[y, 0], 1) if ahead > 0 else min(spans[y, 1], columns - 2)
-            while max(spans[y, 0], 1) <= v <= min(spans[y, 1], columns - 2):
+            v = max(spans[y, _LOW], 1) if ahead > 0 else min(spans[y, _HIGH], columns - 2)
+            while max(spans[y, _LOW], 1) <= v <= min(spans[y, _HIGH], columns - 2):
                 if news[y, v] & wanted:
                     news[y, v] &= ~wanted
                     visited += 1
@@ -138,12 +142,12 @@ def sweep_news(image: Any, mask: Any, news: Any, spans: Any, diagonal: bool, bud
                         _tell(news, spans, y, v, _SIDES, first, 0, last)
                         _tell(news, spans, y + 1, v, _ABOVE, first, 1, last)
                 v += ahead
-            first, last = max(spans[y, 0], 1), min(spans[y, 1], columns - 2)
+            first, last = max(spans[y, _LOW], 1), min(spans[y, _HIGH], columns - 2)
             budget -= max(last - first, 0) >> 4
             while first <= last and not news[y, first]:
                 first += 1
             while first <= last and not news[y, last]:
                 last -= 1
-            spans[y, 0], spans[y, 1] = (first, last) if first <= last else (columns, 0)
+            spans[y, _LOW], spans[y, _HIGH] = (first, last) if first <= last else (columns, 0)
         budget -= visited + (rows >> 4)  # looking at rows and flags takes time too
     return not visited

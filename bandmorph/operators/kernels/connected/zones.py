@@ -1,15 +1,13 @@
 """Union-find over flat zones. A spectrum is a row of 64-bit words."""
 
-from typing import Any
-
 import numpy as np
 
 from bandmorph.operators.kernels.statistics.tallies import same
-from bandmorph.operators.kernels.support.compiler import helper, kernel
+from bandmorph.operators.kernels.support.compiler import Flags, Ints, Words, helper, kernel
 
 
 @helper
-def _root(parents: Any, node: int) -> int:
+def _root(parents: Ints, node: int) -> int:
     while parents[node] != node:
         parents[node] = parents[parents[node]]
         node = parents[node]
@@ -17,21 +15,21 @@ def _root(parents: Any, node: int) -> int:
 
 
 @helper
-def _unite(parents: Any, a: int, b: int) -> bool:
+def _unite(parents: Ints, a: int, b: int) -> bool:
     a, b = _root(parents, a), _root(parents, b)
     parents[max(a, b)] = min(a, b)
     return a != b
 
 
 @helper
-def _flatten(parents: Any) -> None:
+def _flatten(parents: Ints) -> None:
     for node in range(len(parents)):
         if parents[node] >= 0:
             parents[node] = parents[parents[node]]
 
 
 @kernel
-def label_flat_zones(spectra: Any, valid: Any, width: int, diagonals: bool) -> tuple[Any, int]:
+def label_flat_zones(spectra: Words, valid: Flags, width: int, diagonals: bool) -> tuple[Ints, int]:
     """Label each pixel with its zone's first pixel, or -1 if invalid; and count the zones."""
     parents = np.full(len(valid), -1, np.int64)
     count, reach = 0, int(diagonals)
@@ -56,8 +54,8 @@ def label_flat_zones(spectra: Any, valid: Any, width: int, diagonals: bool) -> t
 
 @kernel
 def join_flat_zones(
-    pixels: Any, spectra: Any, zones: Any, width: int, diagonals: bool
-) -> tuple[Any, int]:
+    pixels: Ints, spectra: Words, zones: Ints, width: int, diagonals: bool
+) -> tuple[Ints, int]:
     """Unite the zones of equal neighbours among sorted pixels; return each one's root, and the
     number of unions."""
     parents = np.arange(len(zones))

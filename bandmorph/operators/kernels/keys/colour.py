@@ -16,7 +16,7 @@ TABLE_ROW = 512
 
 @helper
 def _arctangent(x: float) -> float:
-    """For |x| ≤ 1/√3. A series vectorises, and gives the same bits on every machine."""
+    """arctan x for |x| ≤ 1/√3. A series vectorises, and gives the same bits on every machine."""
     half = x / (1.0 + math.sqrt(1.0 + x * x))
     square, total = half * half, 0.0
     for power in range(27, 0, -2):

@@ -6,11 +6,9 @@ In the half-plane the last feature is the height. A "gap" grows with distance an
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bandmorph.operators.kernels.support.compiler import helper, kernel
+from bandmorph.operators.kernels.support.compiler import Floats, helper, kernel
 
-Floats = NDArray[np.float64]
 _RUN = 512
 
 
@@ -34,7 +32,7 @@ def _gaps(points: Floats, start: int, target: Floats, hyperbolic: bool, gaps: Fl
 
 
 @kernel
-def nearest(points: Floats, targets: Floats, hyperbolic: bool) -> tuple[NDArray[np.intp], Floats]:
+def nearest(points: Floats, targets: Floats, hyperbolic: bool) -> tuple[np.ndarray, Floats]:
     """For each point, the first of the nearest (k, feature) targets, and how far it is."""
     count = points.shape[1]
     which, least, buffer = np.zeros(count, np.intp), np.empty(count), np.empty(_RUN)

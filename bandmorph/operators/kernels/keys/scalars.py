@@ -7,9 +7,7 @@ depend on where it lies in an array. A matrix product would not promise that.
 import numpy as np
 from numpy.typing import NDArray
 
-from bandmorph.operators.kernels.support.compiler import kernel
-
-Floats = NDArray[np.float64]
+from bandmorph.operators.kernels.support.compiler import Floats, Words, kernel
 
 
 @kernel
@@ -23,7 +21,7 @@ def quantise(pixels: NDArray, offset: Floats, stretch: Floats, top: float, out: 
 
 
 @kernel
-def sortable(keys: Floats) -> NDArray[np.uint64]:
+def sortable(keys: Floats) -> Words:
     """Unsigned integers in the order of the keys. Both zeros are equal, and every NaN is last."""
     out = np.empty(len(keys), np.uint64)
     sign = np.uint64(1 << 63)

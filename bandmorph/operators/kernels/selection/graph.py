@@ -4,8 +4,6 @@ Vertices are the window's distinct vectors, in lexicographic order. Weights are 
 which keeps their order, and keeps Euclidean ties between integers exact.
 """
 
-from typing import Any
-
 import numpy as np
 
 from bandmorph.operators.kernels.selection.samples import (
@@ -15,16 +13,20 @@ from bandmorph.operators.kernels.selection.samples import (
     difference,
     squared_distance,
 )
-from bandmorph.operators.kernels.support.compiler import helper, kernel
+from bandmorph.operators.kernels.support.compiler import Flags, Floats, Ints, helper, kernel
 
 LEAST, MEDIAN, GREATEST = range(3)
 
 # Equal angles come out of different vectors with different rounding.
 _ANGLE_TIE = 1e-10
 
+_Metric = tuple[Floats, bool, bool]  # unit vectors, and whether distances and angles count
+_Targets = tuple[Ints, int, Flags]  # the windows, their origin, and which are wanted
+_Scratch = tuple[Ints, Ints, Floats]
+
 
 @helper
-def _gather(samples: Samples, window: int, vertices: Any, copies: Any) -> tuple[int, int]:
+def _gather(samples: Samples, window: int, vertices: Ints, copies: Ints) -> tuple[int, int]:
     """Sort the distinct samples by insertion; return their number and that of all samples."""
     keys, present, offsets = samples.keys, samples.present, samples.offsets
     count = total = 0
@@ -50,7 +52,7 @@ def _gather(samples: Samples, window: int, vertices: Any, copies: Any) -> tuple[
 
 
 @helper
-def _weigh(samples: Samples, metric: Any, vertices: Any, count: int, weights: Any) -> None:
+def _weigh(samples: Samples, metric: _Metric, vertices: Ints, count: int, weights: Floats) -> None:
     keys, values, integers = samples.keys, samples.values, samples.integers
     directions, distances, angles = metric
     for u in range(count):
@@ -74,7 +76,9 @@ def _precedes(weight: float, edge: int, rival_weight: float, rival: int, tie: fl
 
 
 @helper
-def _span(weights: Any, members: Any, count: int, tie: float, degrees: Any, scratch: Any) -> None:
+def _span(
+    weights: Floats, members: Ints, count: int, tie: float, degrees: Ints, scratch: _Scratch
+) -> None:
     """Count degrees in the minimum spanning tree. No two edges tie, so Prim's is Kruskal's."""
     waiting, edges, nearest = scratch
     for slot in range(count):
@@ -100,7 +104,13 @@ def _span(weights: Any, members: Any, count: int, tie: float, degrees: Any, scra
 
 @helper
 def _bounds(
-    weights: Any, count: int, tie: float, saliency: Any, members: Any, degrees: Any, scratch: Any
+    weights: Floats,
+    count: int,
+    tie: float,
+    saliency: Ints,
+    members: Ints,
+    degrees: Ints,
+    scratch: _Scratch,
 ) -> tuple[int, int]:
     """Span the leaves of each tree in turn until two vertices are left, and fill `saliency`."""
     for vertex in range(count):
@@ -122,7 +132,7 @@ def _bounds(
 
 
 @helper
-def _is_farther(samples: Samples, reference: Any, a: int, b: int) -> bool:
+def _is_farther(samples: Samples, reference: Floats, a: int, b: int) -> bool:
     keys, values, integers = samples.keys, samples.values, samples.integers
     excess = 0.0
     for band in range(len(keys)):
@@ -133,7 +143,13 @@ def _is_farther(samples: Samples, reference: Any, a: int, b: int) -> bool:
 
 @helper
 def _walk(
-    weights: Any, count: int, tie: float, saliency: Any, copies: Any, ends: Any, rank: int
+    weights: Floats,
+    count: int,
+    tie: float,
+    saliency: Ints,
+    copies: Ints,
+    ends: tuple[int, int],
+    rank: int,
 ) -> int:
     """Follow the path from one end to the sample of this rank, using up `copies` on the way."""
     current, supremum = ends
@@ -154,7 +170,9 @@ def _walk(
 
 
 @kernel
-def choose_on_graph(samples: Samples, metric: Any, reference: Any, which: int, targets: Any) -> Any:
+def choose_on_graph(
+    samples: Samples, metric: _Metric, reference: Floats, which: int, targets: _Targets
+) -> Ints:
     """Return the position of the least, median or greatest sample of each window."""
     windows, origin, wanted = targets
     size = len(samples.offsets)

@@ -5,18 +5,17 @@ position `start + left` to those that follow `start + right`.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
-from bandmorph.operators.kernels.support.compiler import helper, kernel
+from bandmorph.operators.kernels.support.compiler import Flags, Index, Ints, Words, helper, kernel
 
 WORD = 2.0**64
 _ADDRESS, _LEFT, _RIGHT, _LENGTH = range(4)  # the columns of a table of segments
 
 
 @kernel
-def fill_distances(planes: Any, segments: Any, start: int, table: Any) -> None:
+def fill_distances(planes: np.ndarray, segments: Ints, start: int, table: np.ndarray) -> None:
     """Euclidean distances, or 0 to a NaN. There are 3k planes: three a pass save memory traffic."""
     zero = table.dtype.type(0)
     for segment in range(len(segments)):
@@ -38,7 +37,7 @@ def fill_distances(planes: Any, segments: Any, start: int, table: Any) -> None:
 
 
 @helper
-def code_distance(codes: Any, a: int, b: int) -> tuple[float, int]:
+def code_distance(codes: Words, a: Index, b: Index) -> tuple[float, int]:
     """Return (m, k) with |a - b| = m · 2^(64k), rounded only after an exact subtraction."""
     words = len(codes)
     word = 0
@@ -65,7 +64,7 @@ def code_distance(codes: Any, a: int, b: int) -> tuple[float, int]:
 
 @kernel
 def fill_code_distances(
-    codes: Any, present: Any, exponent: int, segments: Any, start: int, table: Any
+    codes: Words, present: Flags, exponent: int, segments: Ints, start: int, table: np.ndarray
 ) -> None:
     """Distances between codes times 2^exponent, or 0 to an absent sample."""
     scales = np.empty(len(codes))

@@ -5,11 +5,11 @@ as the values do, and `values` are float64, which would merge large 64-bit integ
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from bandmorph.operators.kernels.support.compiler import helper, kernel
+from bandmorph.operators.kernels.support.compiler import Flags, Floats, Ints, Words, helper, kernel
 
 _RECENT_BITS = 13
 
@@ -17,15 +17,15 @@ _RECENT_BITS = 13
 class Samples(NamedTuple):
     """A section as kernels take it. Of `integers` they read only the keys."""
 
-    keys: np.ndarray
-    values: np.ndarray
+    keys: Words
+    values: Floats
     integers: bool
-    present: np.ndarray
-    offsets: np.ndarray  # of a window's samples from its corner
+    present: Flags
+    offsets: Ints  # of a window's samples from its corner
 
 
 @helper
-def compare(keys: Any, a: int, b: int) -> int:
+def compare(keys: Words, a: int, b: int) -> int:
     """Return -1, 0 or 1 as sample `a` is lexicographically below, equal to or above `b`."""
     for band in range(keys.shape[0]):
         if keys[band, a] != keys[band, b]:
@@ -34,7 +34,7 @@ def compare(keys: Any, a: int, b: int) -> int:
 
 
 @helper
-def difference(keys: Any, values: Any, integers: bool, band: int, a: int, b: int) -> float:
+def difference(keys: Words, values: Floats, integers: bool, band: int, a: int, b: int) -> float:
     """Subtract exactly, then round."""
     if not integers:
         return values[band, a] - values[band, b]
@@ -44,7 +44,7 @@ def difference(keys: Any, values: Any, integers: bool, band: int, a: int, b: int
 
 
 @helper
-def squared_distance(keys: Any, values: Any, integers: bool, a: int, b: int) -> float:
+def squared_distance(keys: Words, values: Floats, integers: bool, a: int, b: int) -> float:
     total = 0.0
     for band in range(keys.shape[0]):
         total += difference(keys, values, integers, band, a, b) ** 2
@@ -52,7 +52,7 @@ def squared_distance(keys: Any, values: Any, integers: bool, a: int, b: int) -> 
 
 
 @helper
-def angle(directions: Any, a: int, b: int) -> float:
+def angle(directions: Floats, a: int, b: int) -> float:
     """The angle between two samples, from chords: arccos loses half the digits of a small one."""
     apart = opposed = 0.0
     for band in range(directions.shape[0]):
@@ -66,7 +66,7 @@ def angle(directions: Any, a: int, b: int) -> float:
 
 
 @kernel
-def label_repeats(keys: Any, present: Any) -> Any:
+def label_repeats(keys: Words, present: Flags) -> Ints:
     """Give equal labels to most nearby equal samples, never to unequal ones; -1 if absent."""
     labels = np.full(present.size, -1, np.int32)
     recent = np.full(1 << _RECENT_BITS, -1, np.int32)
@@ -87,7 +87,7 @@ def label_repeats(keys: Any, present: Any) -> Any:
 
 
 @kernel
-def label_by_bits(bands: Any, depth: int, present: Any) -> Any:
+def label_by_bits(bands: Ints, depth: int, present: Flags) -> Ints:
     """Label samples of fewer than 32 bits with those bits; -1 if absent."""
     labels = np.zeros(present.size, np.int32)
     for band in range(len(bands)):

@@ -1,25 +1,25 @@
 """Sum pair costs over every window, and shortlist the samples whose sum may be the least."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import NDArray
 
-from bandmorph.operators.kernels.support.compiler import helper, kernel
+from bandmorph.operators.kernels.support.compiler import Flags, Ints, helper, kernel
 
-_START, _STRIDE = range(2)  # the columns of a plan's nodes
-_TOTAL, _LEFT, _RIGHT = range(3)  # and of its steps
-
-
-@helper
-def _address(nodes: Any, node: int, along: int) -> Any:
-    """Costs lie along the whole strip, whereas partial sums are overwritten by each batch."""
-    return np.uint64(nodes[node, _START] + nodes[node, _STRIDE] * along)
+START, STRIDE = range(2)  # the columns of a plan's nodes
+TOTAL, _LEFT, _RIGHT = range(3)  # and of its steps
+_Plan = tuple[Ints, Ints, Ints, int, int]  # nodes, steps, roots, length, batch
 
 
 @helper
-def _add_up(table: Any, nodes: Any, steps: Any, along: int, count: Any) -> None:
+def _address(nodes: Ints, node: int, along: int) -> np.uint64:
+    """Where a node lies. Costs span the whole strip; each batch overwrites the partial sums."""
+    return np.uint64(nodes[node, START] + nodes[node, STRIDE] * along)
+
+
+@helper
+def _add_up(table: NDArray, nodes: Ints, steps: Ints, along: int, count: np.uint64) -> None:
     for step in range(len(steps)):
-        total = _address(nodes, steps[step, _TOTAL], along)
+        total = _address(nodes, steps[step, TOTAL], along)
         left = _address(nodes, steps[step, _LEFT], along)
         right = _address(nodes, steps[step, _RIGHT], along)
         for x in range(count):
@@ -28,7 +28,13 @@ def _add_up(table: Any, nodes: Any, steps: Any, along: int, count: Any) -> None:
 
 @kernel
 def shortlist_strip(
-    tables: Any, plan: Any, labels: Any, offsets: Any, start: int, doubt: Any, state: Any
+    tables: NDArray,
+    plan: _Plan,
+    labels: Ints,
+    offsets: Ints,
+    start: int,
+    doubt: NDArray,
+    state: tuple[NDArray, ...],
 ) -> None:
     """Enter the samples of one strip in every window that holds them.
 
@@ -69,7 +75,7 @@ def shortlist_strip(
 
 
 @kernel
-def close_calls(windows: Any, leaders: Any, rivals: Any) -> Any:
+def close_calls(windows: Ints, leaders: Ints, rivals: Ints) -> Ints:
     """List the pairs (window, index of a sample) that must still be judged against the leader."""
     pairs = np.empty((0, 2), np.int64)
     count = 0
@@ -90,7 +96,7 @@ def close_calls(windows: Any, leaders: Any, rivals: Any) -> Any:
 
 
 @kernel
-def winners(windows: Any, offsets: Any, origin: int, wanted: Any, leaders: Any) -> Any:
+def winners(windows: Ints, offsets: Ints, origin: int, wanted: Flags, leaders: Ints) -> Ints:
     """Return the position of each window's leader, or of its own pixel if it has none."""
     chosen = np.empty_like(windows)
     for index in range(len(windows)):

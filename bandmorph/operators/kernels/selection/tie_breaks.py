@@ -6,11 +6,10 @@ a far outlier cannot drown them. It also adds up a slack, within which the sums 
 """
 
 import math
-from typing import Any
 
 from bandmorph.operators.kernels.selection.pair_costs import WORD, code_distance
 from bandmorph.operators.kernels.selection.samples import Samples, angle, compare, difference
-from bandmorph.operators.kernels.support.compiler import helper, kernel
+from bandmorph.operators.kernels.support.compiler import Flags, Floats, Ints, Words, helper, kernel
 
 TIE = 1e-12
 _ANGLE_ERROR = 4e-15
@@ -49,7 +48,7 @@ def _distance_gap(samples: Samples, window: int, a: int, b: int) -> tuple[float,
 
 @helper
 def _angle_gap(
-    samples: Samples, directions: Any, window: int, a: int, b: int
+    samples: Samples, directions: Floats, window: int, a: int, b: int
 ) -> tuple[float, float, float]:
     """Return the gap between the sums of angles, its slack, and the sum of `a`."""
     present, offsets = samples.present, samples.offsets
@@ -65,7 +64,7 @@ def _angle_gap(
 
 @kernel
 def break_ties_of_medians(
-    samples: Samples, directions: Any, distances: bool, angles: bool, pairs: Any, leaders: Any
+    samples: Samples, directions: Floats, distances: bool, angles: bool, pairs: Ints, leaders: Ints
 ) -> None:
     """Settle close calls on the sum of distances, the sum of angles, or their product."""
     keys, offsets = samples.keys, samples.offsets
@@ -130,7 +129,7 @@ def _norm_gap(
 
 @kernel
 def break_ties_of_norms(
-    samples: Samples, alpha: float, beta: float, codes: Any, pairs: Any, leaders: Any
+    samples: Samples, alpha: float, beta: float, codes: Words, pairs: Ints, leaders: Ints
 ) -> None:
     """Settle close calls on the sum of β-norms to the power α."""
     keys, present, offsets = samples.keys, samples.present, samples.offsets
@@ -169,7 +168,7 @@ def _ratio(size: float, word: int, unit: float, unit_word: int) -> float:
 
 @helper
 def _code_gap(
-    codes: Any, a: int, b: int, x: int, apart: float, apart_word: int, alpha: float
+    codes: Words, a: int, b: int, x: int, apart: float, apart_word: int, alpha: float
 ) -> tuple[float, float, float]:
     """Return (g, s, e): |a - x|^α - |b - x|^α is g · 2^e, from terms of size s · 2^e.
 
@@ -196,7 +195,7 @@ def _code_gap(
 
 @kernel
 def break_ties_of_codes(
-    codes: Any, present: Any, offsets: Any, alpha: float, pairs: Any, leaders: Any
+    codes: Words, present: Flags, offsets: Ints, alpha: float, pairs: Ints, leaders: Ints
 ) -> None:
     """Settle close calls on the sum of code differences to the power α."""
     for pair in range(len(pairs)):

@@ -1,9 +1,8 @@
 """Draw pixels by a hash of their position, so that no chunking changes the draw."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bandmorph.operators.kernels.support.compiler import helper, kernel
+from bandmorph.operators.kernels.support.compiler import Ints, helper, kernel
 
 
 @helper
@@ -18,11 +17,11 @@ def _scramble(position: int) -> np.uint64:
 @kernel
 def mark_draws(
     first: int,
-    shape: tuple[int, int],
+    shape: tuple[int, ...],
     corner: tuple[int, int],
     limit: np.uint64,
-    offsets: NDArray[np.int64],
-    marks: NDArray[np.uint8],
+    offsets: Ints,
+    marks: Ints,
 ) -> None:
     """Mark a block's drawn pixels with 2, and other pixels at `offsets` from a drawn one with 1.
 

@@ -1,11 +1,10 @@
 """Kernels behind the measures. A spectrum is a row of 64-bit words, compared only for equality."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from bandmorph.operators.kernels.support.compiler import helper, kernel
+from bandmorph.operators.kernels.support.compiler import Flags, Floats, Ints, Words, helper, kernel
 
 _ROW = (1 << 40) - 1
 
@@ -16,7 +15,7 @@ _WHITE_U = 4 * _WHITE_X / (_WHITE_X + 15 * _WHITE_Y + 3 * _WHITE_Z)
 _WHITE_V = 9 * _WHITE_Y / (_WHITE_X + 15 * _WHITE_Y + 3 * _WHITE_Z)
 
 
-def spectra_of(pixels: np.ndarray) -> np.ndarray:
+def spectra_of(pixels: np.ndarray) -> Words:
     """(band, ...) pixels as rows of 64-bit words, equal exactly where the values are."""
     bands, per_word = len(pixels), 8 // pixels.itemsize
     rows = np.zeros((pixels[0].size, -(-bands // per_word) * per_word), pixels.dtype)
@@ -29,7 +28,7 @@ def spectra_of(pixels: np.ndarray) -> np.ndarray:
 
 
 @helper
-def same(left: Any, a: int, right: Any, b: int) -> bool:
+def same(left: Words, a: int, right: Words, b: int) -> bool:
     unlike = np.uint64(0)
     for word in range(left.shape[1]):
         unlike |= left[a, word] ^ right[b, word]
@@ -37,7 +36,7 @@ def same(left: Any, a: int, right: Any, b: int) -> bool:
 
 
 @helper
-def _hash(spectra: Any, row: int) -> Any:
+def _hash(spectra: Words, row: int) -> np.uint64:
     mixed = np.uint64(0)
     for word in range(spectra.shape[1]):
         mixed ^= spectra[row, word]
@@ -48,7 +47,7 @@ def _hash(spectra: Any, row: int) -> Any:
 
 
 @helper
-def _find(table: Any, members: Any, spectra: Any, row: int) -> tuple[Any, Any]:
+def _find(table: Ints, members: Words, spectra: Words, row: int) -> tuple[np.int64, np.int64]:
     """The slot that holds this spectrum, or the empty one where it belongs; and its tag.
 
     An entry is a row of `members` under a tag of hash bits, which saves fetching most rows.
@@ -63,7 +62,7 @@ def _find(table: Any, members: Any, spectra: Any, row: int) -> tuple[Any, Any]:
 
 
 @kernel
-def make_set(members: Any) -> tuple[Any, Any]:
+def make_set(members: Words) -> tuple[Ints, Flags]:
     """Return a hash table of these spectra, and whether each row is the first of its kind."""
     size = 1
     while size <= len(members) * 3 // 2:
@@ -77,7 +76,7 @@ def make_set(members: Any) -> tuple[Any, Any]:
 
 
 @kernel
-def missing_from_set(table: Any, members: Any, spectra: Any) -> Any:
+def missing_from_set(table: Ints, members: Words, spectra: Words) -> Flags:
     missing = np.empty(len(spectra), np.bool_)
     for row in range(len(spectra)):
         missing[row] = table[_find(table, members, spectra, row)[0]] < 0
@@ -85,7 +84,7 @@ def missing_from_set(table: Any, members: Any, spectra: Any) -> Any:
 
 
 @kernel
-def partition(spectra: Any, parts: int) -> tuple[Any, Any]:
+def partition(spectra: Words, parts: int) -> tuple[Ints, Ints]:
     """Group rows by hash: return the rows in their new sequence, and where each part starts."""
     part_of = np.empty(len(spectra), np.int64)
     starts = np.zeros(parts + 1, np.int64)
@@ -102,7 +101,7 @@ def partition(spectra: Any, parts: int) -> tuple[Any, Any]:
 
 
 @kernel
-def add_by_exponent(bits: Any, sums: Any) -> None:
+def add_by_exponent(bits: Ints, sums: Ints) -> None:
     """Add the significands of non-negative float64s, in two halves, to their exponent's row."""
     for index in range(len(bits)):
         exponent = (bits[index] >> 52) & 2047
@@ -116,7 +115,7 @@ def _linear(value: float) -> float:
 
 
 @helper
-def _luv(colours: Any, pixel: int) -> tuple[float, float, float]:
+def _luv(colours: Floats, pixel: int) -> tuple[float, float, float]:
     r, g, b = _linear(colours[0, pixel]), _linear(colours[1, pixel]), _linear(colours[2, pixel])
     x = _TO_XYZ[0][0] * r + _TO_XYZ[0][1] * g + _TO_XYZ[0][2] * b
     y = _TO_XYZ[1][0] * r + _TO_XYZ[1][1] * g + _TO_XYZ[1][2] * b
@@ -130,7 +129,7 @@ def _luv(colours: Any, pixel: int) -> tuple[float, float, float]:
 
 
 @kernel
-def luv_lengths(before: Any, after: Any) -> Any:
+def luv_lengths(before: Floats, after: Floats) -> Floats:
     """For sRGB colours (3, n) in 0…1, the CIELUV lengths of each change and each original."""
     lengths = np.empty((2, before.shape[1]))
     for pixel in range(before.shape[1]):

@@ -93,26 +93,21 @@ class _KernelCache:
         self._function, self._compile = dispatcher.py_func, dispatcher.compile
         self._codegen, self._own_cache = dispatcher.targetctx.codegen(), dispatcher._cache
         self._compiler_lock = global_compiler_lock
-        self._lock: Any = None
+        self._file_lock = contextlib.ExitStack()  # `load_overload` takes it
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self._own_cache, name)
 
-    def compile_once(self, signature: Any) -> Any:
-        with self._compiler_lock:
-            try:
-                return self._compile(signature)
-            finally:
-                if self._lock is not None:
-                    self._lock.release()
-                    self._lock = None
+    def compile_once(self, signature: object) -> object:
+        with self._compiler_lock, self._file_lock:
+            return self._compile(signature)
 
-    def _name(self, signature: Any) -> str:
+    def _name(self, signature: object) -> str:
         code = self._function.__module__, _source_digest()
         key = (signature, code, self._codegen.magic_tuple(), numba.__version__, sys.version)
         return f"{self._function.__name__}-{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}"
 
-    def _load(self, name: str, context: Any) -> Any:
+    def _load(self, name: str, context: object) -> object:
         from numba.core.compiler import CompileResult
         from numba.core.runtime import rtsys
 
@@ -125,7 +120,7 @@ class _KernelCache:
             return CompileResult._rebuild(context, *parts)
         return None
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def load_overload(self, sig: object, target_context: object) -> object:
         found = None
         with _private_names():
             name = self._name(sig)
@@ -135,14 +130,13 @@ class _KernelCache:
 
                 # Wait for any other process that is compiling this kernel, and take its result.
                 with contextlib.suppress(OSError, NotImplementedError):
-                    self._lock = FileLock(folder / f"{name}.lock")
-                    self._lock.acquire()
+                    self._file_lock.enter_context(FileLock(folder / f"{name}.lock"))
                 found = self._load(name, target_context)
         if found is None:
             log.info("compiling the kernel %s; later runs reuse it", self._function.__name__)
         return found
 
-    def save_overload(self, sig: Any, data: Any) -> None:
+    def save_overload(self, sig: object, data: Any) -> None:
         with _private_names(), contextlib.suppress(OSError):  # a full disk costs only the cache
             from numba.core.serialize import dumps
 

@@ -2,12 +2,23 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numba
+import numpy as np
+from numpy.typing import NDArray
 
 from bandmorph.operators.kernels.support import cache
 
+# The arrays that kernels take.
+Flags = NDArray[np.bool_]
+Floats = NDArray[np.float64]
+Ints = NDArray[np.integer]
+Words = NDArray[np.uint64]
+Index = int | np.int64  # one type to numba
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 _njit: Any = numba.njit  # its stubs lack the options that skip unused wrappers
 
 
@@ -20,14 +31,14 @@ def _skipping(*wrappers: str) -> dict[str, bool]:
     return {}
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Compile a function that Python calls."""
     dispatcher = _njit(nogil=True, error_model="numpy", **_skipping("no_cfunc_wrapper"))(function)
     cache.attach(dispatcher)
     return dispatcher
 
 
-def helper(function: Callable[..., Any]) -> Any:
+def helper(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Compile a small function that only kernels call; LLVM inlines it."""
     unused = _skipping("no_cpython_wrapper", "no_cfunc_wrapper")
     return _njit(error_model="numpy", forceinline=True, **unused)(function)

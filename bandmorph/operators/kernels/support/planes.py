@@ -10,6 +10,7 @@ import math
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import (
     NativeValue,
@@ -46,6 +47,11 @@ class Planes:
     """
 
     __slots__ = ("_numba_type_", "array", "raw", "row_stride")
+
+    # Only a kernel can read these.
+    count: int
+    height: int
+    width: int
 
     def __init__(
         self, array: np.ndarray, mixed: bool = False, *, lanes: int = 0, unroll: bool = True
@@ -93,13 +99,13 @@ def mask_planes(mask: np.ndarray | None) -> Planes:
 
 
 @typeof_impl.register(Planes)
-def _typeof(value: Planes, context: Any) -> PlanesType:
+def _typeof(value: Planes, context: object) -> PlanesType:
     return value._numba_type_
 
 
 @register_model(PlanesType)
 class _Model(models.StructModel):
-    def __init__(self, manager: Any, kind: PlanesType) -> None:
+    def __init__(self, manager: object, kind: PlanesType) -> None:
         members = [("data", types.CPointer(kind.word)), *((name, types.intp) for name in _FIELDS)]
         super().__init__(manager, kind, members)
 
@@ -109,7 +115,7 @@ for _name in _FIELDS:
 
 
 @unbox(PlanesType)
-def _unbox(kind: PlanesType, value: Any, c: Any) -> NativeValue:
+def _unbox(kind: PlanesType, value: ir.Value, c: Any) -> NativeValue:
     boxed = c.pyapi.object_getattr_string(value, "raw")
     raw = c.unbox(types.UniTuple(types.intp, 1 + len(_FIELDS)), boxed)
     c.pyapi.decref(boxed)

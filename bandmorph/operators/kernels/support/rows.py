@@ -1,8 +1,7 @@
 """Whole-row steps that the window kernels share. Rows in working planes may be overrun."""
 
-from typing import Any
-
 from bandmorph.operators.kernels.support.compiler import helper
+from bandmorph.operators.kernels.support.planes import Planes
 from bandmorph.operators.kernels.support.vectors import (
     at,
     blank,
@@ -15,9 +14,11 @@ from bandmorph.operators.kernels.support.vectors import (
     put,
 )
 
+Box = tuple[int, int, int, int]  # around a window: top and left offset, height, width
+
 
 @helper
-def pick(target: Any, a: Any, b: Any, high: bool) -> None:
+def pick(target: Planes, a: Planes, b: Planes, high: bool) -> None:
     """The greater of `a` and `b` if `high`, else the lesser."""
     if high:
         greatest(target, a, b)
@@ -26,13 +27,13 @@ def pick(target: Any, a: Any, b: Any, high: bool) -> None:
 
 
 @helper
-def pick_run(target: Any, a: Any, b: Any, length: int, high: bool) -> None:
+def pick_run(target: Planes, a: Planes, b: Planes, length: int, high: bool) -> None:
     for x in range(0, length, lanes(a)):
         pick(at(target, 0, x), at(a, 0, x), at(b, 0, x), high)
 
 
 @helper
-def blank_run(target: Any, valid: Any, length: int, ones: bool) -> None:
+def blank_run(target: Planes, valid: Planes, length: int, ones: bool) -> None:
     """Overwrite the invalid pixels of a run with the greatest code if `ones`, else the least."""
     whole = length - length % lanes(target)
     for x in range(0, whole, lanes(target)):
@@ -44,7 +45,9 @@ def blank_run(target: Any, valid: Any, length: int, ones: bool) -> None:
 
 
 @helper
-def load_row(target: Any, image: Any, valid: Any, y: int, x: int, length: int, ones: bool) -> None:
+def load_row(
+    target: Planes, image: Planes, valid: Planes, y: int, x: int, length: int, ones: bool
+) -> None:
     """Copy a run of row `y`, blanking what is invalid or outside the image."""
     first = min(max(-x, 0), length)
     stop = max(min(image.width - x, length), first) if 0 <= y < image.height else first

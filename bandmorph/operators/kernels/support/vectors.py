@@ -9,37 +9,41 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.base import BaseContext
 from numba.extending import intrinsic
 
 from bandmorph.operators.kernels.support.planes import VECTOR_BYTES, PlanesType
 
 _INDEX = ir.IntType(64)
+_Emit = Callable[..., ir.Value | None]
 
 
 class Cursor:
     """Emits the loads and stores of one `Planes` value."""
 
-    def __init__(self, context: Any, builder: Any, kind: PlanesType, value: Any) -> None:
+    def __init__(
+        self, context: BaseContext, builder: ir.IRBuilder, kind: PlanesType, value: ir.Value
+    ) -> None:
         self.builder, self.kind = builder, kind
         self.fields = cgutils.create_struct_proxy(kind)(context, builder, value=value)
         self.vector = ir.VectorType(ir.IntType(kind.bits), kind.lanes)
         self.count = _INDEX(kind.unrolled) if kind.unrolled else self.fields.count
 
-    def pointer(self, plane: Any) -> Any:
+    def pointer(self, plane: ir.Value) -> ir.Value:
         offset = self.builder.mul(plane, self.fields.plane_stride)
         return self.builder.gep(self.fields.data, [offset])
 
-    def _vector_pointer(self, plane: Any, column: int = 0) -> Any:
+    def _vector_pointer(self, plane: ir.Value, column: int = 0) -> ir.Value:
         pointer = self.builder.gep(self.pointer(plane), [_INDEX(column)])
         return self.builder.bitcast(pointer, self.vector.as_pointer())
 
-    def load(self, plane: Any, column: int = 0) -> Any:
+    def load(self, plane: ir.Value, column: int = 0) -> ir.Value:
         return self.builder.load(self._vector_pointer(plane, column), align=1)
 
-    def store(self, plane: Any, value: Any) -> None:
+    def store(self, plane: ir.Value, value: ir.Value) -> None:
         self.builder.store(value, self._vector_pointer(plane), align=1)
 
-    def each_plane(self, emit: Callable[[Any], Any]) -> None:
+    def each_plane(self, emit: Callable[[ir.Value], object]) -> None:
         if self.kind.unrolled:
             for plane in range(self.kind.unrolled):
                 emit(_INDEX(plane))
@@ -51,25 +55,27 @@ class Cursor:
 class Registers(Cursor):
     """A vector of unrolled planes that is held as values, not in memory."""
 
-    def __init__(self, like: Cursor, values: Iterable[Any] = ()) -> None:
+    def __init__(self, like: Cursor, values: Iterable[ir.Value] = ()) -> None:
         self.kind, self.values = like.kind, dict(enumerate(values))
 
-    def load(self, plane: Any, column: int = 0) -> Any:
+    def load(self, plane: ir.Value, column: int = 0) -> ir.Value:
         return self.values[plane.constant]
 
-    def store(self, plane: Any, value: Any) -> None:
+    def store(self, plane: ir.Value, value: ir.Value) -> None:
         self.values[plane.constant] = value
 
 
-def emitter(result: Any = types.void) -> Callable[[Callable[..., Any]], Any]:
+def emitter(result: types.Type | Callable[..., types.Type] = types.void) -> Callable[[_Emit], Any]:
     """Make an intrinsic of `emit(builder, *arguments)`, which gets `Planes` as `Cursor`s.
 
     `result` is the numba type returned, or a function of the first argument's type.
     """
 
-    def decorate(emit: Callable[..., Any]) -> Any:
-        def typer(typing_context: Any, *kinds: Any) -> Any:
-            def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
+    def decorate(emit: _Emit) -> object:
+        def typer(typing_context: object, *kinds: types.Type) -> tuple[object, _Emit]:
+            def generate(
+                context: BaseContext, builder: ir.IRBuilder, _: object, packed: list[ir.Value]
+            ) -> ir.Value:
                 arguments = [
                     Cursor(context, builder, kind, value)
                     if isinstance(kind, PlanesType)
@@ -90,13 +96,13 @@ def emitter(result: Any = types.void) -> Callable[[Callable[..., Any]], Any]:
     return decorate
 
 
-def splat(builder: Any, value: Any, lanes: int) -> Any:
+def splat(builder: ir.IRBuilder, value: ir.Value, lanes: int) -> ir.Value:
     vector = ir.VectorType(value.type, lanes)
     first = builder.insert_element(vector(ir.Undefined), value, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), lanes)(None))
 
 
-def resize(builder: Any, value: Any, target: Any) -> Any:
+def resize(builder: ir.IRBuilder, value: ir.Value, target: ir.Type) -> ir.Value:
     """Zero-extend or truncate an integer, or each lane of a vector."""
     old, new = (getattr(kind, "element", kind).width for kind in (value.type, target))
     if old == new:
@@ -104,7 +110,7 @@ def resize(builder: Any, value: Any, target: Any) -> Any:
     return builder.zext(value, target) if old < new else builder.trunc(value, target)
 
 
-def _less(builder: Any, a: Cursor, b: Cursor) -> Any:
+def _less(builder: ir.IRBuilder, a: Cursor, b: Cursor) -> ir.Value:
     """The lanes in which the code at `a` is less than the code at `b`.
 
     From the last plane to the first, keep each side's part wherever the two differ: whole
@@ -114,7 +120,7 @@ def _less(builder: Any, a: Cursor, b: Cursor) -> Any:
     last = _INDEX(a.kind.unrolled - 1) if a.kind.unrolled else builder.sub(a.count, _INDEX(1))
     kept = [cgutils.alloca_once_value(builder, side.load(last)) for side in (a, b)]
 
-    def keep(plane: Any) -> None:
+    def keep(plane: ir.Value) -> None:
         pair = a.load(plane), b.load(plane)
         for slot, value in zip(kept, pair, strict=True):
             old = builder.load(slot)
@@ -133,11 +139,13 @@ def _less(builder: Any, a: Cursor, b: Cursor) -> Any:
     return builder.icmp_unsigned("<", *map(builder.load, kept))
 
 
-def emit_sort(builder: Any, low: Cursor | None, high: Cursor | None, a: Cursor, b: Cursor) -> None:
+def emit_sort(
+    builder: ir.IRBuilder, low: Cursor | None, high: Cursor | None, a: Cursor, b: Cursor
+) -> None:
     less = _less(builder, a, b)
     stores = []
 
-    def select(plane: Any) -> None:
+    def select(plane: ir.Value) -> None:
         pair = a.load(plane), b.load(plane)
         for target, choices in ((low, pair), (high, pair[::-1])):
             if target is not None:
@@ -153,40 +161,40 @@ def emit_sort(builder: Any, low: Cursor | None, high: Cursor | None, a: Cursor, 
 
 
 @emitter()
-def least(builder: Any, target: Cursor, a: Cursor, b: Cursor) -> None:
+def least(builder: ir.IRBuilder, target: Cursor, a: Cursor, b: Cursor) -> None:
     emit_sort(builder, target, None, a, b)
 
 
 @emitter()
-def greatest(builder: Any, target: Cursor, a: Cursor, b: Cursor) -> None:
+def greatest(builder: ir.IRBuilder, target: Cursor, a: Cursor, b: Cursor) -> None:
     emit_sort(builder, None, target, a, b)
 
 
 @emitter()
-def exchange(builder: Any, low: Cursor, high: Cursor, a: Cursor, b: Cursor) -> None:
+def exchange(builder: ir.IRBuilder, low: Cursor, high: Cursor, a: Cursor, b: Cursor) -> None:
     """`least` and `greatest` for the price of one comparison."""
     emit_sort(builder, low, high, a, b)
 
 
 @emitter(types.int64)
-def lanes_less(builder: Any, a: Cursor, b: Cursor) -> Any:
+def lanes_less(builder: ir.IRBuilder, a: Cursor, b: Cursor) -> ir.Value:
     """A bit for each lane, set where `a` is less than `b`."""
     return resize(builder, builder.bitcast(_less(builder, a, b), ir.IntType(a.kind.lanes)), _INDEX)
 
 
 @emitter()
-def copy(builder: Any, target: Cursor, source: Cursor) -> None:
+def copy(builder: ir.IRBuilder, target: Cursor, source: Cursor) -> None:
     target.each_plane(lambda plane: target.store(plane, source.load(plane)))
 
 
 @emitter()
-def complement(builder: Any, planes: Cursor) -> None:
+def complement(builder: ir.IRBuilder, planes: Cursor) -> None:
     """Flip every bit, which reverses the order."""
     planes.each_plane(lambda plane: planes.store(plane, builder.not_(planes.load(plane))))
 
 
 @emitter(lambda kind: kind)
-def at(builder: Any, planes: Cursor, row: Any, column: Any) -> Any:
+def at(builder: ir.IRBuilder, planes: Cursor, row: ir.Value, column: ir.Value) -> ir.Value:
     """The cursor moved by so many rows and columns."""
     offset = builder.add(builder.mul(row, planes.fields.row_stride), column)
     planes.fields.data = builder.gep(planes.fields.data, [offset])
@@ -194,7 +202,7 @@ def at(builder: Any, planes: Cursor, row: Any, column: Any) -> Any:
 
 
 @emitter(lambda kind: kind)
-def temporary(builder: Any, like: Cursor) -> Any:
+def temporary(builder: ir.IRBuilder, like: Cursor) -> ir.Value:
     """One vector of pixels on the stack, or in registers. Call it outside loops."""
     if like.kind.unrolled:
         memory = cgutils.alloca_once(builder, like.vector, size=like.kind.unrolled)
@@ -207,24 +215,26 @@ def temporary(builder: Any, like: Cursor) -> Any:
 
 
 @emitter(types.int64)
-def lanes(builder: Any, planes: Cursor) -> Any:
+def lanes(builder: ir.IRBuilder, planes: Cursor) -> ir.Value:
     """The number of pixels in a vector."""
     return _INDEX(planes.kind.lanes)
 
 
 @emitter(lambda kind: kind.word)
-def get(builder: Any, planes: Cursor, plane: Any, column: Any) -> Any:
+def get(builder: ir.IRBuilder, planes: Cursor, plane: ir.Value, column: ir.Value) -> ir.Value:
     return builder.load(builder.gep(planes.pointer(plane), [column]))
 
 
 @emitter()
-def put(builder: Any, planes: Cursor, plane: Any, column: Any, value: Any) -> None:
+def put(
+    builder: ir.IRBuilder, planes: Cursor, plane: ir.Value, column: ir.Value, value: ir.Value
+) -> None:
     word = resize(builder, value, ir.IntType(planes.kind.bits))
     builder.store(word, builder.gep(planes.pointer(plane), [column]))
 
 
 @emitter()
-def copy_run(builder: Any, target: Cursor, source: Cursor, length: Any) -> None:
+def copy_run(builder: ir.IRBuilder, target: Cursor, source: Cursor, length: ir.Value) -> None:
     """Copy `length` pixels, which need not fill whole vectors."""
     target.each_plane(
         lambda plane: cgutils.raw_memcpy(
@@ -234,14 +244,16 @@ def copy_run(builder: Any, target: Cursor, source: Cursor, length: Any) -> None:
 
 
 @emitter()
-def fill_run(builder: Any, target: Cursor, length: Any, ones: Any) -> None:
+def fill_run(builder: ir.IRBuilder, target: Cursor, length: ir.Value, ones: ir.Value) -> None:
     """Set `length` pixels to the greatest code if `ones`, else to the least."""
     size = builder.mul(length, _INDEX(target.kind.bits // 8))
     byte = builder.trunc(builder.neg(ones), ir.IntType(8))
     target.each_plane(lambda plane: cgutils.memset(builder, target.pointer(plane), size, byte))
 
 
-def _replace(builder: Any, target: Cursor, mask: Cursor, other: Callable[[Any], Any]) -> None:
+def _replace(
+    builder: ir.IRBuilder, target: Cursor, mask: Cursor, other: Callable[[ir.Value], ir.Value]
+) -> None:
     """Set the pixels whose byte in `mask` is 0, if there are any, to `other(plane)`."""
     mask.vector = ir.VectorType(ir.IntType(8), target.kind.lanes)
     chosen = builder.icmp_unsigned("==", mask.load(_INDEX(0)), mask.vector(None))
@@ -255,7 +267,7 @@ def _replace(builder: Any, target: Cursor, mask: Cursor, other: Callable[[Any], 
 
 
 @emitter()
-def blank(builder: Any, target: Cursor, mask: Cursor, ones: Any) -> None:
+def blank(builder: ir.IRBuilder, target: Cursor, mask: Cursor, ones: ir.Value) -> None:
     """Set the pixels whose byte in `mask` is 0 to the greatest code if `ones`, else the least."""
     fill = splat(
         builder, resize(builder, builder.neg(ones), target.vector.element), target.kind.lanes
@@ -264,13 +276,13 @@ def blank(builder: Any, target: Cursor, mask: Cursor, ones: Any) -> None:
 
 
 @emitter()
-def blend(builder: Any, target: Cursor, mask: Cursor, source: Cursor) -> None:
+def blend(builder: ir.IRBuilder, target: Cursor, mask: Cursor, source: Cursor) -> None:
     """Copy the pixels whose byte in `mask` is 0."""
     _replace(builder, target, mask, source.load)
 
 
 @emitter()
-def prefetch(builder: Any, planes: Cursor) -> None:
+def prefetch(builder: ir.IRBuilder, planes: Cursor) -> None:
     """Start fetching the vector at the cursor, which may lie outside the array."""
     byte, number = ir.IntType(8).as_pointer(), ir.IntType(32)
     signature = ir.FunctionType(ir.VoidType(), [byte, number, number, number])
@@ -283,12 +295,12 @@ def prefetch(builder: Any, planes: Cursor) -> None:
 
 
 @emitter()
-def spread(builder: Any, left: Cursor, right: Cursor, source: Cursor) -> None:
+def spread(builder: ir.IRBuilder, left: Cursor, right: Cursor, source: Cursor) -> None:
     """Each pixel's neighbours within the vector; the least code where it has none."""
     count = source.kind.lanes
     shifts = [count, *range(count - 1)], list(range(1, count + 1))
 
-    def shift(plane: Any) -> None:
+    def shift(plane: ir.Value) -> None:
         value = source.load(plane)
         for target, places in zip((left, right), shifts, strict=True):
             pattern = ir.VectorType(ir.IntType(32), count)(places)
@@ -298,12 +310,12 @@ def spread(builder: Any, left: Cursor, right: Cursor, source: Cursor) -> None:
 
 
 @emitter()
-def add(builder: Any, total: Cursor, term: Cursor) -> None:
+def add(builder: ir.IRBuilder, total: Cursor, term: Cursor) -> None:
     total.each_plane(
         lambda plane: total.store(plane, builder.add(total.load(plane), term.load(plane)))
     )
 
 
 @emitter(types.int64)
-def lowest_bit(builder: Any, word: Any) -> Any:
+def lowest_bit(builder: ir.IRBuilder, word: ir.Value) -> ir.Value:
     return builder.cttz(word, ir.IntType(1)(0))

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bandmorph.operators.kernels.support.compiler import helper, kernel
+from bandmorph.operators.kernels.support.compiler import Flags, Ints, Words, helper, kernel
 
 
 @helper
-def _narrow(keys: np.ndarray, dates: np.ndarray, count: int, rank: int) -> tuple[int, int]:
+def _narrow(keys: Words, dates: Ints, count: int, rank: int) -> tuple[int, int]:
     """Quickselect without branches: keep the candidates whose key equals the one at `rank`."""
     while count > 1:
         pivot, below, above = keys[count // 2], 0, 0
@@ -33,9 +33,7 @@ def _narrow(keys: np.ndarray, dates: np.ndarray, count: int, rank: int) -> tuple
 
 
 @kernel
-def _median_dates(
-    words: np.ndarray, valid: np.ndarray, keys: np.ndarray, dates: np.ndarray, out: np.ndarray
-) -> None:
+def _median_dates(words: np.ndarray, valid: Flags, keys: Words, dates: Ints, out: Ints) -> None:
     for pixel in range(len(out)):
         count = 0
         for date in range(len(valid)):
@@ -50,8 +48,8 @@ def _median_dates(
         out[pixel] = dates[0] if count else -1
 
 
-def median_dates(words: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """Of (word, date, n) codes, the valid date with the lower median code; -1 if none is valid."""
+def median_dates(words: np.ndarray, valid: Flags) -> np.ndarray:
+    """The valid date with the lower median of (word, date, n) codes; -1 if none is valid."""
     count, out = len(valid), np.empty(valid.shape[1], np.int64)
     room = np.empty(count, np.uint64), np.empty(count, np.uint32)
     # One type of array, so that the kernel compiles once for all codes.

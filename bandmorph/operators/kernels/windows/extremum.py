@@ -6,20 +6,19 @@ and Wilkinson 2008). Work goes down strips narrow enough to stay in cache.
 """
 
 import functools
-from typing import Any
 
 import numpy as np
 
 from bandmorph.operators.footprints import Chord, Footprint
-from bandmorph.operators.kernels.codes.bits import OVERRUN, move_in_place
-from bandmorph.operators.kernels.support.compiler import helper, kernel
+from bandmorph.operators.kernels.codes.bits import OVERRUN, Tables, move_in_place
+from bandmorph.operators.kernels.support.compiler import Ints, helper, kernel
 from bandmorph.operators.kernels.support.planes import (
     VECTOR_BYTES,
     Planes,
     aligned_planes,
     mask_planes,
 )
-from bandmorph.operators.kernels.support.rows import load_row, pick, pick_run
+from bandmorph.operators.kernels.support.rows import Box, load_row, pick, pick_run
 from bandmorph.operators.kernels.support.vectors import at, copy_run, fill_run, lanes, prefetch
 
 _RING_BYTES = 768 << 10
@@ -28,10 +27,11 @@ _ROW_BYTES = 64 << 10
 # others, so rows are neither prefetched nor written in place, but copied a plane at a time.
 _CACHE_WAYS = 16
 _WIDE_SPAN = 512  # pixels; shorter copies waste the memory's bandwidth
+_ENCODER, _DECODER = range(2)  # in `Tables`
 
 
 @helper
-def _grow(target: Any, row: Any, span: int, old: int, new: int, high: bool) -> None:
+def _grow(target: Planes, row: Planes, span: int, old: int, new: int, high: bool) -> None:
     """From extrema over runs of `old` pixels to runs of `new`. Only the last step leaves `row`."""
     while True:
         step = min(old, new - old)
@@ -43,12 +43,12 @@ def _grow(target: Any, row: Any, span: int, old: int, new: int, high: bool) -> N
 
 @helper
 def _step_down(
-    out: Any,
-    prefix: Any,
-    before: Any,
-    newest: Any,
-    suffix: Any,
-    ahead: Any,
+    out: Planes,
+    prefix: Planes,
+    before: Planes,
+    newest: Planes,
+    suffix: Planes,
+    ahead: Planes,
     length: int,
     high: bool,
 ) -> None:
@@ -61,15 +61,22 @@ def _step_down(
 
 
 @helper
-def _store(out: Any, row: Any, length: int, tables: Any) -> None:
+def _store(out: Planes, row: Planes, length: int, tables: Tables | None) -> None:
     if tables is not None:
-        move_in_place(row, length, tables[1])
+        move_in_place(row, length, tables[_DECODER])
     copy_run(out, row, length)
 
 
 @kernel
 def _rectangle(
-    out: Any, image: Any, valid: Any, work: Any, box: Any, strip: int, high: bool, tables: Any
+    out: Planes,
+    image: Planes,
+    valid: Planes,
+    work: Planes,
+    box: Box,
+    strip: int,
+    high: bool,
+    tables: Tables | None,
 ) -> None:
     top, left, height, width = box
     row, prefix = at(work, height, 0), at(work, height + 1, 0)
@@ -83,7 +90,7 @@ def _rectangle(
             newest = at(work, slot, 0)
             load_row(row, image, valid, step + top, x + left, span, not high)
             if tables is not None:
-                move_in_place(row, span, tables[0])
+                move_in_place(row, span, tables[_ENCODER])
             _grow(newest, row, span, 1, width, high)
             before = prefix if slot else newest
             suffix = at(newest, 1, 0) if y > 0 and slot < height - 1 else newest
@@ -101,15 +108,15 @@ def _rectangle(
 
 @kernel
 def _chords(
-    out: Any,
-    image: Any,
-    valid: Any,
-    work: Any,
-    box: Any,
+    out: Planes,
+    image: Planes,
+    valid: Planes,
+    work: Planes,
+    box: Box,
     strip: int,
     high: bool,
-    tables: Any,
-    chords: Any,
+    tables: Tables | None,
+    chords: Ints,
 ) -> None:
     top, left, height, width = box
     row = at(work, height, 0)
@@ -122,7 +129,7 @@ def _chords(
             if 0 <= step + top < image.height:
                 load_row(row, image, valid, step + top, x + left, span, not high)
                 if tables is not None:
-                    move_in_place(row, span, tables[0])
+                    move_in_place(row, span, tables[_ENCODER])
                 run = 1
                 for chord in range(len(chords)):
                     down, across, reach = chords[chord, 0], chords[chord, 1], chords[chord, 2]
@@ -140,7 +147,7 @@ def _chords(
 
 
 @functools.lru_cache(maxsize=256)
-def _box_and_chords(footprint: Footprint, height: int, width: int) -> tuple[Any, np.ndarray | None]:
+def _box_and_chords(footprint: Footprint, height: int, width: int) -> tuple[Box, np.ndarray | None]:
     """The box and the chords (None for a rectangle) of the part that can touch the image."""
     chords = []
     for row, column, length in footprint._chords:
@@ -173,12 +180,11 @@ def window_extremum(
     valid: np.ndarray | None,
     footprint: Footprint,
     high: bool,
-    tables: Any = None,
+    tables: Tables | None = None,
 ) -> None:
     """Set `out` to the extremum of `codes[x + b]`. An empty window gives the opposite extreme.
 
-    `tables` are two bit movers' tables, which encode each row on its way in and decode it on its
-    way out.
+    `tables` encode each row on its way in and decode it on its way out.
     """
     count, height, width = codes.shape
     box, chords = _box_and_chords(footprint, height, width)

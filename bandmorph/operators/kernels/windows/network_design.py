@@ -17,7 +17,7 @@ Value = tuple[int, int]
 
 
 class Network(NamedTuple):
-    """Places from 0 are the input rows; the `wires` places that follow hold what is between."""
+    """Comparisons between places: first the input rows, then `wires` for what is between."""
 
     steps: np.ndarray  # rows of (low place, high place, place of a, shift, place of b, shift)
     results: np.ndarray  # rows of (place, shift)

@@ -5,19 +5,17 @@ element has a lower rank, and a second, larger network supplies all of those. Be
 rectangle needs none: just so many missing pixels get the least code that the rank stays put.
 """
 
-from typing import Any
-
 import numpy as np
 
 from bandmorph.operators.footprints import Footprint
-from bandmorph.operators.kernels.support.compiler import helper, kernel
+from bandmorph.operators.kernels.support.compiler import Ints, helper, kernel
 from bandmorph.operators.kernels.support.planes import (
     VECTOR_BYTES,
     Planes,
     aligned_planes,
     mask_planes,
 )
-from bandmorph.operators.kernels.support.rows import blank_run, load_row, pick_run
+from bandmorph.operators.kernels.support.rows import Box, blank_run, load_row, pick_run
 from bandmorph.operators.kernels.support.vectors import (
     add,
     at,
@@ -39,10 +37,13 @@ _WIRE_BYTES = 256 << 10
 _STRIP = 4096
 # The columns of a network's steps: where the lesser and greater go, and the two that are compared.
 _LOW, _HIGH, _A, _A_SHIFT, _B, _B_SHIFT = range(6)
+_PLACE, _SHIFT = range(2)  # the columns of its results
+_Full = tuple[Ints, Ints, bool]  # steps, the one result, whether it is unrolled
+_Partial = tuple[Ints, Ints]  # steps, results
 
 
 @kernel
-def _select(work: Any, places: Any, steps: Any, ring: int, start: int, length: int) -> None:
+def _select(work: Planes, places: Ints, steps: Ints, ring: int, start: int, length: int) -> None:
     """Run a network from column `start` of the input rows, which are the first `ring` places."""
     for step in range(len(steps)):
         low, high = steps[step, _LOW], steps[step, _HIGH]
@@ -59,7 +60,7 @@ def _select(work: Any, places: Any, steps: Any, ring: int, start: int, length: i
 
 
 @helper
-def _count_missing(missing: Any, flags: Any, pixels: Any, y: int, length: int) -> None:
+def _count_missing(missing: Planes, flags: Planes, pixels: Ints, y: int, length: int) -> None:
     """For each window of row `y`, the pixels that the ring `flags` marks as missing."""
     fill_run(missing, length + lanes(missing), False)
     for i in range(len(pixels)):
@@ -69,7 +70,7 @@ def _count_missing(missing: Any, flags: Any, pixels: Any, y: int, length: int) -
 
 
 @helper
-def _flag_row(row: Any, image: Any, valid: Any, y: int, x: int, length: int) -> None:
+def _flag_row(row: Planes, image: Planes, valid: Planes, y: int, x: int, length: int) -> None:
     """1 where a pixel is invalid or outside the image, else 0."""
     for i in range(length):
         put(row, 0, i, (y < 0) | (y >= image.height) | (x + i < 0) | (x + i >= image.width))
@@ -79,7 +80,9 @@ def _flag_row(row: Any, image: Any, valid: Any, y: int, x: int, length: int) -> 
 
 
 @helper
-def _pad(work: Any, slot: int, lows: Any, first: int, stop: int, span: int, balanced: bool) -> None:
+def _pad(
+    work: Planes, slot: int, lows: Ints, first: int, stop: int, span: int, balanced: bool
+) -> None:
     """Set a ring row's columns outside `first:stop`. Past d of them, `lows[d]` rows are least."""
     for column in range(first + span - stop):
         x = column if column < first else stop + column - first
@@ -90,14 +93,14 @@ def _pad(work: Any, slot: int, lows: Any, first: int, stop: int, span: int, bala
 
 @kernel
 def _partial_windows(
-    out: Any,
-    row: Any,
-    work: Any,
-    missing: Any,
-    network: Any,
-    places: Any,
-    ranks: Any,
-    box: Any,
+    out: Planes,
+    row: Planes,
+    work: Planes,
+    missing: Planes,
+    network: _Partial,
+    places: Ints,
+    ranks: Ints,
+    box: Box,
     length: int,
     run: int,
 ) -> None:
@@ -120,7 +123,7 @@ def _partial_windows(
                 _select(work, places, steps, height, start, stop - start + width - 1)
             found, source = len(ranks) - 1 - get(missing, 0, x), at(row, 0, x)
             if found:
-                place, shift = results[ranks[found], 0], results[ranks[found], 1]
+                place, shift = results[ranks[found], _PLACE], results[ranks[found], _SHIFT]
                 source = at(work, 0, places[place] + shift + x - start)
             for plane in range(row.count):
                 put(out, plane, x, get(source, plane, 0))
@@ -128,18 +131,18 @@ def _partial_windows(
 
 @kernel
 def _rank_rows(
-    out: Any,
-    image: Any,
-    valid: Any,
-    work: Any,
-    flags: Any,
-    missing: Any,
-    box: Any,
-    pixels: Any,
-    networks: Any,
-    places: Any,
-    ranks: Any,
-    lows: Any,
+    out: Planes,
+    image: Planes,
+    valid: Planes,
+    work: Planes,
+    flags: Planes,
+    missing: Planes,
+    box: Box,
+    pixels: Ints,
+    networks: tuple[_Full, _Partial],
+    places: Ints,
+    ranks: Ints,
+    lows: Ints,
     run: int,
 ) -> None:
     top, left, height, width = box
@@ -173,7 +176,7 @@ def _rank_rows(
                 count = min(run, length - start)
                 for ahead in range(x + start, x + start + count, lanes(work)):
                     prefetch(at(image, step + top + 1, ahead))
-                chosen = at(work, 0, places[result[0]] + result[1])
+                chosen = at(work, 0, places[result[_PLACE]] + result[_SHIFT])
                 if unrolled and count % lanes(work) == 0:
                     median_run(at(out, y, x + start), work, places, height, start, count)
                     continue
@@ -200,8 +203,7 @@ def _rank_rows(
 
 
 def _window(footprint: Footprint) -> tuple[Value, ...]:
-    top, _, left, _ = footprint._box
-    return tuple(map(tuple, (footprint._offsets - (top, left)).tolist()))
+    return tuple(map(tuple, footprint._from_corner.tolist()))
 
 
 def comparisons(footprint: Footprint, rank: int) -> int:
@@ -215,7 +217,7 @@ def network_rank(
     mixed: bool,
     valid: np.ndarray | None,
     footprint: Footprint,
-    ranks: np.ndarray,
+    ranks: Ints,
 ) -> None:
     """Set `out` to element `ranks[n]` of each window's `n` valid codes."""
     planes, rank = len(codes), int(ranks[-1])

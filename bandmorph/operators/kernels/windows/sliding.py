@@ -4,15 +4,14 @@ Within a block every pixel has its own rank, so a window is a set of flags, and 
 element is found by counting from the previous one (after Weiss 2025).
 """
 
-from typing import Any
-
 import numpy as np
+from llvmlite import ir
 from numba.core import types
 
 from bandmorph.operators.footprints import Footprint
 from bandmorph.operators.kernels.codes.pointwise import single
 from bandmorph.operators.kernels.codes.sorting import ranks as rank_image
-from bandmorph.operators.kernels.support.compiler import helper, kernel
+from bandmorph.operators.kernels.support.compiler import Ints, Words, helper, kernel
 from bandmorph.operators.kernels.support.planes import Planes, mask_planes
 from bandmorph.operators.kernels.support.vectors import Cursor, at, emitter, fill_run, get, put
 
@@ -21,12 +20,12 @@ _POSITION = np.uint64(2**31 - 1)
 
 
 @emitter(types.int64)
-def _count_bits(builder: Any, word: Any) -> Any:
+def _count_bits(builder: ir.IRBuilder, word: ir.Value) -> ir.Value:
     return builder.ctpop(word)
 
 
 @emitter(types.int64)
-def _flag_bits(builder: Any, flags: Cursor, word: Any) -> Any:
+def _flag_bits(builder: ir.IRBuilder, flags: Cursor, word: ir.Value) -> ir.Value:
     """64 bytes, as a bit for each that is not 0."""
     start = builder.gep(flags.fields.data, [builder.shl(word, word.type(6))])
     vector = builder.load(builder.bitcast(start, flags.vector.as_pointer()), align=1)
@@ -35,7 +34,7 @@ def _flag_bits(builder: Any, flags: Cursor, word: Any) -> Any:
 
 @helper
 def _nth_bit(word: int, skip: int) -> int:
-    """By halving, without a branch."""
+    """The position of the set bit after `skip` others, found by halving, without a branch."""
     position = 0
     for step in range(6):
         half = 32 >> step
@@ -47,7 +46,7 @@ def _nth_bit(word: int, skip: int) -> int:
 
 
 @kernel
-def _fill(blocks: Any, keys: Any, valid: Any, top: int, left: int, side: int) -> None:
+def _fill(blocks: Words, keys: Ints, valid: Planes, top: int, left: int, side: int) -> None:
     """Each block's pixels, as the key above the position within the block."""
     count, height, width = blocks.shape
     for block in range(count):
@@ -64,7 +63,7 @@ def _fill(blocks: Any, keys: Any, valid: Any, top: int, left: int, side: int) ->
 
 @helper
 def _shift(
-    held: Any, rank_at: Any, edge: Any, back: int, origin: int, pivot: int, present: int
+    held: Planes, rank_at: Ints, edge: Ints, back: int, origin: int, pivot: int, present: int
 ) -> tuple[int, int]:
     """Move the window. Returns how many more of its ranks lie below `pivot`, and `present`."""
     gain = more = 0
@@ -81,7 +80,14 @@ def _shift(
 
 @kernel
 def _slide(
-    chosen: Any, blocks: Any, side: int, pitch: int, edges: Any, ranks: Any, rank_at: Any, held: Any
+    chosen: Ints,
+    blocks: Words,
+    side: int,
+    pitch: int,
+    edges: tuple[Ints, ...],
+    ranks: Ints,
+    rank_at: Ints,
+    held: Planes,
 ) -> None:
     """Set `chosen` to the position in its block of each window's element, or to -1.
 
@@ -128,7 +134,9 @@ def _slide(
 
 
 @kernel
-def _fetch(out: Any, image: Any, chosen: Any, y: int, corner: Any, side: int, pitch: int) -> None:
+def _fetch(
+    out: Planes, image: Planes, chosen: Ints, y: int, corner: tuple[int, int], side: int, pitch: int
+) -> None:
     for i in range(len(chosen)):
         for start in range(0, image.width, side):
             block = at(image, y + corner[0], start + corner[1])
@@ -141,9 +149,8 @@ def _fetch(out: Any, image: Any, chosen: Any, y: int, corner: Any, side: int, pi
                     put(at(out, y + i, 0), plane, x, get(source, plane, 0))
 
 
-def _edges(footprint: Footprint, pitch: int) -> tuple[np.ndarray, ...]:
-    top, _, left, _ = footprint._box
-    window = (footprint._offsets - (top, left)) @ (pitch, 1)
+def _edges(footprint: Footprint, pitch: int) -> tuple[Ints, ...]:
+    window = footprint._from_corner @ (pitch, 1)
     sideways, downwards = (
         np.stack([np.setdiff1d(window + step, window), np.setdiff1d(window, window + step)])
         for step in (1, pitch)
@@ -157,7 +164,7 @@ def sliding_rank(
     mixed: bool,
     valid: np.ndarray | None,
     footprint: Footprint,
-    ranks: np.ndarray,
+    ranks: Ints,
 ) -> None:
     """Set `out` to element `ranks[n]` of each window's `n` valid codes."""
     keys = rank_image(codes, mixed)

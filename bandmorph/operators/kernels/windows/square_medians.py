@@ -4,9 +4,11 @@ Each column is sorted once, for all the windows that hold it.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
-from bandmorph.operators.kernels.support.compiler import helper, kernel
+from llvmlite import ir
+
+from bandmorph.operators.kernels.support.compiler import Ints, helper, kernel
+from bandmorph.operators.kernels.support.planes import Planes
 from bandmorph.operators.kernels.support.vectors import (
     Cursor,
     Registers,
@@ -21,9 +23,12 @@ MOST_PLANES = 4
 
 
 def _emit(
-    builder: Any, network: Network, inputs: Sequence[tuple[Cursor, int]], outputs: Sequence[Cursor]
+    builder: ir.IRBuilder,
+    network: Network,
+    inputs: Sequence[tuple[Cursor, int]],
+    outputs: Sequence[Cursor],
 ) -> None:
-    """`inputs` are rows, each with a column. Emits nothing for too many planes."""
+    """Emit a network, or nothing for too many planes. `inputs` are rows, each with a column."""
     like = outputs[0]
     if not 0 < like.kind.unrolled <= MOST_PLANES:
         return
@@ -42,14 +47,14 @@ def _emit(
 
 
 @emitter()
-def _sort_columns(builder: Any, *rows: Cursor) -> None:
-    """From the second half of `rows` into the first."""
+def _sort_columns(builder: ir.IRBuilder, *rows: Cursor) -> None:
+    """Sort the columns of the second half of `rows` into the first."""
     side = len(rows) // 2
     _emit(builder, design_merge(side, 1, range(side)), [(r, 0) for r in rows[side:]], rows[:side])
 
 
 @emitter()
-def _median(builder: Any, out: Cursor, *rows: Cursor) -> None:
+def _median(builder: ir.IRBuilder, out: Cursor, *rows: Cursor) -> None:
     """The median of as many sorted columns as there are rows."""
     side = len(rows)
     network = design_merge(side, side, range(side**2 // 2, side**2 // 2 + 1))
@@ -57,7 +62,7 @@ def _median(builder: Any, out: Cursor, *rows: Cursor) -> None:
 
 
 @helper
-def _three(work: Any, places: Any, first: int, x: int) -> tuple[Any, ...]:
+def _three(work: Planes, places: Ints, first: int, x: int) -> tuple[Planes, ...]:
     here = at(work, 0, x)
     return (
         at(here, 0, places[first]),
@@ -67,14 +72,14 @@ def _three(work: Any, places: Any, first: int, x: int) -> tuple[Any, ...]:
 
 
 @helper
-def _five(work: Any, places: Any, first: int, x: int) -> tuple[Any, ...]:
+def _five(work: Planes, places: Ints, first: int, x: int) -> tuple[Planes, ...]:
     a, b, c = _three(work, places, first, x)
     return a, b, c, at(work, 0, places[first + 3] + x), at(work, 0, places[first + 4] + x)
 
 
 @kernel
-def median_run(out: Any, work: Any, places: Any, side: int, start: int, length: int) -> None:
-    """`places` holds the offset in `work` of each input row, and then of as many free wires."""
+def median_run(out: Planes, work: Planes, places: Ints, side: int, start: int, length: int) -> None:
+    """A run of medians. `places` locates in `work` each input row, then as many free wires."""
     for x in range(0, length + side - 1, lanes(work)):
         if side == 3:
             _sort_columns(*(_three(work, places, 3, x) + _three(work, places, 0, start + x)))
