@@ -4,18 +4,17 @@ import functools
 import inspect
 import re
 from collections.abc import Callable
-from typing import Any
 
 import xarray as xr
 
 from bandmorph.api import OPERATORS
 
 
-def _method(function: Callable[..., Any]) -> Callable[..., Any]:
+def _method(function: Callable[..., object]) -> Callable[..., object]:
     """`function`, with the accessor's object as its first argument."""
 
     @functools.wraps(function)
-    def method(self: "Morph", /, *args: Any, **kwargs: Any) -> Any:
+    def method(self: "Morph", /, *args: object, **kwargs: object) -> object:
         return function(self._image, *args, **kwargs)
 
     signature = inspect.signature(function)

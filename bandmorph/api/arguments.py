@@ -36,7 +36,7 @@ def text_parameters(name: str) -> list[Parameter]:
     return [p for p in OPERATORS[name].parameters if p.name not in _NOT_AS_TEXT]
 
 
-def kind_of(hint: Any) -> Kind:
+def kind_of(hint: object) -> Kind:
     """How to read a parameter of this type from text."""
     origin, members = typing.get_origin(hint), typing.get_args(hint)
     if hint in _KINDS:

@@ -16,7 +16,7 @@ def number(name: str, value: Any, low: float, high: float = np.inf) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def choice(name: str, value: Any, choices: Sequence[str]) -> str:
+def choice(name: str, value: object, choices: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} is one of {', '.join(choices)}; got {value!r}.")
     return value

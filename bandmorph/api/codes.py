@@ -6,6 +6,7 @@ import numbers
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from bandmorph._stored_names import stored_as
 from bandmorph.api.declaration import AxisOptions, ImageT, Options, operator
@@ -47,7 +48,7 @@ def encode(image: ImageT, **options: Unpack[Options]) -> ImageT:
     call = OperatorCall(image, options)
     codec = call.order.codec(call.bands, call.dtype).packed()
     node = Mapped(_encoded, (call.node,), (call.order,), changes=(codec.planes, codec.word))
-    result = call.result(node, Derived(band_names=[f"word_{n}" for n in range(codec.planes)]))
+    result: Any = call.result(node, Derived(band_names=[f"word_{n}" for n in range(codec.planes)]))
     if call.image.array is not None:
         from bandmorph.io.metadata import codes
 
@@ -56,7 +57,7 @@ def encode(image: ImageT, **options: Unpack[Options]) -> ImageT:
     return result
 
 
-def _spectrum(bands: Any, dtype: Any) -> tuple[int, np.dtype]:
+def _spectrum(bands: object, dtype: DTypeLike | None) -> tuple[int, np.dtype]:
     if bands is None or dtype is None:
         raise InputError(
             "These codes do not record what made them. Give the result of encode, or name the "
@@ -82,7 +83,7 @@ def decode(
     codes: ImageT,
     *,
     bands: int | None = None,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     order: OrderLike | None = None,
     **options: Unpack[AxisOptions],
 ) -> ImageT:
@@ -130,7 +131,7 @@ def decode(
     node = Mapped(_decoded, (call.image.node,), arguments, changes=(count, kind))
     if record is None:
         return call.result(node, Derived(band_names=[""] * count))
-    result = call.result(node, Derived(bands=record.bands))
+    result: Any = call.result(node, Derived(bands=record.bands))
     result.attrs.update(record.attrs)
     _forget(result, ATTRIBUTE)
     return result

@@ -14,9 +14,10 @@ from bandmorph.operators.validity import can_be_invalid, representable
 from bandmorph.pipeline.arrays.calls import FROM_METADATA
 from bandmorph.pipeline.arrays.images import Derived, module_of
 from bandmorph.pipeline.arrays.series import Series
+from bandmorph.pipeline.tiles.recipe import Pixels
 
 
-def _seen(series: Series, layers: int) -> Any:
+def _seen(series: Series, layers: int) -> Pixels:
     """(*extra, layer, y, x): where any date is valid."""
     changes = layers, BOOLEAN
     return series.compute(Mapped(composite.any_valid, series.dates, (layers,), changes=changes))

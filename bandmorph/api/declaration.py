@@ -16,8 +16,8 @@ import numpy as np
 from bandmorph.operators.footprints import Footprint
 from bandmorph.operators.orders import OrderLike
 from bandmorph.pipeline.arrays.calls import FROM_METADATA, calling
+from bandmorph.pipeline.arrays.calls import ImageT as ImageT
 
-ImageT = TypeVar("ImageT")
 ImageLike: TypeAlias = Annotated[Any, "image"]  # a second image, which may be of another kind
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -53,7 +53,7 @@ class ReconstructionOptions(GreyOptions, total=False):
 
 
 # The default and description of each shared keyword.
-_KEYWORDS: dict[str, tuple[Any, str]] = {
+_KEYWORDS: dict[str, tuple[object, str]] = {
     "order": (
         "bitmix",
         'How pixel vectors compare: "bitmix", "lexicographic", another name, or an order object. '
@@ -87,7 +87,7 @@ _DESCRIBED = {
 
 class Parameter(NamedTuple):
     name: str
-    hint: Any  # its type
+    hint: object  # its type
     default: Any  # `inspect.Parameter.empty` if there is none
     description: str
 
@@ -137,7 +137,7 @@ def _documented(text: str, names: Sequence[str]) -> tuple[str, dict[str, str]]:
     return f"{head}\nParameters\n----------\n{section}\nExamples\n--------\n{examples}", described
 
 
-def _recorded(value: Any) -> Any:
+def _recorded(value: object) -> object:
     """An argument as a JSON value. Images are only noted."""
     if isinstance(value, Footprint):
         return value._record()
@@ -166,7 +166,7 @@ def operator(example: str = "", *, command: bool = True) -> Callable[[_Function]
         subject = next((p.name for p in every if p.hint is ImageT), every[0].name)
 
         @functools.wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
+        def call(*args: object, **kwargs: object) -> object:
             try:
                 bound = signature.bind(*args, **kwargs)
             except TypeError as error:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Unpack
+from typing import Unpack
 
 from bandmorph.api.declaration import ImageT, Options, operator
 from bandmorph.operators import composition
@@ -13,7 +13,7 @@ from bandmorph.pipeline.arrays.calls import OperatorCall
 from bandmorph.pipeline.arrays.images import Derived
 
 
-def _difference(call: OperatorCall, first: Node, second: Node, norm: bool) -> Any:
+def _difference(call: OperatorCall[ImageT], first: Node, second: Node, norm: bool) -> ImageT:
     node = composition.difference(first, second, bool(norm))
     nodata = pixelwise.difference_nodata(node.spectrum[1])
     return call.result(node, Derived(nodata, ["norm"] if norm else None, keep_scale=True))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
@@ -38,7 +38,7 @@ def _stored_bits(call: OperatorCall) -> int | None:
     return metadata.nbits_of(call.image.array)
 
 
-def _height(h: Any, dtype: np.dtype) -> Any:
+def _height(h: float, dtype: np.dtype) -> float:
     if dtype.kind == "f":
         return float(checks.number("h", h, 0, float(np.finfo(dtype).max)))
     if checks.number("h", h, 0, 2**64) % 1:
@@ -46,7 +46,7 @@ def _height(h: Any, dtype: np.dtype) -> Any:
     return int(h)
 
 
-def _h_extrema(image: Any, h: Any, options: Any, dual: bool) -> Any:
+def _h_extrema(image: ImageT, h: float, options: ReconstructionOptions, dual: bool) -> ImageT:
     call = OperatorCall(image, options)
     if call.bands > 1 and not as_order(options["order"]).is_marginal:
         raise InputError(
@@ -98,7 +98,7 @@ def h_minima(image: ImageT, h: float, **options: Unpack[ReconstructionOptions]) 
     return _h_extrema(image, h, options, dual=True)
 
 
-def _regional(call: OperatorCall, name: str, dual: bool) -> Any:
+def _regional(call: OperatorCall[ImageT], name: str, dual: bool) -> ImageT:
     node = extrema.regional_maxima(call.lattice, call.node, dual)
     return call.result(node, Derived(band_names=[name] if node.spectrum[0] == 1 else None))
 

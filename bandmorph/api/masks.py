@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from bandmorph.pipeline.arrays.calls import OperatorCall
 from bandmorph.pipeline.arrays.images import Derived
 
 if TYPE_CHECKING:
+    from bandmorph.io.masks import Flags
     from bandmorph.operators.blocks import Block
 
 
@@ -29,7 +30,7 @@ def _flagged(block: Block, classes: tuple[int, ...], bits: tuple[int, ...]) -> n
     return FlagRule(classes, bits)(block.pixels)
 
 
-def _flags(call: OperatorCall, classes: Any, bits: Any) -> Node:
+def _flags(call: OperatorCall, classes: Flags, bits: Flags) -> Node:
     """The flagged pixels. A nodata value that was asked for, or that means clear, takes part."""
     from bandmorph.io.masks import flag_rule
 
@@ -49,7 +50,7 @@ def _flags(call: OperatorCall, classes: Any, bits: Any) -> Node:
     return Mapped(_flagged, (source,), (rule.classes, rule.bits), changes=(1, BOOLEAN))
 
 
-def _disk(call: OperatorCall, name: str, spec: Any) -> Footprint | None:
+def _disk(call: OperatorCall, name: str, spec: FootprintLike | None) -> Footprint | None:
     if spec is None:
         return None
     if isinstance(spec, numbers.Real):

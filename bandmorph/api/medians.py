@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal, Unpack
+from typing import Literal, Unpack
 
 from bandmorph.api import checks
 from bandmorph.api.declaration import ImageT, Options, Validity, operator
@@ -102,8 +102,8 @@ def _exponent(name: str, value: float, least: float = 0.01) -> float:
 
 
 def _enhanced(
-    call: OperatorCall, footprint: FootprintLike, alpha: float, beta: float | None
-) -> Any:
+    call: OperatorCall[ImageT], footprint: FootprintLike, alpha: float, beta: float | None
+) -> ImageT:
     window = call.footprint(footprint)
     call.order.codec(call.bands, call.dtype)  # refuses an order that holds only in a window
     arguments = window, call.order, alpha, beta

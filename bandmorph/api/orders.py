@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Unpack
+from typing import Unpack
 
 from bandmorph.api.declaration import Validity, operator
 from bandmorph.operators.footprints import FootprintLike
@@ -12,7 +12,7 @@ from bandmorph.pipeline.arrays.calls import OperatorCall
 
 @operator(command=False)
 def fit_order(
-    image: Any,
+    image: object,
     order: OrderLike = "auto",
     *,
     footprint: FootprintLike = 3,

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any, Literal, Unpack
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import numpy as np
 
@@ -26,16 +26,19 @@ from bandmorph.operators.local import pixelwise, profiles
 from bandmorph.pipeline.arrays.calls import OperatorCall
 from bandmorph.pipeline.arrays.images import Derived
 
+if TYPE_CHECKING:
+    from bandmorph.io.metadata.bands import Band
+
 _LENGTHS = (2, 7, 12, 17, 22, 27, 32, 37, 42, 47, 52)
 
 
-def _check_rising(name: str, sizes: Sequence[int], labels: Sequence[Any]) -> None:
+def _check_rising(name: str, sizes: Sequence[int], labels: Sequence[object]) -> None:
     if len(set(labels)) < len(labels) or any(a > b for a, b in pairwise(sizes)):
         listed = ", ".join(map(str, labels))
         raise InputError(f"{name} must run from small to large, each once; got {listed}.")
 
 
-def _label(spec: Any, position: int) -> str:
+def _label(spec: FootprintLike, position: int) -> str:
     """A size as part of a band's name: 5, disk3 or line9_45."""
     if isinstance(spec, Footprint) and spec.name != "custom":
         spec = spec.name
@@ -53,7 +56,7 @@ def _for_each_band(call: OperatorCall, *stems: str) -> list[str]:
     return [f"{stem}_{name}" for stem in stems for name in names]
 
 
-def _summary_bands(call: OperatorCall, by_band: bool, nodata: Any) -> list[Any] | None:
+def _summary_bands(call: OperatorCall, by_band: bool, nodata: float | None) -> list[Band] | None:
     """A scale is a count, a salience a difference, and a level a value."""
     if call.image.array is None:
         return None
@@ -70,7 +73,7 @@ def _summary_bands(call: OperatorCall, by_band: bool, nodata: Any) -> list[Any] 
     return [replace(b, name=name, nodata=nodata) for b, name in zip(bands, names, strict=True)]
 
 
-def _summary(call: OperatorCall, levels: tuple[Node, ...]) -> Any:
+def _summary(call: OperatorCall[ImageT], levels: tuple[Node, ...]) -> ImageT:
     by_band = call.bands == 1 or call.order.is_marginal
     dtype = profiles.summary_type(call.dtype, by_band)
     function = profiles.summary_by_band if by_band else profiles.summary_of_vectors
@@ -80,8 +83,11 @@ def _summary(call: OperatorCall, levels: tuple[Node, ...]) -> Any:
 
 
 def _profile(
-    call: OperatorCall, opening: Callable[[Node, Any, bool], Node], sizes: dict[str, Any], kind: str
-) -> Any:
+    call: OperatorCall[ImageT],
+    opening: Callable[[Node, Any, bool], Node],
+    sizes: dict[str, Any],
+    kind: str,
+) -> ImageT:
     """`sizes` holds each size under its label."""
     above, below = ([opening(call.node, n, dual) for n in sizes.values()] for dual in (True, False))
     levels = (*above[::-1], call.node, *below)
@@ -169,7 +175,9 @@ def area_profile(
     return _profile(call, call.lattice.area_opening, {str(n): n for n in counts}, chosen)
 
 
-def _index(call: OperatorCall, lengths: Any, directions: int, name: str, dual: bool) -> Any:
+def _index(
+    call: OperatorCall[ImageT], lengths: Sequence[int | str], directions: int, name: str, dual: bool
+) -> ImageT:
     lengths = checks.several("lengths", lengths)
     if len(lengths) < 2:
         raise InputError("An index compares lengths. Give at least two, as in (2, 52).")

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Unpack
+from typing import Unpack
 
 from bandmorph.api import checks
 from bandmorph.api.declaration import ConnectedOptions, ImageT, operator
 from bandmorph.pipeline.arrays.calls import OperatorCall
 
 
-def pixel_count(area: Any) -> int:
+def pixel_count(area: float) -> int:
     return math.ceil(checks.number("area", area, 1, 1e18))
 
 

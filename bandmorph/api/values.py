@@ -33,13 +33,13 @@ def suggestion(word: str, known: Iterable[str], what: str) -> str:
     return f"Did you mean {near[0]}?" if near else f"The {what} are {', '.join(known)}."
 
 
-def described(value: Any) -> str:
+def described(value: object) -> str:
     if isinstance(value, Mapping | list | tuple):
         return "keys with values" if isinstance(value, Mapping) else "a list"
     return "nothing" if value is None or value == "" else f"{value!r:.80}"
 
 
-def text(value: Any) -> str:
+def text(value: object) -> str:
     if isinstance(value, os.PathLike):
         value = os.fspath(value)
     if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
@@ -52,12 +52,12 @@ def text(value: Any) -> str:
     return found
 
 
-def keyword(value: Any) -> str:
+def keyword(value: object) -> str:
     """Text that names no file or band, so that wide letters and a full stop can be dropped."""
     return unicodedata.normalize("NFKC", text(value)).removesuffix(".")
 
 
-def number(value: Any) -> int | float:
+def number(value: object) -> int | float:
     found = keyword(value).replace("\u2212", "-").lower()
     if re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+", found):
         raise InputError(f"The comma in {found} may mark thousands or decimals. Write it without.")
@@ -69,14 +69,14 @@ def number(value: Any) -> int | float:
     return int(parsed) if abs(parsed) < 2**53 and parsed == int(parsed) else parsed
 
 
-def whole(value: Any) -> int:
+def whole(value: object) -> int:
     if not isinstance(found := number(value), int):
         raise InputError(f"Expected a whole number; got {found}.")
     return found
 
 
-def above_zero(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    def checked(value: Any) -> Any:
+def above_zero(read: Callable[[object], float]) -> Callable[[object], float]:
+    def checked(value: object) -> float:
         if not 0 < (found := read(value)) < math.inf:
             raise InputError(f"Expected a number above 0; got {found}.")
         return found
@@ -84,22 +84,21 @@ def above_zero(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return checked
 
 
-def _flag(value: Any) -> bool:
-    if (
-        word := str(value).lower() if isinstance(value, bool) else keyword(value).lower()
-    ) in _TRUTH:
+def _flag(value: object) -> bool:
+    word = (str(value) if isinstance(value, bool) else keyword(value)).lower()
+    if word in _TRUTH:
         return _TRUTH[word]
     raise InputError(f"Expected true or false; got {described(value)}.")
 
 
-def _size(value: Any) -> str:
+def _size(value: object) -> str:
     found = re.sub(r"(?i)^([\d.,]+)\s*", lambda match: str(number(match[1])), keyword(value))
     if size_in_bytes(found, "This") < 1 << 20:
         raise InputError(f"{found} is less than a megabyte. Give a unit, as in 2GiB.")
     return found
 
 
-def _footprint(value: Any) -> Any:
+def _footprint(value: object) -> Footprint | int | str | list[list[int]]:
     if isinstance(value, Footprint):
         return value
     if isinstance(value, list | tuple | np.ndarray):
@@ -115,21 +114,21 @@ def _footprint(value: Any) -> Any:
     return found
 
 
-def _radius(value: Any) -> Any:
+def _radius(value: object) -> object:
     """A footprint, or a bare length that stands for a disk."""
     if not isinstance(value, str | numbers.Real) or ":" in str(value):
         return _footprint(value)
     if re.fullmatch(r"\+?\d+(\.0*)?", length := keyword(value)):
         return whole(length)
-    return _footprint(f"disk:{length}").removeprefix("disk:")
+    return str(_footprint(f"disk:{length}")).removeprefix("disk:")
 
 
-def _number_or_name(value: Any) -> int | str:
+def _number_or_name(value: object) -> int | str:
     name = text(value)
     return whole(name) if re.fullmatch(r"\d+(\.0)?", name) else name
 
 
-def _nodata(value: Any) -> Any:
+def _nodata(value: object) -> float | list[float | None] | None:
     try:
         found = [
             None if item is None or str(item).strip().lower() in ("none", "null") else number(item)
@@ -140,7 +139,7 @@ def _nodata(value: Any) -> Any:
     return found[0] if len(found) == 1 else found
 
 
-def _bounds(value: Any) -> list[Any]:
+def _bounds(value: object) -> list[float]:
     box = [number(item) for item in _items(value, _numbers)]
     if len(box) != 4 or not (box[0] < box[2] and box[1] < box[3]):
         raise InputError(
@@ -149,7 +148,7 @@ def _bounds(value: Any) -> list[Any]:
     return box
 
 
-def _order(value: Any) -> Any:
+def _order(value: object) -> Order | Mapping[str, Any] | str:
     """A name or a path. It is looked up later, when the job's folder is known."""
     if isinstance(value, Order | Mapping):
         return value
@@ -159,7 +158,7 @@ def _order(value: Any) -> Any:
     return keyword(name).lower() + colon + options
 
 
-def path(value: Any) -> str:
+def path(value: object) -> str:
     found = text(value)
     return found if "/" in found else found.replace("\\", "/")  # as typed on Windows
 
@@ -186,9 +185,9 @@ def _numbers(words: str) -> list[str]:
     return words.split(";") if ";" in words else words.replace(",", " ").split()
 
 
-def _items(value: Any, split: Callable[[str], list[str]] = _names) -> list[Any]:
+def _items(value: object, split: Callable[[str], list[str]] = _names) -> Sequence[object]:
     if isinstance(value, str):
-        found: list[Any] = split(re.sub(r"^\((.*)\)$|^\[(.*)\]$", r"\1\2", text(value)))
+        found: Sequence[object] = split(re.sub(r"^\((.*)\)$|^\[(.*)\]$", r"\1\2", text(value)))
     else:
         found = list(value) if isinstance(value, list | tuple | range | np.ndarray) else [value]
     if not found:
@@ -196,7 +195,7 @@ def _items(value: Any, split: Callable[[str], list[str]] = _names) -> list[Any]:
     return found
 
 
-def _footprints(value: Any) -> list[Any]:
+def _footprints(value: object) -> list[object]:
     items = _items(value, split_list)
     for first, second in () if isinstance(value, str) else itertools.pairwise(items):
         if re.fullmatch(r"(?i)line:[^,]+", str(first)) and re.fullmatch(r"[-\d.]+", str(second)):
@@ -207,8 +206,8 @@ def _footprints(value: Any) -> list[Any]:
     return [_footprint(item) for item in items]
 
 
-def choice(choices: Sequence[Any]) -> Kind:
-    def read(value: Any) -> Any:
+def choice(choices: Sequence[object]) -> Kind:
+    def read(value: object) -> object:
         word = keyword(value).lower().removesuffix(".0").replace("-", "_")
         for option in choices:
             if str(option).replace("-", "_") == word:
@@ -220,7 +219,7 @@ def choice(choices: Sequence[Any]) -> Kind:
 
 
 def matching(pattern: str, example: str) -> Kind:
-    def read(value: Any) -> str:
+    def read(value: object) -> str:
         if not re.fullmatch(pattern, found := text(value), re.ASCII):
             raise InputError(f"Expected a value such as {example}; got {described(found)}.")
         return found

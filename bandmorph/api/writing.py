@@ -78,7 +78,10 @@ class Writer:
     """One result on its way to a file. Making one touches nothing."""
 
     def __init__(
-        self, result: Any, runner: Runner | None = None, chunks: int | Sequence[int] | None = None
+        self,
+        result: object,
+        runner: Runner | None = None,
+        chunks: int | Sequence[int] | None = None,
     ) -> None:
         image = Image(result)
         self.template = image.template()
@@ -134,9 +137,7 @@ class Writer:
         inputs = [*self.paths, *protect]
         destination = Destination(path, overwrite=overwrite, inputs=inputs, compress=compress)
         destination.check(self.template)
-        if (
-            self.plan.memory > self.plan.memory_limit
-        ):  # our own tiles fit, or planning would have refused
+        if self.plan.memory > self.plan.memory_limit:  # planning refuses our own tiles, not Dask's
             warnings.warn(
                 f"Dask may need {format_bytes(self.plan.memory)} for the chunks behind this image, "
                 f"and has {format_bytes(self.plan.memory_limit)}. Give it smaller chunks.",
@@ -145,11 +146,8 @@ class Writer:
         folder = f"{destination.workspace}/scratch"
         if scratch is not None:
             root = os.fspath(scratch)
-            root = (
-                root.rstrip("/")
-                if remote.is_remote(root)
-                else str(Path(root).expanduser().resolve())
-            )
+            is_remote = remote.is_remote(root)
+            root = root.rstrip("/") if is_remote else str(Path(root).expanduser().resolve())
             folder = f"{root}/bandmorph-{digest(destination.path)}"
             try:
                 open_folder(folder).make("")
@@ -170,18 +168,12 @@ class Writer:
             else {"method": "rounds", "changed_tiles": [len(tiles) for tiles in history]}
             for history in self.chain.convergence
         )
-        seconds = time.perf_counter() - start
-        return Summary(
-            remote.redact(destination.path),
-            self.plan,
-            seconds,
-            self.chain.resumed_tiles,
-            convergence,
-        )
+        shown, seconds = remote.redact(destination.path), time.perf_counter() - start
+        return Summary(shown, self.plan, seconds, self.chain.resumed_tiles, convergence)
 
 
 def write(
-    image: Any,
+    image: object,
     path: str | os.PathLike[str],
     *,
     overwrite: bool = False,
@@ -198,7 +190,8 @@ def write(
     Parameters
     ----------
     image
-        The result of an operator, or any array, DataArray or Dataset.
+        The result of an operator, whatever Dask computes from it, or any other array, DataArray
+        or Dataset.
     path
         ``.tif`` gives a cloud-optimised GeoTIFF and ``.zarr`` a Zarr store, on disk or on S3.
     overwrite
@@ -227,7 +220,7 @@ def write(
     )
 
 
-def plan(image: Any, *, chunks: int | tuple[int, int] | None = None) -> Plan:
+def plan(image: object, *, chunks: int | tuple[int, int] | None = None) -> Plan:
     """What `write` would do with a lazy result. It reads no pixel.
 
     Examples

@@ -15,7 +15,7 @@ _SERIES_EXAMPLES = """examples:
 def add_commands(commands: options.Commands) -> None:
     commands.choices["clean-mask"].set_defaults(run=_clean_mask)
     parser = commands.choices["median-composite"]
-    parser.description += "\nEach INPUT is one date, or holds several."
+    parser.description = f"{parser.description}\nEach INPUT is one date, or holds several."
     parser.epilog = _SERIES_EXAMPLES
     parser.add_argument("--masks", nargs="+", metavar="RASTER", help="a --mask for each input")
     parser.set_defaults(run=_median_composite)

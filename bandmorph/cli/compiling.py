@@ -4,11 +4,14 @@ import argparse
 import itertools
 import tempfile
 import time
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bandmorph.api import values
 from bandmorph.cli import options
 from bandmorph.errors import InputError
+
+if TYPE_CHECKING:
+    import numpy as np
 
 # Panchromatic, RGB, four bands, Landsat 8 and 9, and Sentinel-2 at levels 2A and 1C.
 _SENSORS = {"uint8": (1, 3, 4), "uint16": (1, 3, 4, 7, 12, 13)}
@@ -41,7 +44,7 @@ def add_commands(commands: options.Commands) -> None:
     parser.set_defaults(run=_run)
 
 
-def _kinds(arguments: argparse.Namespace) -> list[tuple[int, Any]]:
+def _kinds(arguments: argparse.Namespace) -> list[tuple[int, "np.dtype"]]:
     import numpy as np
 
     if not all(isinstance(count, int) and count > 0 for count in arguments.bands or ()):
@@ -64,7 +67,7 @@ def _operators(listed: str | None) -> list[str]:
     return names
 
 
-def _exercise(bands: int, dtype: Any, operators: list[str], order: str, folder: str) -> None:
+def _exercise(bands: int, dtype: "np.dtype", operators: list[str], order: str, folder: str) -> None:
     """Run as a job does: from a file to a file, whole and in tiles, with nodata and without."""
     import numpy as np
 

@@ -64,7 +64,7 @@ def add_commands(commands: options.Commands) -> None:
         parser.set_defaults(run=run_operator, operator=name)
 
 
-def _argument(parameter: Parameter, given: Any) -> Any:
+def _argument(parameter: Parameter, given: object) -> object:
     try:
         return kind_of(parameter.hint).read(given) if isinstance(given, str) else given
     except InputError as error:

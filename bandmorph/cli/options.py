@@ -4,18 +4,18 @@ import argparse
 import dataclasses
 import re
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 from bandmorph.api import values
 from bandmorph.errors import InputError
 from bandmorph.jobs.reading import Reading
 
-Commands: TypeAlias = "argparse._SubParsersAction[Any]"
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 _Options = TypeVar("_Options")
 
 
-def _type(kind: values.Kind) -> Callable[[str], Any]:
-    def read(text: str) -> Any:
+def _type(kind: values.Kind) -> Callable[[str], object]:
+    def read(text: str) -> object:
         try:
             return kind.read(text)
         except InputError as error:
@@ -122,7 +122,7 @@ def add_cluster(parser: argparse.ArgumentParser) -> None:
     add("-v", "--verbose", action="store_true", help="log each pass and round")
 
 
-def gather(kind: type[_Options], arguments: argparse.Namespace, **more: Any) -> _Options:
+def gather(kind: type[_Options], arguments: argparse.Namespace, **more: object) -> _Options:
     """A dataclass of options, from the arguments of the same names and `more`."""
     names = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
     return kind(**{name: value for name, value in vars(arguments).items() if name in names}, **more)

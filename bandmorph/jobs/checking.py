@@ -16,7 +16,7 @@ from bandmorph.io.output.destination import CODECS
 from bandmorph.jobs import keys, templates
 from bandmorph.jobs.documents import Place
 from bandmorph.jobs.keys import Key
-from bandmorph.operators.orders import Order, as_order
+from bandmorph.operators.orders import Order, OrderLike, as_order
 from bandmorph.pipeline.runtime.clusters.options import ClusterOptions
 from bandmorph.pipeline.runtime.clusters.sizes import SlurmOptions
 
@@ -33,13 +33,14 @@ def _spelled(word: object, known: Iterable[str]) -> str | None:
     return next((name for name in known if _letters(name) == _letters(word)), None)
 
 
-def _is_blank(value: Any) -> bool:
+def _is_blank(value: object) -> bool:
     return value is None or (isinstance(value, str) and not value.strip())
 
 
-def order_of(value: Any, folder: Path) -> Order:
-    is_file = isinstance(value, str) and value.lower().endswith(".json")
-    return as_order(templates.anchored(value, folder) if is_file else value)
+def order_of(value: OrderLike, folder: Path) -> Order:
+    if isinstance(value, str) and value.lower().endswith(".json"):
+        value = templates.anchored(value, folder)
+    return as_order(value)
 
 
 def cluster_of(section: Mapping[str, Any], folder: Path) -> ClusterOptions:
@@ -83,7 +84,7 @@ class Checker:
         except InputError as error:
             self._fault(place, error)
 
-    def job(self, data: Any) -> dict[str, Any]:
+    def job(self, data: object) -> dict[str, Any]:
         """Raises InputError with a line for each fault."""
         return self._faultless(lambda: self._job(data))
 
@@ -100,7 +101,7 @@ class Checker:
             raise InputError("\n".join(self._faults))
         return job
 
-    def _job(self, data: Any) -> dict[str, Any]:
+    def _job(self, data: object) -> dict[str, Any]:
         if isinstance(data, Mapping):
             data = {key: value for key, value in data.items() if key != "$schema"}
             version = {key: data[key] for key in data if _spelled(key, ["version"])}
@@ -139,7 +140,7 @@ class Checker:
                 break
         self._fault(place, f"There is no such key here. {hint}")
 
-    def _section(self, data: Any, table: dict[str, Key], place: Place) -> dict[str, Any]:
+    def _section(self, data: object, table: dict[str, Key], place: Place) -> dict[str, Any]:
         if not isinstance(data, Mapping):
             wanted = ", ".join([name for name in table if table[name].required] or list(table)[:2])
             self._fault(place, f"Expected keys such as {wanted}; got {values.described(data)}.")
@@ -163,7 +164,7 @@ class Checker:
                 self._fault(place, f"{name} is missing. {key.description}")
         return found
 
-    def _reader(self, key: Key, place: Place) -> Callable[[Any], Any]:
+    def _reader(self, key: Key, place: Place) -> Callable[[object], object]:
         if key.kind is keys.STEPS:
             return functools.partial(self._steps, place=place)
         if key.kind is keys.CLUSTER:
@@ -174,19 +175,19 @@ class Checker:
             return functools.partial(self._section, table=key.kind, place=place)
         return key.kind.read
 
-    def _order(self, value: Any) -> Any:
+    def _order(self, value: object) -> object:
         order_of(found := values.ORDER.read(value), self.folder)
         return found
 
-    def _cluster(self, data: Any, place: Place) -> dict[str, Any]:
+    def _cluster(self, data: object, place: Place) -> dict[str, Any]:
         before = len(self._faults)
         section = self._section(data, keys.CLUSTER, place)
         if len(self._faults) == before:
             cluster_of(section, self.folder)
         return section
 
-    def _steps(self, data: Any, place: Place) -> list[dict[str, Any]]:
-        listed: list[tuple[Any, Place]]
+    def _steps(self, data: object, place: Place) -> list[dict[str, Any]]:
+        listed: list[tuple[object, Place]]
         if isinstance(data, Mapping):  # tables in sequence, as in [steps.median]
             listed = [({name: value}, place) for name, value in data.items()]
         else:

@@ -3,7 +3,7 @@
 import json
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,11 +26,11 @@ _ODD_SPACES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufe
 
 
 class Document(NamedTuple):
-    data: Any
+    data: object
     lines: dict[Place, int]  # where each value stands, as far as the parser tells
 
 
-def check_size(data: Any) -> None:
+def check_size(data: object) -> None:
     """Raise ValueError for data that is too deep or too large, without walking all of it."""
     level, count = [data], 0
     for _ in range(MOST_DEPTH + 1):
@@ -63,7 +63,7 @@ class _Yaml:
         self._anchors: dict[str, Any] = {}
         self.lines: dict[Place, int] = {}
 
-    def document(self) -> Any:
+    def document(self) -> object:
         found = [
             value
             for event in self._events
@@ -83,7 +83,7 @@ class _Yaml:
         while not type(event := next(self._events)).__name__.endswith("EndEvent"):
             yield event
 
-    def _value(self, event: Any, place: Place) -> Any:
+    def _value(self, event: Any, place: Place) -> object:
         kind, line = type(event).__name__, event.start_mark.line + 1
         self.lines.setdefault(place, line)
         self._add(1)
@@ -95,7 +95,7 @@ class _Yaml:
             return self._anchors[event.anchor]
         if event.tag and not _PLAIN_TAGS.fullmatch(event.tag):
             raise ValueError(f"line {line}: a job file is data, and takes no tag ({event.tag})")
-        value: Any
+        value: object
         if kind == "ScalarEvent":
             is_null = not event.style and event.value.lower() in ("~", "null")
             value = None if is_null else event.value
@@ -156,7 +156,7 @@ def _yaml(text: str) -> Document:
     return _parse_yaml(text)
 
 
-def _spaced(width: int) -> Any:
+def _spaced(width: int) -> Callable[[re.Match[str]], str]:
     return lambda match: match[0].expandtabs(width)
 
 
@@ -178,7 +178,7 @@ def _toml(text: str) -> Document:
 _PARSERS = {".yaml": _yaml, ".yml": _yaml, ".json": _json, ".toml": _toml}
 
 
-def _parser(path: Path, text: str) -> Any:
+def _parser(path: Path, text: str) -> Callable[[str], Document]:
     """By the name, also that of job.toml.txt; else by the first line."""
     for suffix in reversed(path.suffixes):
         if suffix.lower() in _PARSERS:

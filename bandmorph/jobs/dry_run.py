@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any
 
 from bandmorph.errors import InputError
 from bandmorph.jobs import attempts, report
@@ -16,7 +15,7 @@ from bandmorph.pipeline.runtime.runners import Runner, Threads
 _MOST_WITNESSES = 5
 
 
-def _fault(task: SceneTask, image: Any) -> tuple[int, str] | None:
+def _fault(task: SceneTask, image: object) -> tuple[int, str] | None:
     """The first step that refuses, and why. The image stands in for any second raster."""
     for number, step in enumerate(task.steps):
         try:

@@ -115,7 +115,9 @@ class JobRun:
         with cluster.start(self._needs(tasks)) as runner:
             yield runner
 
-    def _run(self, start: Callable[[list[SceneTask]], Any]) -> Report:
+    def _run(
+        self, start: Callable[[list[SceneTask]], contextlib.AbstractContextManager[Runner]]
+    ) -> Report:
         self._begin_report()
         pending = self._having(report.PENDING)
         counts = {"scenes": len(self._tasks), "pending": len(pending)}

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from bandmorph.api import arguments, values
 from bandmorph.api.values import Kind
@@ -25,7 +25,7 @@ def _template(names: tuple[str, ...]) -> Kind:
     return Kind(lambda value: templates.checked(values.path(value), names), values.PATH.schema)
 
 
-def _version(value: Any) -> int:
+def _version(value: object) -> int:
     if (version := values.COUNT.read(value)) > VERSION:
         raise InputError(
             f"The job has format version {version}, and this bandmorph reads up to {VERSION}. "

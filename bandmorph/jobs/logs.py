@@ -7,14 +7,13 @@ import sys
 import warnings
 from collections.abc import Iterator
 from datetime import UTC, datetime
-from typing import Any
 
 from bandmorph.io.storage.remote import redact
 
 log = logging.getLogger("bandmorph.jobs")
 
 
-def event(name: str, message: str, level: int = logging.INFO, **fields: Any) -> None:
+def event(name: str, message: str, level: int = logging.INFO, **fields: object) -> None:
     log.log(level, "%s", message, extra={"event": name, "fields": fields})
 
 

@@ -1,15 +1,15 @@
 """Peak memory while a scene runs. The system's own peak covers a process's whole life."""
 
 import contextlib
-import functools
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable
 from concurrent.futures import CancelledError
-from typing import Any, Self
+from functools import partial
+from typing import Self
 
 import psutil
 
-from bandmorph.pipeline.runtime.runners import Call, Runner
+from bandmorph.pipeline.runtime.runners import Call, R, Runner, S, T
 
 _SAMPLE_SECONDS = 0.02
 
@@ -37,7 +37,7 @@ class Peak:
         self._sample()
 
 
-def _measured(function: Call, shared: Any, item: Any) -> tuple[Any, int]:
+def _measured(function: Call[S, T, R], shared: S, item: T) -> tuple[R, int]:
     with Peak() as peak:
         result = function(shared, item)
     return result, peak.bytes
@@ -54,11 +54,9 @@ class Metered(Runner):
         return self._runner.memory()
 
     def run(
-        self, function: Call, shared: Any, items: Iterable[Any], name: str, apart: bool = False
-    ) -> Iterator[tuple[Any, Any]]:
-        results: Any = self._runner.run(
-            functools.partial(_measured, function), shared, items, name, apart
-        )
+        self, function: Call[S, T, R], shared: S, items: Iterable[T], name: str, apart: bool = False
+    ) -> Generator[tuple[T, R]]:
+        results = self._runner.run(partial(_measured, function), shared, items, name, apart)
         with contextlib.closing(results):  # which cancels the tiles that are still queued
             while not self._stop.is_set():
                 if (finished := next(results, None)) is None:

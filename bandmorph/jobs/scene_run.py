@@ -37,7 +37,9 @@ class Step(NamedTuple):
         plain = {name: value for name, value in self.arguments.items() if name != "order"}
         return self._replace(arguments=plain) if self.needs_fit else self
 
-    def apply(self, image: Any, open_raster: Callable[[str], Any], **more: Any) -> xr.DataArray:
+    def apply(
+        self, image: object, open_raster: Callable[[str], object], **more: object
+    ) -> xr.DataArray:
         operator, paths = OPERATORS[self.operator], rasters_among(self.operator, self.arguments)
         rasters = {name: open_raster(path) for name, path in paths.items()}
         with deferred():
@@ -117,7 +119,7 @@ class SceneRun:
         return image
 
     @property
-    def arrays(self) -> list[Any]:
+    def arrays(self) -> list[object]:
         """The result's pixels and coordinates, whose graphs tell what it reads."""
         return [self.result.data, *(each.variable.data for each in self.result.coords.values())]
 

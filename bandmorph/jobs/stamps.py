@@ -20,7 +20,7 @@ FORMAT = 1
 _SIDECARS = (".aux.xml", ".msk")  # they count also when they appear later
 
 
-def digest(value: Any) -> str:
+def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
 
 

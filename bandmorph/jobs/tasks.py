@@ -21,12 +21,12 @@ from bandmorph.operators.footprints import Footprint
 from bandmorph.operators.orders import Order, as_order
 
 
-def as_data(value: Any) -> Any:
+def as_data(value: Footprint | Order) -> object:
     """For `json.dumps`: the objects that a job built in Python may hold."""
     return value.array.astype(int).tolist() if isinstance(value, Footprint) else value.to_dict()
 
 
-def _identity(value: Any) -> Any:
+def _identity(value: Footprint | Order) -> object:
     return value.token if isinstance(value, Order) else as_data(value)
 
 

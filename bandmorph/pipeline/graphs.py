@@ -21,7 +21,7 @@ from dask.task_spec import Alias, DataNode, Task, TaskRef
 
 from bandmorph.io.sources.base import Source, source_named
 from bandmorph.io.sources.foreign import location_of
-from bandmorph.pipeline.runtime.runners import Runner
+from bandmorph.pipeline.runtime.runners import R, Runner
 from bandmorph.pipeline.tiles.grid import TileGrid
 from bandmorph.pipeline.tiles.recipe import Pixels, Recipe
 
@@ -33,15 +33,15 @@ _LARGEST_REDUCTION = 16 << 20  # bytes
 _REDUCES_BY = 16
 
 
-def result_of(key: Key, *positions: int) -> Any:
+def result_of(key: Key, *positions: int) -> TaskRef | Task:
     """As an argument of a task: another's result, or an item within it."""
-    found: Any = TaskRef(key)
+    found: TaskRef | Task = TaskRef(key)
     for position in positions:
         found = Task(None, operator.getitem, found, position)
     return found
 
 
-class OwnTasks(Mapping[Hashable, Any]):
+class OwnTasks(Mapping[Hashable, object]):
     """The tasks of a lazy result, made only when Dask asks for them.
 
     With `recipe`, the next operator can fuse with the result, and `write` can stage it. Its chunks
@@ -74,7 +74,7 @@ class OwnTasks(Mapping[Hashable, Any]):
             tasks | tasks_of(self._computed) | {new: Alias(new, old) for new, old in keys.items()}
         )
 
-    def __getitem__(self, key: Hashable) -> Any:
+    def __getitem__(self, key: Hashable) -> object:
         return self._tasks[key]
 
     def __iter__(self) -> Iterator[Hashable]:
@@ -83,7 +83,7 @@ class OwnTasks(Mapping[Hashable, Any]):
     def __len__(self) -> int:
         return len(self._tasks)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return dict, (self._tasks,)
 
     def __dask_tokenize__(self) -> str:
@@ -113,7 +113,7 @@ def settled(array: da.Array) -> da.Array:
     return array.optimize() if hasattr(array, "expr") else array  # type: ignore[attr-defined]
 
 
-def tasks_of(collections: Iterable[Any]) -> Graph:
+def tasks_of(collections: Iterable[da.Array | Delayed]) -> Graph:
     return {key: value for each in collections for key, value in each.__dask_graph__().items()}
 
 
@@ -254,10 +254,10 @@ def _compute(
 
 def for_each_block(
     name: str,
-    function: Callable[..., Any],
+    function: Callable[..., R],
     arrays: Sequence[da.Array],
     runner: Runner,
-    consume: Callable[[Any], None],
+    consume: Callable[[R], None],
     blocks: Iterable[tuple[int, ...]] | None = None,
     instead: Graph | None = None,
 ) -> None:
@@ -279,7 +279,7 @@ def for_each_block(
     _compute(runner, graph, keys, lambda _, result: consume(result))
 
 
-def persist(graph: Graph, keys: Sequence[Key]) -> list[Any]:
+def persist(graph: Graph, keys: Sequence[Key]) -> list[Delayed]:
     """Compute some tasks, and hold their results as `Delayed` values."""
     whole = HighLevelGraph({"rounds": graph}, {"rounds": set()})
     return list(dask.persist(*(Delayed(key, whole, layer="rounds") for key in keys)))

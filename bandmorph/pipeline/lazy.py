@@ -13,6 +13,7 @@ import numpy as np
 from bandmorph.io.sources.base import Source
 from bandmorph.operators.blocks import Block
 from bandmorph.operators.connected.protocol import (
+    Draft,
     GlobalOperator,
     Iterative,
     Record,
@@ -21,7 +22,7 @@ from bandmorph.operators.connected.protocol import (
 )
 from bandmorph.operators.expression import Node, digest, walk
 from bandmorph.pipeline import graphs, spilling
-from bandmorph.pipeline.spilling import Spill
+from bandmorph.pipeline.spilling import Kept, Spill
 from bandmorph.pipeline.tiles import rounds, seam_tree, tile_work
 from bandmorph.pipeline.tiles.grid import Tile, TileGrid, Window
 from bandmorph.pipeline.tiles.recipe import Recipe, computed_planes, read
@@ -52,7 +53,7 @@ class _StageTask:
                 index = tile[: len(origin.extra)]
                 yield from ((leaf, other) for other in origin.covering(index, window))
 
-    def __call__(self, tile: Tile, *chunks: Any) -> np.ndarray | list[Any]:
+    def __call__(self, tile: Tile, *chunks: np.ndarray | Kept) -> np.ndarray | Kept:
         def fetch(leaf: Node, window: Window) -> Block:
             origin = self.origins[leaf]
             if not isinstance(origin, TileGrid):
@@ -75,7 +76,7 @@ class _StageTask:
         self.spill.watch(out)
         return out
 
-    def _kept(self, node: GlobalOperator, draft: Any) -> list[Any]:
+    def _kept(self, node: GlobalOperator, draft: Draft | State) -> Kept:
         if isinstance(draft, State):
             return self.spill.keep(draft)
         block, seam, notes = draft
@@ -83,7 +84,7 @@ class _StageTask:
         return [self.spill.keep(record) for record in (seam, [stored, *notes])]
 
 
-def _stored(node: Node, window: Window, chunk: Any) -> StoredTile:
+def _stored(node: Node, window: Window, chunk: np.ndarray | Kept) -> StoredTile:
     if not isinstance(chunk, list):
         return StoredTile(window, computed_planes(chunk, node.spectrum[1]))
     stored, *patch = spilling.load(chunk)
@@ -91,18 +92,18 @@ def _stored(node: Node, window: Window, chunk: Any) -> StoredTile:
     return StoredTile(window, planes, valid, patch)
 
 
-def _step(function: Callable[..., Record], spill: Spill, *records: Record) -> list[object]:
+def _step(function: Callable[..., Record], spill: Spill, *records: Record) -> Kept:
     return spill.keep(function(*map(spilling.load, records)))
 
 
 def _turn(
-    node: Iterative, grid: TileGrid, tile: Tile, offers: rounds.Borders, spill: Spill, kept: Any
-) -> tuple[list[object], rounds.Borders]:
+    node: Iterative, grid: TileGrid, tile: Tile, offers: rounds.Borders, spill: Spill, kept: Kept
+) -> tuple[Kept, rounds.Borders]:
     state, borders = rounds.turn(node, grid, tile, offers, State(*spilling.load(kept)))
     return spill.keep(state) if offers else kept, borders
 
 
-def _last_state(grid: TileGrid, tile: Tile, kept: Any) -> list[Any]:
+def _last_state(grid: TileGrid, tile: Tile, kept: Kept) -> Kept:
     done = rounds.finished(grid, tile, State(*spilling.load(kept)))
     return [[done.planes, done.valid]]
 
@@ -151,7 +152,7 @@ class _Builder:
             self._names[what, nodes] = f"{what}-{digest(self._salt, nodes)}"
         return self._names[what, nodes]
 
-    def _add(self, key: tuple[Any, ...], function: Callable[..., Any], *arguments: Any) -> None:
+    def _add(self, key: graphs.Key, function: Callable[..., object], *arguments: object) -> None:
         self.tasks[key] = graphs.task(key, function, *arguments)
 
     def _origin(self, leaf: Node) -> tuple[Source | TileGrid, Callable[[Tile], Hashable]]:
@@ -201,7 +202,7 @@ class _Builder:
             self._add((name, number), _boxed, graphs.result_of(seam))
         return self.tasks
 
-    def _key(self, node: GlobalOperator, slot: Slot) -> tuple[Any, ...]:
+    def _key(self, node: GlobalOperator, slot: Slot) -> graphs.Key:
         return self.name(f"{_TASK_NAMES[slot.kind]}-{node.label}", node), *slot.place
 
     def _add_tree(self, node: GlobalOperator, drafts: str, position: int, solve: bool) -> None:

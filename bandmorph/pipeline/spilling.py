@@ -20,6 +20,8 @@ import psutil
 
 from bandmorph.pipeline.runtime.runners import Threads, current_worker
 
+Kept = list[object]  # a record, whose large arrays may lie in files
+
 LARGEST_HELD = 64 << 20  # bytes of pixels that stay in memory between passes
 LARGEST_GATHERED = 256 << 20  # bytes of a result that may pile up without a warning
 _SMALLEST_SPILLED = 16 << 10
@@ -94,7 +96,7 @@ class _Spilled:
         content = mmap.mmap(descriptor, self._size, access=mmap.ACCESS_COPY, offset=self._start)
         return np.frombuffer(content, self._dtype).reshape(self._shape)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _spill, (self.load(), self._file_bytes)
 
 
@@ -126,7 +128,7 @@ class Spill:
     def is_on(self) -> bool:
         return self.scene_bytes > LARGEST_HELD
 
-    def keep(self, record: Iterable[object]) -> list[object]:
+    def keep(self, record: Iterable[object]) -> Kept:
         """A record as it waits for a later task, which gives it to `load`."""
         file_bytes = max(self.scene_bytes // _FILES_PER_PASS, 16 << 20)
         return [_spill(part, file_bytes) if self.is_on else part for part in record]

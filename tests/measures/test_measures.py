@@ -141,13 +141,13 @@ class FullDisk(type(false_pixels.Path())):
 
 
 def test_counting_false_spectra_holds_only_parts_of_the_scene(monkeypatch):
-    monkeypatch.setattr(false_pixels, "PART_BYTES", 1 << 20)
+    monkeypatch.setattr(false_pixels, "PART_BYTES", 2 << 20)
     measures.false_spectra(*pair("int64")[:2])
-    before = da.random.default_rng(0).integers(0, 2**60, (2, 1200, 1200), chunks=(2, 150, 150)) * 2
+    before = da.random.default_rng(0).integers(0, 2**60, (2, 2400, 2400), chunks=(2, 240, 240)) * 2
     counts = []
     with dask.config.set(scheduler="sync"):
         peak = peak_bytes(lambda: counts.append(measures.false_spectra(before, before + 1)))
-    assert set(counts) == {1200**2}
+    assert set(counts) == {2400**2}
     assert peak < before.nbytes / 3
 
 

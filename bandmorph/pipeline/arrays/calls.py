@@ -6,8 +6,8 @@ import contextlib
 import contextvars
 import functools
 import numbers
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -20,8 +20,10 @@ from bandmorph.operators.local import pixelwise
 from bandmorph.operators.orders import Order, as_order
 from bandmorph.operators.validity import can_be_invalid, representable
 from bandmorph.pipeline.arrays.images import Derived, Image
-from bandmorph.pipeline.tiles.recipe import InputArray, Recipe
+from bandmorph.pipeline.tiles.recipe import InputArray, Pixels, Recipe
 
+ImageT = TypeVar("ImageT")  # a NumPy or Dask array, a DataArray or a Dataset
+Nodata = Sequence[float | None]  # of each band
 FROM_METADATA: Any = ...
 
 # The operator that is being called and its parameters, for the record.
@@ -41,10 +43,10 @@ def deferred() -> Iterator[None]:
         _deferring.reset(token)
 
 
-class OperatorCall:
+class OperatorCall(Generic[ImageT]):
     """`node` is the image with its validity; `result` turns an expression of it into an image."""
 
-    def __init__(self, image: Any, options: Any) -> None:
+    def __init__(self, image: ImageT, options: Mapping[str, Any]) -> None:
         self._options = options
         self.image = Image(image, options.get("channel_axis"))
         self.bands, self.dtype = self.image.node.spectrum
@@ -69,14 +71,14 @@ class OperatorCall:
 
         return tuple(metadata.band_names(self.image.array) or ("",) * self.bands)
 
-    def _stored_nodata(self, image: Image) -> Sequence[Any]:
+    def _stored_nodata(self, image: Image) -> Nodata:
         if image.array is None:
             return (None,) * self.bands
         from bandmorph.io import metadata
 
         return metadata.nodata_of(image.array)
 
-    def _nodata(self, given: Any) -> Sequence[Any]:
+    def _nodata(self, given: Any) -> Nodata:
         if given is FROM_METADATA:
             return self._stored_nodata(self.image)
         values = list(given) if np.ndim(given) == 1 else [given] * self.bands
@@ -93,7 +95,7 @@ class OperatorCall:
                 )
         return values
 
-    def _input(self, array: Any) -> Node:
+    def _input(self, array: Pixels) -> Node:
         node, self._inputs[node] = InputArray.of(array, copy=self._chunks is not None)
         return node
 
@@ -117,7 +119,7 @@ class OperatorCall:
             valid if getattr(valid, "ndim", 0) == 2 and mask.array is None else mask.pixels
         )
 
-    def _marked(self, image: Image, nodatas: Sequence[Sequence[Any]], valid: Any = None) -> Node:
+    def _marked(self, image: Image, nodatas: Sequence[Nodata], valid: object = None) -> Node:
         masks = [self._input(mask) for mask in image.mask_coordinates().values()]
         masks += [] if image.masked is None else [self._input(~image.masked)]
         masks += [] if valid is None else [self._valid_mask(valid)]
@@ -130,7 +132,7 @@ class OperatorCall:
         marking = Marking(nodata, self._rule, tuple(masks))
         return image.node if image.node.marking == marking else Marked(image.node, marking)
 
-    def other(self, image: Any, role: str) -> Node:
+    def other(self, image: object, role: str) -> Node:
         """A second image on the same grid, such as a seed. The scene's nodata counts in it too."""
         labelled = hasattr(image, "dims")
         other = Image(image, None if labelled else self._options.get("channel_axis"))
@@ -158,7 +160,7 @@ class OperatorCall:
         self._footprint = self._footprint or footprint
         return footprint
 
-    def valid_array(self) -> Any:
+    def valid_array(self) -> Pixels | None:
         """(*extra, y, x) booleans of the image's own kind, NumPy or Dask; None if all are valid."""
         if not can_be_invalid(self.node.marking, self.dtype):
             return None
@@ -177,14 +179,8 @@ class OperatorCall:
 
     @property
     def lattice(self) -> Lattice:
-        connectivity, convergence, limit = (
-            self._options.get(name, default)
-            for name, default in (
-                ("connectivity", 8),
-                ("convergence", "seams"),
-                ("max_rounds", None),
-            )
-        )
+        connectivity, limit = self._options.get("connectivity", 8), self._options.get("max_rounds")
+        convergence = self._options.get("convergence", "seams")
         if connectivity not in (4, 8):
             raise InputError(f"connectivity is 4 or 8 neighbours; got {connectivity!r}.")
         if convergence not in ("seams", "rounds"):
@@ -199,7 +195,7 @@ class OperatorCall:
             self.order, int(connectivity), Rounds(limit) if convergence == "rounds" else None
         )
 
-    def compute(self, node: Node) -> Any:
+    def compute(self, node: Node) -> Pixels:
         """(*extra, band, y, x) pixels: lazy if any input is, else computed."""
         recipe = Recipe.of((node,), self._inputs, self.image.extra, self.image.shape)
         if not recipe.is_lazy:
@@ -214,7 +210,7 @@ class OperatorCall:
         by_rounds = not _deferring.get() and any(map(wants_rounds, walk([node])))
         return lazy.as_dask(recipe, chunks[-2:], by_rounds)
 
-    def result(self, node: Node, derived: Derived | None = None) -> Any:
+    def result(self, node: Node, derived: Derived | None = None) -> ImageT:
         """The image that `node` gives, of the same kind as the input."""
         pixels, step = self.compute(node), calling.get()
         if step is not None and self.image.array is not None:

@@ -1,15 +1,14 @@
 """Fit an order to a scene of any size."""
 
-from typing import Any
-
 import numpy as np
 
 from bandmorph.errors import InputError
 from bandmorph.operators.orders import Order
 from bandmorph.operators.orders.sample import Sample
+from bandmorph.pipeline.tiles.recipe import Pixels
 
 
-def sample_of(pixels: Any, valid: Any, footprint: Any) -> Sample:
+def sample_of(pixels: Pixels, valid: "Pixels | None", footprint: np.ndarray | None) -> Sample:
     from bandmorph.pipeline.arrays.sampling import draw_sample
 
     sample = draw_sample(pixels, valid, footprint)
@@ -21,7 +20,9 @@ def sample_of(pixels: Any, valid: Any, footprint: Any) -> Sample:
     return sample
 
 
-def fit(order: Order, pixels: Any, valid: Any, *, footprint: Any = None) -> Order:
+def fit(
+    order: Order, pixels: Pixels, valid: "Pixels | None", *, footprint: np.ndarray | None = None
+) -> Order:
     """Fit a bound order to NumPy or Dask pixels (*extra, band, y, x), in bounded memory.
 
     `footprint` is a boolean array, 3×3 if None. Only the image-adapted order looks at it.

@@ -19,10 +19,12 @@ from bandmorph.pipeline.tiles.recipe import InputArray, Pixels
 if TYPE_CHECKING:
     import xarray as xr
 
+    from bandmorph.io.metadata.bands import Band
+
 MASK_COORDINATES = ("valid", "alpha")
 
 
-def _is(image: Any, module: str, *names: str) -> bool:
+def _is(image: object, module: str, *names: str) -> bool:
     """`isinstance` that does not import a library which the caller never did."""
     library = sys.modules.get(module)
     return library is not None and isinstance(image, tuple(getattr(library, n) for n in names))
@@ -41,11 +43,11 @@ def _fits(value: Any, dtype: np.dtype) -> bool:
 class Derived(NamedTuple):
     """Describes a result whose values are not the input's: differences, flags or codes."""
 
-    nodata: Any = None
+    nodata: float | Sequence[float | None] | None = None
     band_names: Sequence[str] | None = None
     keep_scale: bool = False
     keep_offset: bool = False
-    bands: Sequence[Any] | None = None  # a `Band` for each, in place of all the above
+    bands: Sequence[Band] | None = None  # in place of all the above
 
 
 class Image:
@@ -54,7 +56,7 @@ class Image:
     def __init__(self, image: Any, channel_axis: int | None = None) -> None:
         self.dataset = image if _is(image, "xarray", "Dataset") else None
         self.array: Any = None  # a DataArray, for input that has metadata
-        self.masked: np.ndarray | None = None
+        self.masked: Pixels | None = None
         self._fill_value = image.fill_value if isinstance(image, np.ma.MaskedArray) else None
         if self.dataset is not None or _is(image, "xarray", "DataArray"):
             data = self._from_xarray(image, channel_axis)
@@ -79,13 +81,13 @@ class Image:
         self.node: Node
         self.node, given = InputArray.of(self.pixels)
         self.inputs: dict[Node, InputArray] = {self.node: given}
-        if given.is_lazy:
+        if not isinstance(self.pixels, np.ndarray):
             from bandmorph.pipeline import lazy
 
             if recipe := lazy.recall(self.pixels, self.alias(image)):
                 self.node, self.inputs = recipe.node, recipe.inputs
 
-    def _from_xarray(self, image: Any, channel_axis: int | None) -> Any:
+    def _from_xarray(self, image: Any, channel_axis: int | None) -> Pixels:
         from bandmorph.io import metadata
 
         if channel_axis is not None:
@@ -98,7 +100,7 @@ class Image:
         self._has_band = band is not None
         return array.data
 
-    def _from_bare(self, image: Any, channel_axis: int | None) -> Any:
+    def _from_bare(self, image: Any, channel_axis: int | None) -> Pixels:
         if isinstance(image, str) or hasattr(image, "__fspath__"):
             raise InputError(
                 f"Got the path {str(image)!r} for an image. Open it with bandmorph.read."
@@ -124,11 +126,11 @@ class Image:
             return arrays.ma.getdata(data)
         return np.asarray(data) if isinstance(data, np.ndarray) else data
 
-    def _to_canonical(self, data: Any) -> Any:
+    def _to_canonical(self, data: Pixels) -> Pixels:
         data = data if self._axes == tuple(range(data.ndim)) else data.transpose(self._axes)
         return data if self._has_band else data[..., None, :, :]
 
-    def _from_canonical(self, data: Any) -> Any:
+    def _from_canonical(self, data: Pixels) -> Pixels:
         if not self._has_band:
             if data.shape[-3] > 1:
                 return data
@@ -176,7 +178,7 @@ class Image:
                 "Select them by name."
             )
 
-    def mask_coordinates(self) -> dict[str, Any]:
+    def mask_coordinates(self) -> dict[str, Pixels]:
         """The `valid` and `alpha` coordinates, each (y, x) or (*extra, 1, y, x)."""
         masks = {}
         for name in MASK_COORDINATES if self.array is not None else ():
@@ -214,13 +216,15 @@ class Image:
             return array
         return array.assign_attrs(provenance.with_step(array.attrs, None))
 
-    def wrap(self, pixels: Any, step: dict[str, Any] | None, derived: Derived | None = None) -> Any:
+    def wrap(
+        self, pixels: Pixels, step: dict[str, Any] | None, derived: Derived | None = None
+    ) -> Any:
         """(*extra, band, y, x) pixels as an image of this kind."""
         if self.array is None:
             if self.masked is None:
                 return self._from_canonical(pixels)
             same_bands = pixels.shape == self.masked.shape
-            mask = self.masked if same_bands else self.masked.any(axis=-3, keepdims=True)
+            mask: Any = self.masked if same_bands else self.masked.any(axis=-3, keepdims=True)
             arrays = module_of(pixels)
             mask = self._from_canonical(np.broadcast_to(mask, pixels.shape).copy())
             fill = self._fill_value if derived is None else derived.nodata
@@ -234,7 +238,7 @@ class Image:
         result.attrs = provenance.with_step(result.attrs, step)
         return result
 
-    def with_nodata(self, result: Any, nodata: Sequence[Any]) -> Any:
+    def with_nodata(self, result: Any, nodata: Sequence[float | None]) -> Any:
         """A wrapped result whose metadata names the nodata that it was filtered with."""
         if self.array is None:
             return result
@@ -254,7 +258,7 @@ class Image:
             dataset[name] = metadata.with_nodata(dataset[name], own)
         return dataset
 
-    def _derive(self, pixels: Any, derived: Derived) -> xr.DataArray:
+    def _derive(self, pixels: Pixels, derived: Derived) -> xr.DataArray:
         from bandmorph.io import metadata
 
         nodata, names, keep_scale, keep_offset, bands = derived

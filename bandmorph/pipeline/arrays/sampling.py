@@ -3,7 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from bandmorph.operators.kernels.statistics.sampling import mark_draws
 from bandmorph.operators.orders.sample import Sample
 from bandmorph.pipeline.runtime.runners import scheduler_in_a_task
+from bandmorph.pipeline.tiles.recipe import Pixels
 
 MOST_DRAWS = 2**18
 #: Bounds on draws × window size, and on that × bands, which set the sample's memory.
@@ -35,7 +36,9 @@ class _Draw:
     share: float
     offsets: NDArray[np.int64]
 
-    def from_block(self, pixels: NDArray, valid: Any, corner: tuple[int, ...]) -> list[_Found]:
+    def from_block(
+        self, pixels: NDArray, valid: NDArray | None, corner: tuple[int, ...]
+    ) -> list[_Found]:
         found = []
         rows = max(1, _STRIP_PIXELS // max(1, pixels.shape[-1]))
         for index in np.ndindex(pixels.shape[:-3]):
@@ -49,7 +52,9 @@ class _Draw:
                 found.append(self._from_strip(strip, usable, first, corner[-2] + top, corner[-1]))
         return found
 
-    def _from_strip(self, strip: NDArray, usable: Any, first: int, top: int, left: int) -> _Found:
+    def _from_strip(
+        self, strip: NDArray, usable: NDArray, first: int, top: int, left: int
+    ) -> _Found:
         marks = np.zeros(usable.shape, np.uint8)
         limit = np.uint64(min(int(self.share * 2**64), 2**64 - 1))
         mark_draws(first, self.shape[-2:], (top, left), limit, self.offsets, marks)
@@ -57,19 +62,19 @@ class _Draw:
         positions = first + (top + y) * self.shape[-1] + left + x
         return _Found(positions, marks[y, x] == 2, strip[:, y, x], int(np.count_nonzero(usable)))
 
-    def from_scene(self, pixels: Any, valid: Any) -> list[_Found]:
+    def from_scene(self, pixels: Pixels, valid: "Pixels | None") -> list[_Found]:
         if isinstance(pixels, np.ndarray):
             valid = None if valid is None else np.asarray(valid)
             return self.from_block(pixels, valid, (0,) * len(self.shape))
         import dask.array as da
 
-        pixels = pixels.rechunk({pixels.ndim - 3: -1})
-        chunks = pixels.chunks[:-3] + pixels.chunks[-2:]
+        whole = pixels.rechunk({pixels.ndim - 3: -1})
+        chunks = whole.chunks[:-3] + whole.chunks[-2:]
         masks = [] if valid is None else [da.asarray(valid).rechunk(chunks)[..., None, :, :]]
         starts = tuple(np.cumsum((0, *sizes)) for sizes in chunks)
         boxes = da.map_blocks(
             functools.partial(_boxed_draw, self, starts),
-            pixels,
+            whole,
             *masks,
             chunks=(1,) * pixels.ndim,
             meta=np.empty((0,) * pixels.ndim, object),
@@ -79,13 +84,17 @@ class _Draw:
 
 
 def _boxed_draw(
-    draw: _Draw, starts: Any, pixels: NDArray, valid: Any = None, block_id: Any = None
+    draw: _Draw,
+    starts: tuple[NDArray, ...],
+    pixels: NDArray,
+    *masks: NDArray,
+    block_id: tuple[int, ...] = (),
 ) -> NDArray:
     """A block's finds, as the one element of an array."""
     place = block_id[:-3] + block_id[-2:]
     corner = tuple(int(axis[i]) for axis, i in zip(starts, place, strict=True))
     box = np.empty((1,) * pixels.ndim, object)
-    valid = None if valid is None else valid[..., 0, :, :]
+    valid = masks[0][..., 0, :, :] if masks else None
     box[(0,) * pixels.ndim] = draw.from_block(pixels, valid, corner)
     return box
 
@@ -98,7 +107,9 @@ def _finite(pixels: NDArray) -> NDArray[np.bool_]:
     return finite
 
 
-def draw_sample(pixels: Any, valid: Any, footprint: NDArray[np.bool_] | None) -> Sample:
+def draw_sample(
+    pixels: Pixels, valid: "Pixels | None", footprint: NDArray[np.bool_] | None
+) -> Sample:
     """Sample (*extra, band, y, x) pixels, with their neighbours in `footprint` if there is one.
 
     A small scene is taken whole. A scene is read once, or twice if most of it is invalid.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +32,7 @@ class _Item(NamedTuple):
         return 1 if self.axis is None else self.image.pixels.shape[self.axis]
 
 
-def _labelled_item(given: Any, dim: Any, listed: bool) -> _Item:
+def _labelled_item(given: Any, dim: Hashable, listed: bool) -> _Item:
     image = Image(given)
     extra, band, *_ = image.dims
     if dim is None and (len(extra) == 1 or "time" in extra):
@@ -82,10 +82,10 @@ def _joined(parts: Sequence[Pixels]) -> Pixels:
     return module_of(*parts).concatenate(parts)
 
 
-class Series(OperatorCall):
+class Series(OperatorCall[Any]):
     """A scene shaped like one date. `dates` are the nodes of all, each with its own validity."""
 
-    def __init__(self, series: Any, dim: Any, options: Any) -> None:
+    def __init__(self, series: Any, dim: Hashable, options: Mapping[str, Any]) -> None:
         listed, channel_axis = isinstance(series, list | tuple), options.get("channel_axis")
         if listed and not series:
             raise InputError("The list of dates is empty. Give at least one scene.")
@@ -139,7 +139,7 @@ class Series(OperatorCall):
             for at in range(0, count, bands)
         ]
 
-    def _split(self, array: Any, axis: int | None, count: int) -> list[Node]:
+    def _split(self, array: Pixels, axis: int | None, count: int) -> list[Node]:
         """A node for each date. An array that lacks their axis serves them all."""
         if axis is None or array.ndim < 3 or (axis == _BAND_AXIS and array.shape[axis] == 1):
             return [self._input(array)] * count
@@ -167,7 +167,7 @@ class Series(OperatorCall):
         columns = [self._split(mask, item.axis, item.count) for mask in masks]
         return list(zip(pixels, *columns, strict=True))
 
-    def _given_masks(self, valid: Any, count: int, dim: Any) -> list[tuple[Node, ...]]:
+    def _given_masks(self, valid: object, count: int, dim: Hashable) -> list[tuple[Node, ...]]:
         if valid is None:
             return [()] * count
         if (

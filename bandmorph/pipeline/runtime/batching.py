@@ -4,28 +4,29 @@ import math
 from collections import deque
 from collections.abc import Iterable
 from time import monotonic
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
+T = TypeVar("T")
 _SECONDS = 2  # from sending a batch to its end
 _SECONDS_PER_SLOT = 0.01  # on a large cluster, a batch waits that long for its client alone
 _MOST_ITEMS = 16
 _SHARE = 1.4  # times a slot's part of what waits; past 2, one worker could end long after another
 
 
-class Batch(NamedTuple):
-    items: list[Any]
+class Batch(NamedTuple, Generic[T]):
+    items: list[T]
     queue: int
     sent: float
 
 
-class Batches:
+class Batches(Generic[T]):
     """Items in `queues`, each an unbroken stretch of them.
 
     When a batch ends, the next comes from the same queue. Dask gives that to the worker with the
     least to do, which is the one that ran the last.
     """
 
-    def __init__(self, items: Iterable[Any], queues: int) -> None:
+    def __init__(self, items: Iterable[T], queues: int) -> None:
         self._items = list(items)
         self.waiting = count = len(self._items)
         self._queues = [
@@ -34,7 +35,7 @@ class Batches:
         self._free: deque[int] = deque()
         self._opened, self._item_seconds = 0, math.inf
 
-    def take(self, slots: int) -> Batch:
+    def take(self, slots: int) -> Batch[T]:
         """Batches shrink towards the end, so that the `slots` that run at once finish together."""
         queue = self._free.popleft() if self._free else self._open()
         if not self._queues[queue]:
@@ -46,7 +47,7 @@ class Batches:
         self.waiting -= len(places)
         return Batch(self._items[places.start : places.stop], queue, monotonic())
 
-    def finish(self, batch: Batch) -> None:
+    def finish(self, batch: Batch[T]) -> None:
         self._free.append(batch.queue)
         self._item_seconds = (monotonic() - batch.sent) / len(batch.items)
 
@@ -58,7 +59,5 @@ class Batches:
         """Give an empty queue the far half of the longest."""
         longest = max(self._queues, key=len)
         half = len(longest) // 2
-        self._queues[self._queues.index(longest)], self._queues[queue] = (
-            longest[:half],
-            longest[half:],
-        )
+        self._queues[self._queues.index(longest)] = longest[:half]
+        self._queues[queue] = longest[half:]

@@ -11,7 +11,10 @@ import os
 import signal
 import sys
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import psutil
 
 _PRELOAD = ["bandmorph.pipeline.runtime.clusters.preloaded"]
 # What Dask sets for a fresh worker, before the libraries read it.
@@ -54,7 +57,7 @@ def allow() -> None:
     _allowed = sys.platform == "linux"
 
 
-def prepare() -> dict[str, Any]:
+def prepare() -> dict[str, str]:
     """Start the fork server if that is allowed, and give the Dask settings that use it."""
     global _started
     if _allowed and not _started:
@@ -76,7 +79,7 @@ def prepare() -> dict[str, Any]:
     return {"distributed.worker.multiprocessing-method": "forkserver"} if _started else {}
 
 
-def _end(server: Any) -> None:
+def _end(server: "psutil.Process") -> None:
     """After a quick refusal it is still importing, and holds the command's output open."""
     import psutil
 

@@ -8,15 +8,20 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_Result = TypeVar("_Result")
 
 
-def aside(fetch: Callable[..., Any], *arguments: Any) -> Any:
+def aside(fetch: Callable[..., _Result], *arguments: object) -> _Result:
     """Fetch results from a cluster on another thread, which an interruption does not reach.
 
     An interrupted `Client.gather` can leave the client unable ever to gather again.
     """
-    outcome: Future[Any] = Future()
+    outcome: Future[_Result] = Future()
 
     def run() -> None:
         try:
@@ -38,7 +43,7 @@ def _ignore_interrupts(group: tuple[str, int], session: int) -> None:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def shield_workers(client: Any) -> None:
+def shield_workers(client: "Client") -> None:
     """In an interactive session, make the workers that it started ignore its interruptions.
 
     Jupyter, like a terminal, interrupts the whole process group. A `LocalCluster`'s workers are in

@@ -3,7 +3,10 @@
 import importlib.util
 import logging
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 log = logging.getLogger("bandmorph")
 
@@ -13,7 +16,7 @@ def _in_notebook() -> bool:
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
-def _new_bar(total: int) -> Any:
+def _new_bar(total: int) -> "tqdm":
     # tqdm.auto would choose too, but it warns where ipywidgets is missing.
     if _in_notebook() and importlib.util.find_spec("ipywidgets"):
         from tqdm.notebook import tqdm as widget

@@ -11,7 +11,7 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from bandmorph.errors import RunError
 from bandmorph.pipeline.runtime.batching import Batch, Batches
@@ -20,7 +20,11 @@ from bandmorph.pipeline.runtime.interrupts import aside, shield_workers
 if TYPE_CHECKING:
     from distributed import Client, Future, Worker
 
-Call = Callable[[Any, Any], Any]
+S = TypeVar("S")  # what all calls share
+T = TypeVar("T")  # an item
+R = TypeVar("R")  # its result
+Call = Callable[[S, T], R]
+_SERIAL_SCHEDULERS = ("sync", "synchronous", "single-threaded")
 _RECOUNT_SECONDS = 5
 _LARGEST_PAYLOAD = 64 << 10
 
@@ -35,8 +39,8 @@ class Runner(ABC):
 
     @abstractmethod
     def run(
-        self, function: Call, shared: Any, items: Iterable[Any], name: str, apart: bool = False
-    ) -> Iterator[tuple[Any, Any]]:
+        self, function: Call[S, T, R], shared: S, items: Iterable[T], name: str, apart: bool = False
+    ) -> Generator[tuple[T, R]]:
         """Yield each item with `function(shared, item)`, as they finish. Few are ever queued.
 
         Items start in sequence. With `apart`, each worker keeps to its own stretch of them, for
@@ -53,11 +57,7 @@ class Threads(Runner):
 
     def __init__(self, threads: int | None = None, memory_limit: int | None = None) -> None:
         if threads is None and (dask := sys.modules.get("dask")):
-            serial = dask.config.get("scheduler", None) in (
-                "sync",
-                "synchronous",
-                "single-threaded",
-            )
+            serial = dask.config.get("scheduler", None) in _SERIAL_SCHEDULERS
             threads = 1 if serial else dask.config.get("num_workers", None)
         self.threads = threads or core_count()
         self._memory_limit = memory_limit
@@ -72,13 +72,13 @@ class Threads(Runner):
         return self._memory_limit or limit, self.threads
 
     def run(
-        self, function: Call, shared: Any, items: Iterable[Any], name: str, apart: bool = False
-    ) -> Iterator[tuple[Any, Any]]:
+        self, function: Call[S, T, R], shared: S, items: Iterable[T], name: str, apart: bool = False
+    ) -> Generator[tuple[T, R]]:
         if self.threads == 1:
             yield from ((item, function(shared, item)) for item in items)
             return
         waiting = iter(items)
-        running: dict[futures.Future[Any], Any] = {}
+        running: dict[futures.Future[R], T] = {}
         pool = futures.ThreadPoolExecutor(self.threads, "bandmorph")
         try:
             while True:
@@ -112,14 +112,14 @@ class Cluster(Runner):
         if self.client.status != "running":
             raise RunError("The scheduler is gone. Run again to resume.")
 
-    def _submit(self, name: str, function: Callable[..., Any], *arguments: Any) -> "Future":
+    def _submit(self, name: str, function: Callable[..., object], *arguments: object) -> "Future":
         return self.client.submit(function, *arguments, key=f"{name}-{uuid.uuid4().hex}")
 
     def _completed(
         self,
-        more: Callable[[int], Iterable[tuple["Future", Any]]],
-        fetch: Callable[[list["Future"]], list[Any]],
-    ) -> Generator[tuple[Any, Any], None, None]:
+        more: Callable[[int], Iterable[tuple["Future", T]]],
+        fetch: Callable[[list["Future"]], list[R]],
+    ) -> Generator[tuple[T, R]]:
         """Yield the label and the result of each future, as it ends. Leaving cancels the rest.
 
         `more` is told how many are running, and submits what it has room for.
@@ -128,7 +128,7 @@ class Cluster(Runner):
         from distributed.client import FutureCancelledError
 
         finished = as_completed(loop=self.client.loop)
-        running: dict[Future, Any] = {}
+        running: dict[Future, T] = {}
         recount = time.monotonic() + _RECOUNT_SECONDS
         try:
             while True:
@@ -170,8 +170,8 @@ class Cluster(Runner):
         return [None] * len(done) if silent else aside(self.client.gather, done)
 
     def run(
-        self, function: Call, shared: Any, items: Iterable[Any], name: str, apart: bool = False
-    ) -> Iterator[tuple[Any, Any]]:
+        self, function: Call[S, T, R], shared: S, items: Iterable[T], name: str, apart: bool = False
+    ) -> Generator[tuple[T, R]]:
         import cloudpickle
 
         # Dask piles tasks on the worker that holds what they share, so a small payload goes with
@@ -181,7 +181,7 @@ class Cluster(Runner):
             payload = self._submit("unpack", pickle.loads, payload)
         batches = Batches(items, queues=self.threads if apart else 1)
 
-        def more(running: int) -> Iterator[tuple["Future", Batch]]:
+        def more(running: int) -> Iterator[tuple["Future", Batch[T]]]:
             slots = 2 * self.threads  # one batch to run, and one at hand
             while batches.waiting and running < slots:
                 batch, running = batches.take(slots), running + 1
@@ -193,36 +193,36 @@ class Cluster(Runner):
                 yield from zip(batch.items, results or [None] * len(batch.items), strict=True)
 
     def attempt(
-        self, function: Call, shared: Any, items: Iterable[Any], name: str
-    ) -> Generator[tuple[Any, Any], None, None]:
+        self, function: Call[S, T, R], shared: S, items: Iterable[T], name: str
+    ) -> Generator[tuple[T, R | BaseException]]:
         """Like `run`, with a task for each item. One that fails gives its error as its result."""
         waiting = iter(items)
 
-        def more(running: int) -> Iterator[tuple["Future", Any]]:
+        def more(running: int) -> Iterator[tuple["Future", T]]:
             for item in itertools.islice(waiting, max(0, 3 * self.threads - running)):
                 yield self._submit(name, functools.partial(function, shared, item)), item
 
-        def fetch(done: list["Future"]) -> list[Any]:
+        def fetch(done: list["Future"]) -> list[R | BaseException]:
             return [
                 aside(each.exception if each.status == "error" else each.result) for each in done
             ]
 
         return self._completed(more, fetch)
 
-    def compute(self, graph: dict[Any, Any], keys: list[Any]) -> Iterator[tuple[Any, Any]]:
+    def compute(self, graph: dict[T, object], keys: list[T]) -> Iterator[tuple[T, Any]]:
         """Yield some keys of a Dask graph with their results, as they finish."""
         pending = zip(self.client.get(graph, keys, sync=False), keys, strict=True)
         return self._completed(lambda _: pending, self._results)
 
 
-class _Opaque:
+class _Opaque(Generic[T]):
     """Keeps Dask from reading items as keys or tasks."""
 
-    def __init__(self, items: list[Any]) -> None:
+    def __init__(self, items: list[T]) -> None:
         self.items = items
 
 
-def _call(function: Call, payload: Any, batch: _Opaque) -> list[Any] | None:
+def _call(function: Call[S, T, R], payload: S | bytes, batch: _Opaque[T]) -> list[R] | None:
     """The results of a batch. If all are None it gives None, which the client need not fetch."""
     shared = pickle.loads(payload) if isinstance(payload, bytes) else payload
     results = [function(shared, item) for item in batch.items]
@@ -247,10 +247,8 @@ def current_runner() -> Runner:
         return Threads(1)
     if (distributed := sys.modules.get("distributed")) is not None:
         with suppress(ValueError):
-            if sys.modules["dask"].config.get("scheduler", None) in (
-                "dask.distributed",
-                "distributed",
-            ):
+            scheduler = sys.modules["dask"].config.get("scheduler", None)
+            if scheduler in ("dask.distributed", "distributed"):
                 shield_workers(client := distributed.default_client())
                 return Cluster(client)
     return Threads()

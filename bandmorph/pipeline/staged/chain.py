@@ -12,7 +12,6 @@ import math
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -144,7 +143,7 @@ def _clear(folder: str, keep: Callable[[str], bool]) -> set[str]:
     return found
 
 
-def _chunk_keys(result: graphs.OwnTasks) -> Iterator[tuple[tuple[Any, ...], Tile]]:
+def _chunk_keys(result: graphs.OwnTasks) -> Iterator[tuple[graphs.Key, Tile]]:
     return (((result.name, *tile[:-2], 0, *tile[-2:]), tile) for tile in result.grid)
 
 
@@ -242,7 +241,9 @@ class Chain:
 def _groups(recipe: Recipe) -> list[Sequence[graphs.OwnTasks]]:
     """Our results behind a recipe, last first. Those that can share their passes are together."""
     depths: dict[str, int] = {}
-    groups: dict[tuple[Any, ...], list[graphs.OwnTasks]] = defaultdict(list)
+    groups: dict[tuple[int, tuple[int, ...], tuple[int, int]], list[graphs.OwnTasks]] = defaultdict(
+        list
+    )
 
     def depth_behind(recipe: Recipe) -> int:
         behind = [r for given in recipe.inputs.values() for r in graphs.results_in(given.array)]

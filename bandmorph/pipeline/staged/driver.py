@@ -3,13 +3,12 @@
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from bandmorph.io.storage.scratch import RECYCLED, Later
 from bandmorph.operators.connected.protocol import wants_rounds
 from bandmorph.operators.expression import Node
 from bandmorph.pipeline.runtime.progress import Progress
-from bandmorph.pipeline.runtime.runners import Call, Runner
+from bandmorph.pipeline.runtime.runners import Call, R, Runner, T
 from bandmorph.pipeline.staged.tasks import Work
 from bandmorph.pipeline.tiles import rounds, seam_tree
 from bandmorph.pipeline.tiles.grid import Tile, Tiles
@@ -36,8 +35,13 @@ class Driver:
         self._tiles = tiles_to_run(stages, grid, self.wanted or grid)
 
     def _run(
-        self, action: str, function: Call, work: Work, items: Iterable[Any], apart: bool = False
-    ) -> Iterator[tuple[Any, Any]]:
+        self,
+        action: str,
+        function: Call[Work, T, R],
+        work: Work,
+        items: Iterable[T],
+        apart: bool = False,
+    ) -> Iterator[tuple[T, R]]:
         name = "-".join([self.progress.task_name(action), *work.stage.labels])
         return self.runner.run(function, work, items, name, apart)
 

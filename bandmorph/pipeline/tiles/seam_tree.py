@@ -5,7 +5,7 @@ Tasks hand each other records, in slots that are named here. Where those lie is 
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 from bandmorph.operators.connected.protocol import GlobalOperator, Place, Record
 from bandmorph.pipeline.tiles.grid import Tile, TileGrid, parent
@@ -85,6 +85,6 @@ def _solve(node: GlobalOperator, place: Place, parts: int, *records: Record) -> 
     return node.solve(records[:parts], records[parts] if records[parts:] else None, place)
 
 
-def _patch(node: GlobalOperator, drafted: Any, solution: Record) -> Record:
+def _patch(node: GlobalOperator, drafted: Record, solution: Record) -> Record:
     reference, *notes = drafted
     return [reference, *node.patch(notes, solution)]

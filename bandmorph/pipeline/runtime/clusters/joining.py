@@ -6,15 +6,18 @@ import threading
 import time
 import warnings
 from collections.abc import Container
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 from bandmorph.errors import InputError, RunError
 from bandmorph.pipeline.runtime.runners import Cluster
 
+if TYPE_CHECKING:
+    from distributed import Client, Security
+
 _LOOK_SECONDS = 1.0
 
 
-def _hint(address: str, security: Any) -> str:
+def _hint(address: str, security: "Security | None") -> str:
     if not address.startswith("tls://") and security is None:
         return (
             "Check the address, as in tcp://host:8786, and that `dask scheduler` runs there. "
@@ -38,8 +41,12 @@ def _hush_client(stack: contextlib.ExitStack) -> None:
 
 
 def join(
-    stack: contextlib.ExitStack, address: str, security: Any, workers: int, seconds: float
-) -> Any:
+    stack: contextlib.ExitStack,
+    address: str,
+    security: "Security | None",
+    workers: int,
+    seconds: float,
+) -> "Client":
     """A client of the scheduler at `address`, once it has `workers` workers."""
     from distributed import Client, Security
     from distributed.versions import VersionMismatchWarning
@@ -72,7 +79,7 @@ def join(
     return client
 
 
-def cancel_tasks(client: Any, keep: Container[Any] = ()) -> None:
+def cancel_tasks(client: "Client", keep: Container[object] = ()) -> None:
     """Cancel what this client asked for, which wakes whoever waits for it."""
     from distributed import Future
 
@@ -83,7 +90,7 @@ def cancel_tasks(client: Any, keep: Container[Any] = ()) -> None:
 class WatchedCluster(Cluster):
     """Gives up after `seconds` without a worker. Dask itself would wait for ever."""
 
-    def __init__(self, client: Any, seconds: float) -> None:
+    def __init__(self, client: "Client", seconds: float) -> None:
         super().__init__(client)
         self.lost: str | None = None
         self._seconds, self._closing = seconds, threading.Event()

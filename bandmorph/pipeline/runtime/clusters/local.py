@@ -2,10 +2,13 @@
 
 import contextlib
 import logging
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bandmorph.pipeline.runtime import forking, notices
 from bandmorph.pipeline.runtime.process_tuning import tune_process
+
+if TYPE_CHECKING:
+    from distributed import Client, Security
 
 LOOPBACK = "127.0.0.1"
 # Dask serves HTTP with or without a dashboard, by default on every interface and without TLS.
@@ -27,7 +30,9 @@ TUNING: dict[str, Any] = {
 }
 
 
-def launch(stack: contextlib.ExitStack, workers: int, memory: int, security: Any) -> Any:
+def launch(
+    stack: contextlib.ExitStack, workers: int, memory: int, security: "Security | None"
+) -> "Client":
     """A client of new workers with a thread and `memory` bytes each. They end with `stack`."""
     import dask
     from distributed import Client, LocalCluster

@@ -115,7 +115,7 @@ class ClusterOptions:
             if self.scheduler:
                 first = self.wait or _JOIN_SECONDS
                 client = joining.join(stack, self.scheduler, security, count, first)
-            elif self.slurm:
+            elif self.slurm and self.interface:
                 client = slurm.launch(stack, self.slurm, self.interface, security, count, seconds)
             else:
                 client = slurm.allocate(stack, self.interface, self._bytes, security, seconds)

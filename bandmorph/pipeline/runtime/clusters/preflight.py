@@ -8,13 +8,16 @@ import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bandmorph._version import __version__
 from bandmorph.errors import BandmorphError, InputError, RunError
 from bandmorph.io.output import paths
 from bandmorph.io.storage import files, remote
 from bandmorph.io.storage.folders import open_folder
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _MOST_NAMED = 5
 _MOST_ADDRESSES = 8  # each costs every worker a request
@@ -129,7 +132,7 @@ def _refuse(faults: dict[str, str | None], fix: str) -> None:
         raise InputError("\n".join([*found, fix]))
 
 
-def _check_packages(client: Any, workers: dict[str, Any]) -> None:
+def _check_packages(client: "Client", workers: dict[str, Any]) -> None:
     # A function of the standard library, since ours may not be there to call.
     question = pkgutil.resolve_name, "bandmorph:__version__"
     answers = client.run(*question, on_error="return")
@@ -145,7 +148,7 @@ def _check_packages(client: Any, workers: dict[str, Any]) -> None:
     )
 
 
-def check(client: Any, needs: Needs) -> None:
+def check(client: "Client", needs: Needs) -> None:
     """Raise InputError, naming the workers that lack the package or cannot reach the data."""
     workers = client.scheduler_info(n_workers=-1)["workers"]
     _check_packages(client, workers)

@@ -11,14 +11,17 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Awaitable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bandmorph._extras import require
 from bandmorph.errors import InputError, RunError
 from bandmorph.pipeline.runtime.clusters.local import LOOPBACK, NO_DASHBOARD, TUNING
 from bandmorph.pipeline.runtime.clusters.sizes import SlurmOptions, size_in_bytes
+
+if TYPE_CHECKING:
+    from distributed import Client, Security
 
 _QUEUE_LOOK_SECONDS = 10
 _ENDED = {"BF", "CA", "CD", "DL", "F", "NF", "OOM", "TO"}
@@ -38,7 +41,7 @@ def _own_interrupt_handler() -> Iterator[None]:
         signal.signal(signal.SIGINT, handler)
 
 
-def _check_interface(interface: str, security: Any) -> None:
+def _check_interface(interface: str, security: "Security | None") -> None:
     from distributed import Security
     from distributed.utils import get_ip_interface
 
@@ -54,7 +57,7 @@ def _check_interface(interface: str, security: Any) -> None:
         )
 
 
-def job_class(options: SlurmOptions) -> Any:
+def job_class(options: SlurmOptions) -> type:
     """A Slurm job in which paths stay text: dask-jobqueue pastes them into its script unquoted."""
     from distributed.deploy.spec import ProcessInterface
 
@@ -69,7 +72,9 @@ def job_class(options: SlurmOptions) -> Any:
         refusal = ""
         submit_command = shlex.join(["sbatch", *(f"--{k}={v}" for k, v in flags.items() if v)])
 
-        def __init__(self, *arguments: Any, security: Any = None, **settings: Any) -> None:
+        def __init__(
+            self, *arguments: object, security: "Security | None" = None, **settings: object
+        ) -> None:
             words = ["--no-dashboard", "--dashboard-address", NO_DASHBOARD["dashboard_address"]]
             tls = security.get_tls_config_for_role("worker") if security else {}
             for name in ("ca_file", "cert", "key"):
@@ -104,7 +109,7 @@ def _all_ended(job_ids: list[str]) -> bool:
     return set(found.stdout.split()) <= _ENDED
 
 
-def _await_workers(client: Any, job_ids: list[str], workers: int, seconds: float) -> None:
+def _await_workers(client: "Client", job_ids: list[str], workers: int, seconds: float) -> None:
     jobs, deadline = f"Slurm jobs {', '.join(job_ids)}", time.monotonic() + seconds
     logging.getLogger("bandmorph.jobs").info("waiting for the workers of %s", jobs)
     while (left := deadline - time.monotonic()) > 0:
@@ -125,11 +130,11 @@ def _await_workers(client: Any, job_ids: list[str], workers: int, seconds: float
 def launch(
     stack: contextlib.ExitStack,
     options: SlurmOptions,
-    interface: Any,
-    security: Any,
+    interface: str,
+    security: "Security | None",
     workers: int,
     seconds: float,
-) -> Any:
+) -> "Client":
     """A client of workers in new Slurm jobs, which are cancelled when `stack` ends."""
     import dask
     from distributed import Client
@@ -167,7 +172,7 @@ def launch(
     return client
 
 
-async def _submitted(cluster: Any) -> None:
+async def _submitted(cluster: Awaitable[object]) -> None:
     await cluster
 
 
@@ -181,7 +186,7 @@ def _memory_of_a_task() -> int | None:
     return None
 
 
-def _shut_down(client: Any) -> None:
+def _shut_down(client: "Client") -> None:
     with contextlib.suppress(Exception):  # Slurm may have ended the scheduler first
         client.shutdown()
 
@@ -190,9 +195,9 @@ def allocate(
     stack: contextlib.ExitStack,
     interface: str | None,
     memory: int | None,
-    security: Any,
+    security: "Security | None",
     seconds: float,
-) -> Any:
+) -> "Client":
     """Share out the tasks of an `srun`: a scheduler, this client, and workers.
 
     It returns in the client alone. The other processes serve until `stack` ends, then exit.

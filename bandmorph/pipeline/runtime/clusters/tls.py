@@ -2,16 +2,19 @@
 
 import ssl
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from bandmorph.errors import InputError
+
+if TYPE_CHECKING:
+    from distributed import Security
 
 
 def _refuse_password() -> NoReturn:
     raise OSError("the key has a password, and nobody is there to type it")
 
 
-def security(ca_file: str | None, cert: str | None, key: str | None) -> Any:
+def security(ca_file: str | None, cert: str | None, key: str | None) -> "Security | None":
     """Dask's settings for these files in every role. None leaves it to Dask's configuration."""
     if not (ca_file and cert):
         return None
