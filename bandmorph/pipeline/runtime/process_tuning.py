@@ -1,4 +1,4 @@
-"""Settings for the processes that bandmorph itself starts. A user's own are left alone."""
+"""Memory and imports. Settings are changed only in processes that bandmorph starts."""
 
 import contextlib
 import ctypes
@@ -10,6 +10,12 @@ import sys
 _MALLOC_OPTIONS = {-1: 512 << 20, -4: 0, -8: 1}
 
 
+def _call_glibc(function: str, *arguments: int) -> None:
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError, AttributeError):  # another C library
+            getattr(ctypes.CDLL(None), function)(*arguments)
+
+
 def tune_process() -> None:
     """Reuse freed memory, and collect garbage less often.
 
@@ -17,10 +23,13 @@ def tune_process() -> None:
     faulting them in again takes a third of the time.
     """
     gc.set_threshold(50_000, 50, 10)
-    if sys.platform == "linux":
-        with contextlib.suppress(OSError, AttributeError):
-            for option, value in _MALLOC_OPTIONS.items():
-                ctypes.CDLL(None).mallopt(option, value)
+    for option, value in _MALLOC_OPTIONS.items():
+        _call_glibc("mallopt", option, value)
+
+
+def return_freed_memory() -> None:
+    """For use before work on larger arrays than were freed, which malloc would map beside those."""
+    _call_glibc("malloc_trim", 0)
 
 
 def import_libraries(*more: str) -> None:

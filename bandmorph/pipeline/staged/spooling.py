@@ -9,6 +9,7 @@ import numpy as np
 from bandmorph.io.storage.scratch import Scratch
 from bandmorph.operators.expression import Node, digest
 from bandmorph.pipeline import graphs
+from bandmorph.pipeline.runtime.process_tuning import return_freed_memory
 from bandmorph.pipeline.runtime.progress import Progress
 from bandmorph.pipeline.runtime.runners import Runner
 from bandmorph.pipeline.staged.outputs import ScratchImage
@@ -95,6 +96,8 @@ class Spool:
 
         write = functools.partial(_write, image, self._chunks, self._tiles)
         name = progress.task_name("stage")
+        if staged:  # Dask's chunks can be larger than the tiles that our passes freed
+            return_freed_memory()
         graphs.for_each_block(name, write, [self.array], runner, note, self.blocks, staged)
         pieced = [tile for tile, checksum in checksums.items() if checksum is None]
         checksums.update(runner.run(_checksum, (image, self._tiles), pieced, "check"))
