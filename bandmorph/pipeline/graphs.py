@@ -27,18 +27,15 @@ from bandmorph.pipeline.tiles.recipe import Pixels, Recipe
 
 Key = Any  # a name, or a name and a position
 Graph = dict[Key, Any]  # of tasks
-task, constant = Task, DataNode  # each takes its key first
+task, constant, result_of = Task, DataNode, TaskRef  # each takes a key first
 
 _LARGEST_REDUCTION = 16 << 20  # bytes
 _REDUCES_BY = 16
 
 
-def result_of(key: Key, *positions: int) -> TaskRef | Task:
-    """As an argument of a task: another's result, or an item within it."""
-    found: TaskRef | Task = TaskRef(key)
-    for position in positions:
-        found = Task(None, operator.getitem, found, position)
-    return found
+def item_of(key: Key, position: int) -> Task:
+    """As an argument of a task: an item of another's result."""
+    return Task(None, operator.getitem, TaskRef(key), position)
 
 
 class OwnTasks(Mapping[Hashable, object]):

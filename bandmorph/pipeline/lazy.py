@@ -1,7 +1,7 @@
 """A recipe as a Dask array: a few tasks for each tile and stage."""
 
+import functools
 import math
-import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -26,12 +26,11 @@ from bandmorph.pipeline.spilling import Kept, Spill
 from bandmorph.pipeline.tiles import rounds, seam_tree, tile_work
 from bandmorph.pipeline.tiles.grid import Tile, TileGrid, Window
 from bandmorph.pipeline.tiles.recipe import Recipe, computed_planes, read
-from bandmorph.pipeline.tiles.seam_tree import Slot
 from bandmorph.pipeline.tiles.stages import Stage, split
 from bandmorph.pipeline.tiles.tile_work import StoredTile
 
 Chunks = Sequence[Sequence[int]]
-_SEAM, _DRAFT = range(2)  # what the task of a tile gives for each operator
+_Drafted = list[list[Kept]]  # what the task of a tile gives: for each operator, a seam and a draft
 _TASK_NAMES = {"seams": "reduce", "values": "solve", "patches": "patch"}
 
 
@@ -92,8 +91,20 @@ def _stored(node: Node, window: Window, chunk: np.ndarray | Kept) -> StoredTile:
     return StoredTile(window, planes, valid, patch)
 
 
-def _step(function: Callable[..., Record], spill: Spill, *records: Record) -> Kept:
+def _step(function: Callable[..., Record], spill: Spill, *records: Kept) -> Kept:
     return spill.keep(function(*map(spilling.load, records)))
+
+
+def _seam(drafted: _Drafted, position: int) -> Kept:
+    seam, _ = drafted[position]
+    return seam
+
+
+def _patch(
+    patch: Callable[..., Record], spill: Spill, position: int, drafted: _Drafted, values: Kept
+) -> Kept:
+    _, draft = drafted[position]
+    return _step(patch, spill, draft, values)
 
 
 def _turn(
@@ -129,7 +140,6 @@ class _Builder:
         names = tuple(array.name for array in self.arrays.values())
         self._salt = digest(grid.extra, grid.rows, grid.columns, by_rounds, names)
         self._by_rounds = by_rounds
-        self._names: dict[Hashable, str] = {}
         self.spill = self._spill()
 
     def _spill(self) -> Spill:
@@ -148,17 +158,15 @@ class _Builder:
         )
 
     def name(self, what: str, *nodes: object) -> str:
-        if (what, nodes) not in self._names:
-            self._names[what, nodes] = f"{what}-{digest(self._salt, nodes)}"
-        return self._names[what, nodes]
+        return f"{what}-{digest(self._salt, nodes)}"
 
     def _add(self, key: graphs.Key, function: Callable[..., object], *arguments: object) -> None:
         self.tasks[key] = graphs.task(key, function, *arguments)
 
-    def _origin(self, leaf: Node) -> tuple[Source | TileGrid, Callable[[Tile], Hashable]]:
+    def _origin(self, leaf: Node) -> tuple[Source | TileGrid, Callable[[Tile], graphs.Key]]:
         """Where a leaf comes from, and the key of each of its chunks."""
         if isinstance(leaf, GlobalOperator):
-            patches = self.name(f"patch-{leaf.label}", leaf)
+            patches = self._slots(leaf, "patches")
             return self.grid, lambda tile: (patches, *tile)
         array, source, _ = self.recipe.inputs[leaf]
         if isinstance(array, np.ndarray):
@@ -175,9 +183,11 @@ class _Builder:
         found = {leaf: self._origin(leaf) for leaf in stage.leaves}
         origins = {leaf: origin for leaf, (origin, _) in found.items()}
         keys = {leaf: key for leaf, (_, key) in found.items()}
+        # Up to nine tasks share a chunk, and so its reference: fewer objects to collect.
+        chunk = functools.cache(lambda leaf, tile: graphs.result_of(keys[leaf](tile)))
         task = _StageTask(stage, self.grid, origins, self._by_rounds, self.spill)
         for tile in self.grid:
-            chunks = [graphs.result_of(keys[leaf](other)) for leaf, other in task.handed(tile)]
+            chunks = [chunk(leaf, other) for leaf, other in task.handed(tile)]
             index = tile if stage.operators else (*tile[:-2], 0, *tile[-2:])
             self._add((name, *index), task, tile, *chunks)
 
@@ -195,29 +205,29 @@ class _Builder:
         if not to_root:
             self._add_stage(last, name)
             return self.tasks
+        seams, depth = self._slots(drafting[-1].operators[0], "seams"), len(self.grid.tree) - 1
         for number, root in enumerate(self.grid.tree[-1]):
-            seam = self._key(
-                drafting[-1].operators[0], Slot("seams", (len(self.grid.tree) - 1, *root))
-            )
-            self._add((name, number), _boxed, graphs.result_of(seam))
+            self._add((name, number), _boxed, graphs.result_of((seams, depth, *root)))
         return self.tasks
 
-    def _key(self, node: GlobalOperator, slot: Slot) -> graphs.Key:
-        return self.name(f"{_TASK_NAMES[slot.kind]}-{node.label}", node), *slot.place
+    def _slots(self, node: GlobalOperator, kind: str) -> str:
+        """The name of the tasks that fill an operator's slots of one kind."""
+        return self.name(f"{_TASK_NAMES[kind]}-{node.label}", node)
 
     def _add_tree(self, node: GlobalOperator, drafts: str, position: int, solve: bool) -> None:
-        def record(slot: Slot) -> object:
-            if slot.kind == "drafts":
-                return graphs.result_of((drafts, *slot.place), position, _DRAFT)
-            return graphs.result_of(self._key(node, slot))
-
+        names = {"drafts": drafts, **{kind: self._slots(node, kind) for kind in _TASK_NAMES}}
         for tile in self.grid:  # a task of its own, so that a seam travels without its tile
-            drafted = graphs.result_of((drafts, *tile), position)
-            self._add(self._key(node, Slot("seams", (0, *tile))), operator.getitem, drafted, _SEAM)
+            drafted = graphs.result_of((drafts, *tile))
+            self._add((names["seams"], 0, *tile), _seam, drafted, position)
         for wave in seam_tree.visits(self.grid, np.ndindex(self.grid.extra), solve):
-            for step in (step for at in wave for step in seam_tree.steps(node, self.grid, at)):
-                arguments = step.function, self.spill, *map(record, step.reads)
-                self._add(self._key(node, step.writes), _step, *arguments)
+            for at in wave:
+                for (kind, place), function, reads in seam_tree.steps(node, self.grid, at):
+                    records = [graphs.result_of((names[read.kind], *read.place)) for read in reads]
+                    key = names[kind], *place
+                    if kind == "patches":
+                        self._add(key, _patch, function, self.spill, position, *records)
+                    else:
+                        self._add(key, _step, function, self.spill, *records)
 
     def _add_rounds(self, node: Iterative, drafts: str, position: int) -> None:
         held: dict[Tile, Any] = {}
@@ -229,15 +239,15 @@ class _Builder:
                 old, part = (held[tile].key, 0) if held else ((drafts, *tile), position)
                 keys.append(key := self.name(f"round-{node.label}", node, old))
                 arguments = node, self.grid, tile, offered, self.spill
-                graph[key] = graphs.task(key, _turn, *arguments, graphs.result_of(old, part))
+                graph[key] = graphs.task(key, _turn, *arguments, graphs.item_of(old, part))
             held.update(zip(offers, graphs.persist(graph, keys), strict=True))
             return zip(offers, dask.compute(*(held[tile][1] for tile in offers)), strict=True)
 
         rounds.converge(node, self.grid, run)
         self.tasks |= graphs.tasks_of(held.values())
         for tile, turn in held.items():
-            key = self._key(node, Slot("patches", tile))
-            self._add(key, _last_state, self.grid, tile, graphs.result_of(turn.key, 0))
+            key = self._slots(node, "patches"), *tile
+            self._add(key, _last_state, self.grid, tile, graphs.item_of(turn.key, 0))
 
 
 def _in_planes(array: da.Array) -> da.Array:
