@@ -1,4 +1,6 @@
+import itertools
 import os
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -15,6 +17,7 @@ def data():
 
 # `--quick` leaves these out, and the tests on real rasters.
 _SLOW_MARKS = ("s3", "slurm", "namespaces", "browser", "slow")
+_SWEEP_STEP = 8
 
 
 def pytest_addoption(parser):
@@ -22,10 +25,12 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    def is_slow(item):
-        marked = any(map(item.get_closest_marker, _SLOW_MARKS))
-        return marked or "data" in item.fixturenames
-
-    if config.getoption("--quick"):
-        config.hook.pytest_deselected(items=list(filter(is_slow, items)))
-        items[:] = [item for item in items if not is_slow(item)]
+    if not config.getoption("--quick"):
+        return
+    cases, quick, slow = defaultdict(itertools.count), [], []
+    for item in items:
+        is_skipped = item.get_closest_marker("sweep") and next(cases[item.function]) % _SWEEP_STEP
+        is_slow = any(map(item.get_closest_marker, _SLOW_MARKS)) or "data" in item.fixturenames
+        (slow if is_slow or is_skipped else quick).append(item)
+    config.hook.pytest_deselected(items=slow)
+    items[:] = quick

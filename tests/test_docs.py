@@ -108,6 +108,7 @@ def folder(scene, tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_the_examples_of_a_page_run(page, folder):
     text = page.read_text(encoding="utf-8")

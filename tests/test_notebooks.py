@@ -10,6 +10,8 @@ from nbclient import NotebookClient
 import bandmorph as bm
 from tests.jupyter import jupyter_home  # noqa: F401
 
+pytestmark = pytest.mark.slow
+
 FOLDER = Path(__file__).parents[1] / "docs/notebooks"
 
 

@@ -53,6 +53,7 @@ def test_fill_holes_equals_the_oracle(bands, dtype, connectivity):
         check(bm.fill_holes, random, pixels, expected, connectivity=connectivity, **options)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("bands", "dtype"), SPECTRA)
 @pytest.mark.parametrize(("connectivity", "sign"), [(4, 1), (8, 1), (8, -1)])
 def test_regional_extrema_equal_the_oracle(bands, dtype, connectivity, sign):

@@ -41,6 +41,7 @@ def slow_summary(spectra):
     return [scale, salience, *spectra[middle + scale]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bands", "dtype"), SPECTRA)
 def test_stacks_equal_the_oracle(bands, dtype):
     for random, pixels, valid, options in trials(bands, dtype, 1):

@@ -199,6 +199,7 @@ def test_tiles_shrink_with_the_number_of_dates(tmp_path):
             assert count * 8 * np.prod(tile) <= 64 << 20
 
 
+@pytest.mark.slow
 def test_the_composite_works_in_little_memory():
     pixels = np.random.default_rng(2).integers(0, 256, (100, 3, 500, 500), np.uint8)
     bm.median_composite(pixels[..., :2, :2])

@@ -58,6 +58,7 @@ def test_help_imports_nothing_heavy():
     assert not imported & {"numba", "dask", "xarray", "zarr", "rasterio"}
 
 
+@pytest.mark.slow
 def test_the_command_leaves_dask_its_scipy():
     script = """
 import gc
@@ -69,6 +70,7 @@ assert gc.isenabled() and da.chunk_types.is_valid_chunk_type(scipy.sparse.csr_ma
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "before",
     [
@@ -84,6 +86,7 @@ def test_the_accessor_appears_when_xarray_is_imported_later(before):
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "erosion\n"
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("words", "expected"),
     [
@@ -113,6 +116,7 @@ def test_commands_equal_their_functions(words, expected):
     assert_same(bm.read("new/out.tif"), expected(SCENE.values))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", OPERATORS)
 def test_each_operator_has_help_with_an_example(name, capsys):
     with pytest.raises(SystemExit):
@@ -139,6 +143,7 @@ def test_info(capsys):
     assert "nir" in capsys.readouterr().out
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -183,6 +188,7 @@ def test_bad_input_gets_one_message_and_leaves_nothing(words, message, capsys, t
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_a_running_scheduler_and_an_unreachable_one(tmp_path):
     with LocalCluster(
         n_workers=1,
@@ -206,6 +212,7 @@ def test_a_running_scheduler_and_an_unreachable_one(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["out.tif", "scene.tif"]
 
 
+@pytest.mark.slow
 def test_demo(tmp_path):
     done = command("demo")
     assert done.returncode == 0, done.stderr

@@ -32,6 +32,7 @@ def cut(path, fraction):
     os.truncate(path, int(path.stat().st_size * fraction))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("fraction", [0, 0.001, 0.6, 0.9])
 @pytest.mark.parametrize("name", CUTTABLE)
 def test_a_truncated_file_is_refused_when_opened(tmp_path, name, fraction):

@@ -276,6 +276,7 @@ def test_strips_are_reported_and_read_at_full_width(tmp_path):
     assert array.chunks[-1] == (5000,)
 
 
+@pytest.mark.slow
 def test_reading_a_geotiff_imports_no_other_reader(scene):
     script = (
         "import sys; from bandmorph.io.reading import read; read(sys.argv[1]).values;"

@@ -298,6 +298,7 @@ def test_an_interrupted_run_resumes_from_its_tiles(site, monkeypatch, whole_byte
     assert_filtered(site, "a")
 
 
+@pytest.mark.slow
 def test_a_scene_that_another_run_holds_is_left_to_it(site):
     with Destination(site / "clean/b.tif"):
         report = job_in(site).run()
@@ -305,6 +306,7 @@ def test_a_scene_that_another_run_holds_is_left_to_it(site):
     assert statuses(job_in(site).run()) == ALL_SKIPPED | {"b": "done"}
 
 
+@pytest.mark.slow
 def test_overlapping_runs_do_each_scene_once(site):
     job, reports = bm.Job.load(job_file(site)), []
     runs = [threading.Thread(target=lambda: reports.append(job.run())) for _ in range(3)]

@@ -32,6 +32,8 @@ from tests.jobs.support import (
     wait_for,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def _crash_on(name):
     """Make a worker process die when it opens this scene, as a broken decoder would."""

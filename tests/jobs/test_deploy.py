@@ -142,6 +142,7 @@ def test_both_manifests_run_the_same_commands():
     assert commands("once.yaml") == commands("nightly.yaml")
 
 
+@pytest.mark.slow
 @on_linux
 def test_the_commands_of_the_pods_run(site):
     (name, cluster, job), address = parts("once.yaml"), loopback_address()
@@ -186,6 +187,7 @@ def test_the_dockerfile_and_the_scripts_pass_their_linters():
     assert output_of(program("shellcheck"), *scripts) == ""
 
 
+@pytest.mark.slow
 def test_kernels_compiled_as_in_the_image_serve_a_job(site):
     """The build's own settings and command, for one kind of image and one operator."""
     text = DOCKERFILE.read_text()

@@ -104,6 +104,7 @@ def test_a_serpentine_is_one_zone_across_many_chunks():
     assert measures.flat_zones(da.from_array(image, (1, 4)), valid=image > 0) == 1
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("spill", [False, True])
 def test_false_spectra_match_a_set(dtype, spill, request):
@@ -140,6 +141,7 @@ class FullDisk(type(false_pixels.Path())):
         return open("/dev/full", mode)  # noqa: PTH123
 
 
+@pytest.mark.slow
 def test_counting_false_spectra_holds_only_parts_of_the_scene(monkeypatch):
     monkeypatch.setattr(false_pixels, "PART_BYTES", 2 << 20)
     measures.false_spectra(*pair("int64")[:2])

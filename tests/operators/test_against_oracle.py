@@ -41,12 +41,14 @@ def check(name, random, pixels, valid, options, *arguments, **shared):
     cases.assert_same(pixels, before)
 
 
+@pytest.mark.sweep
 def test_erosion_dilation_opening_closing(bands, dtype):
     for random, *case in trials(bands, dtype, 1):
         for name in ("erosion", "dilation", "opening", "closing"):
             check(name, random, *case, cases.footprint(random))
 
 
+@pytest.mark.sweep
 def test_median_and_rank(bands, dtype):
     for random, *case in trials(bands, dtype, 2):
         check("median", random, *case, cases.footprint(random))
@@ -54,6 +56,7 @@ def test_median_and_rank(bands, dtype):
         check("rank", random, *case, cases.footprint(random, 15), quantile)
 
 
+@pytest.mark.sweep
 def test_filters_by_reconstruction(bands, dtype):
     for random, *case in trials(bands, dtype, 3):
         connectivity = random.choice([4, 8]).item()
@@ -62,6 +65,7 @@ def test_filters_by_reconstruction(bands, dtype):
         check("asf", random, *case, (2, 3), connectivity=connectivity)
 
 
+@pytest.mark.sweep
 def test_area_filters(bands, dtype):
     for random, *case in trials(bands, dtype, 4):
         name = random.choice(["area_opening", "area_closing"])
@@ -69,6 +73,7 @@ def test_area_filters(bands, dtype):
         check(name, random, *case, area, connectivity=connectivity)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["reconstruction", "leveling"])
 def test_operators_of_two_images(bands, dtype, name):
     for random, pixels, valid, options in trials(bands, dtype, 5):

@@ -10,6 +10,8 @@ import pytest
 
 import bandmorph as bm
 
+pytestmark = pytest.mark.slow
+
 ERODE = """
 import logging, numpy as np, bandmorph as bm
 logging.basicConfig(level="INFO")

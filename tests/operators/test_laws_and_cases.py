@@ -61,6 +61,7 @@ def test_footprints_larger_than_the_chunks_and_the_image(shape, window):
         assert_same(getattr(bm, name)(da.from_array(image, (3, 8, 8)), window), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bands", "dtype"), [(3, "uint8"), (13, "uint16")])
 def test_images_wider_than_a_strip(bands, dtype):
     image = cases.image(np.random.default_rng(2), bands, dtype, (4, 5600))
@@ -123,6 +124,7 @@ def test_regions_that_touch_at_the_corner_of_four_chunks(convergence, flip):
         assert_same(bm.reconstruction(near, da.from_array(mask, 4), **options), expected)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("bands", "dtype"), [(3, "uint8"), (13, "uint16")])
 @pytest.mark.parametrize("connectivity", [4, 8])
 @pytest.mark.parametrize("visits", [0.05, 100])

@@ -8,6 +8,7 @@ from bandmorph.operators.kernels.windows.networks import network_rank
 from tests import cases, oracle
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("shape", [(12, 4), (12, 5), (13, 150), (6, 4097)])
 @pytest.mark.parametrize("window", [(3, 3), (5, 5), (1, 7), (4, 1), (2, 4), (11, 11)])
 def test_every_rank_of_a_rectangle(window, shape):

@@ -77,6 +77,7 @@ def assert_same(actual, expected, name=""):
     np.testing.assert_array_equal(actual, expected, name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("method", ["vmf", "bvdf", "ddf"])
 def test_vector_median_matches_the_definition(method, seed):
@@ -180,6 +181,7 @@ def test_64_bit_integers_stay_distinct(dtype, base):
         assert_same(actual, oracle.filtered(pixels, None, SQUARE, choose))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("weight", ["euclidean", "angle", "mixed"])
 @pytest.mark.parametrize(("seed", "which"), list(enumerate(["median", "least", "greatest"])))
 def test_graph_filter_matches_the_definition(weight, seed, which):

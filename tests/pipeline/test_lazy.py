@@ -99,6 +99,7 @@ def test_rounds_run_only_the_tiles_that_rose(caplog):
         bm.reconstruction(seed, corridor, convergence="rounds", max_rounds=3)
 
 
+@pytest.mark.slow
 def test_on_a_cluster_lazily_by_rounds_and_written(tmp_path):
     expected, lazy = bm.asf(SCENE.values), SCENE.chunk(x=20, y=48)
     with Client(n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0") as client:

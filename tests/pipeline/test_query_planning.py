@@ -5,8 +5,11 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 import bandmorph as bm
+
+pytestmark = pytest.mark.slow
 
 SCENE = bm.demo_scene(96)
 JOB = "{input: scene.tif, output: job.tif, mask: mask.tif, chunks: 32, steps: [median, asf]}"

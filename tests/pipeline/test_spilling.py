@@ -45,6 +45,7 @@ USES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:A large reconstruction")
 @pytest.mark.parametrize("use", USES)
 def test_memory_does_not_follow_the_scene(use, tmp_path):

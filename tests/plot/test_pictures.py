@@ -173,6 +173,7 @@ def test_the_levels_of_a_profile_share_their_colours():
     assert caption(figure).startswith("red, green, blue as RGB")
 
 
+@pytest.mark.slow
 def test_a_large_scene_is_never_held():
     large = da.ones((3, 4096, 4096), dtype="uint16", chunks=(3, 256, 4096)) * 2
     bm.plot.changes(large[:, :8, :8], large[:, :8, :8])  # imports and kernels

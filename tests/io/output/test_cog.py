@@ -210,6 +210,7 @@ def test_uneven_coordinates_are_refused_rather_than_lost(tmp_path):
         write(raster().isel(x=[0, 1, 5, 20]), tmp_path / "out.tif")
 
 
+@pytest.mark.slow
 def test_writing_a_geotiff_does_not_import_zarr(tmp_path, pytestconfig):
     code = (
         "import sys; from tests.io.output.writing import raster, write\n"

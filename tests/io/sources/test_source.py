@@ -42,6 +42,7 @@ def halo_windows(tile=256, halo=9):
     ]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("kind", ["tiff", *STORES])
 @pytest.mark.parametrize("budget", [300_000, 2**26])
 def test_any_window_from_any_thread_is_right(tmp_path, monkeypatch, kind, budget):

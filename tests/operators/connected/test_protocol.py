@@ -57,6 +57,7 @@ def by_definition(pixels):
     return flags.sum(axis=1, keepdims=True) - flags
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_it_runs_whole_lazily_and_through_write(seed, tmp_path):
     random = np.random.default_rng(seed)

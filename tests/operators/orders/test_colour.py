@@ -37,6 +37,7 @@ def colours(dtype):
     return np.hstack([spread, clump, top - clump, clump + 7, clump * (top // 5)]).astype(dtype)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
 @pytest.mark.parametrize(
     ("name", "options"),

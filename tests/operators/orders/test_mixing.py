@@ -31,6 +31,7 @@ def test_the_code_of_one_colour(spec, code):
     assert codes(spec, np.array([200, 100, 50], np.uint8)) == [code]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("spec", VARIANTS)
 def test_a_variant_is_a_bijection_that_extends_the_product_order(spec):
     table = np.reshape(codes(spec, GRID), (256, 256))

@@ -52,6 +52,7 @@ def kernel(tmp_path_factory):
         kernel.manager.shutdown_kernel()
 
 
+@pytest.mark.slow
 def test_a_notebook_gets_a_widget_that_ends_full(kernel):
     contents = kernel.run("bm.write(bm.erosion(scene), 'a.tif', chunks=256);")
     assert sum(WIDGET in content.get("data", ()) for content in contents) == 1
@@ -68,12 +69,14 @@ with pytest.MonkeyPatch.context() as patch:
     assert "16/16" in printed(contents, "stdout") and not printed(contents, "stderr")
 
 
+@pytest.mark.slow
 def test_a_picture_shows_once_with_or_without_pyplot(kernel):
     for start in ("", "import matplotlib.pyplot as plt; plt.close(plt.figure())"):
         contents = kernel.run(f"{start}\nbm.plot.before_after(scene, scene, pixels=64)")
         assert sum("image/png" in content.get("data", ()) for content in contents) == 1
 
 
+@pytest.mark.slow
 def test_the_users_client_is_used_and_survives_an_interruption(kernel):
     kernel.run("""import distributed
 client = distributed.Client(

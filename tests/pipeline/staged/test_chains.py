@@ -59,6 +59,7 @@ def expected(name, scene):
     return pixels[None] if pixels.ndim == 2 else pixels
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", CHAINS)
 def test_a_chain_is_staged_as_planned(name, scene, tmp_path, caplog, monkeypatch):
     result, counted, totals = CHAINS[name](scene), [], []
@@ -78,6 +79,7 @@ def test_a_chain_is_staged_as_planned(name, scene, tmp_path, caplog, monkeypatch
     assert not list(tmp_path.glob(".*"))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", CHAINS)
 def test_a_rerun_filters_nothing_again(name, scene, tmp_path, evaluated):
     with stopped_at(3, "receipts/"), dask.config.set(num_workers=1):
@@ -134,6 +136,7 @@ def test_a_crop_stages_only_what_it_needs(tmp_path, evaluated):
     assert_same(bm.read(tmp_path / "date.tif"), bm.asf(dates[1], [3])[:, :20].values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["plus one", "depth", "crop", "centred"])
 def test_memory_follows_the_chunk(name, tmp_path, monkeypatch):
     monkeypatch.setattr(block_cache, "CACHE_BYTES", 1 << 20)  # the real bound exceeds the scene
@@ -192,6 +195,7 @@ def test_chunks_that_may_not_fit_are_in_the_plan_and_in_a_warning(tmp_path, monk
         bm.write(lazy, tmp_path / "out.tif")
 
 
+@pytest.mark.slow
 def test_on_a_cluster_each_task_is_named_by_its_pass(scene, tmp_path):
     with Client(n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0"):
         with get_task_stream() as stream:

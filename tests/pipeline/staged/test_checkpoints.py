@@ -49,6 +49,7 @@ def test_a_checkpoint_of_format_1_is_resumed(tmp_path):
     assert_same(result, bm.asf(PIXELS, [3], nodata=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damaged", [False, True])
 @pytest.mark.parametrize("stopped", [1, 2])
 def test_used_tiles_are_deleted_and_not_missed_on_resuming(tmp_path, stopped, damaged):

@@ -82,6 +82,7 @@ def has_ended(pid):
         return True
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("records", "name", "passes"),
     [
@@ -97,6 +98,7 @@ def test_after_kill_9_only_unfinished_tiles_run(killed, records, name, passes):
     assert_finished(output)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("records", [SCRATCH, OUTPUT])
 @pytest.mark.parametrize("change", [{"size": 5}, {"more": ["--order", "lexicographic"]}])
 def test_a_changed_parameter_starts_afresh(killed, records, change, tmp_path):
@@ -108,6 +110,7 @@ def test_a_changed_parameter_starts_afresh(killed, records, change, tmp_path):
     assert (bm.read(output).values != undisturbed()).any()
 
 
+@pytest.mark.slow
 def test_a_changed_input_starts_afresh_even_with_its_old_size_and_date(tmp_path):
     scene, other, output = (tmp_path / name for name in ("scene.tif", "other.tif", "out.zarr"))
     for seed, path in enumerate((scene, other)):
@@ -123,6 +126,7 @@ def test_a_changed_input_starts_afresh_even_with_its_old_size_and_date(tmp_path)
     assert_finished(output, seed=1)
 
 
+@pytest.mark.slow
 def test_an_input_that_changes_under_a_job_gives_no_output(scene, tmp_path):
     output = tmp_path / "out.tif"
     with Gate(SCRATCH) as gate:
@@ -137,6 +141,7 @@ def test_an_input_that_changes_under_a_job_gives_no_output(scene, tmp_path):
     assert_finished(output, seed=1)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("how", ["cut short", "zeroed"])
 @pytest.mark.parametrize(
     ("records", "name", "pattern", "passes"),
@@ -157,6 +162,7 @@ def test_a_half_written_chunk_is_made_again(killed, records, name, pattern, pass
     assert_finished(output)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "workers"), [(signal.SIGINT, 0), (signal.SIGINT, 2), (signal.SIGTERM, 1)]
 )
@@ -177,6 +183,7 @@ def test_ctrl_c_and_sigterm_stop_cleanly_and_the_job_resumes(scene, tmp_path, nu
     assert_finished(output)
 
 
+@pytest.mark.slow
 def test_a_killed_worker_costs_only_its_running_tile(scene, tmp_path):
     output = tmp_path / "out.zarr"
     with Gate(SCRATCH) as gate:
@@ -188,6 +195,7 @@ def test_a_killed_worker_costs_only_its_running_tile(scene, tmp_path):
     assert_finished(output)
 
 
+@pytest.mark.slow
 def test_workers_do_not_outlive_a_killed_command(scene, tmp_path):
     output = tmp_path / "out.tif"
     with Gate(OUTPUT) as gate:
@@ -199,6 +207,7 @@ def test_workers_do_not_outlive_a_killed_command(scene, tmp_path):
     assert_finished(output)
 
 
+@pytest.mark.slow
 def test_a_second_job_at_the_same_output_is_turned_away(scene, tmp_path, capsys):
     output = tmp_path / "out.zarr"
     with Gate(SCRATCH) as gate:
@@ -212,6 +221,7 @@ def test_a_second_job_at_the_same_output_is_turned_away(scene, tmp_path, capsys)
     assert_finished(output)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["out.tif", "out.zarr"])
 def test_a_corrupt_input_block_is_named_and_the_old_output_survives(scene, tmp_path, capsys, name):
     output = tmp_path / name
@@ -257,6 +267,7 @@ def test_a_job_whose_scratch_cannot_fit_is_refused_and_leaves_nothing(scene, dis
     assert not list(disk.path.iterdir())
 
 
+@pytest.mark.slow
 def test_relative_paths_with_a_worker_in_another_folder(scene, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}

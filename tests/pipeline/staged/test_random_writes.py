@@ -55,6 +55,7 @@ def random_chain(random, image, pixels):
     return image, pixels
 
 
+@pytest.mark.sweep
 @pytest.mark.filterwarnings("ignore:invalid value", "ignore:All-NaN")
 @pytest.mark.parametrize("seed", range(40))
 def test_a_random_chain_with_random_stops_equals_the_oracle(seed, tmp_path):

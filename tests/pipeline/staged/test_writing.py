@@ -44,6 +44,7 @@ JOBS = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", JOBS)
 def test_staged_equals_whole(name, scene, tmp_path):
     with deferred():
@@ -77,6 +78,7 @@ def test_scratch_is_zarr(tmp_path):
     assert_same(zarr.open_array(tmp_path / "codes", mode="r")[:, 4:, 4:], planes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [bm.opening, bm.asf])
 def test_memory_follows_the_tile(function, tmp_path, monkeypatch):
     monkeypatch.setattr(block_cache, "CACHE_BYTES", 1 << 20)  # the real bound exceeds the scene
