@@ -25,15 +25,15 @@ from bandmorph.pipeline.runtime.runners import R, Runner
 from bandmorph.pipeline.tiles.grid import TileGrid
 from bandmorph.pipeline.tiles.recipe import Pixels, Recipe
 
-Key = Any  # a name, or a name and a position
-Graph = dict[Key, Any]  # of tasks
+TaskKey = Any  # a name, or a name and a position
+Graph = dict[TaskKey, Any]  # of tasks
 task, constant, result_of = Task, DataNode, TaskRef  # each takes a key first
 
 _LARGEST_REDUCTION = 16 << 20  # bytes
 _REDUCES_BY = 16
 
 
-def item_of(key: Key, position: int) -> Task:
+def item_of(key: TaskKey, position: int) -> Task:
     """As an argument of a task: an item of another's result."""
     return Task(None, operator.getitem, TaskRef(key), position)
 
@@ -193,14 +193,14 @@ def largest_chunk(array: da.Array) -> int:
     return int(max((part.chunk_bytes for part in _parts(array) if part.chunk_bytes > 0), default=0))
 
 
-def needed(array: da.Array, keys: Iterable[Key], instead: Graph) -> Graph:
+def needed(array: da.Array, keys: Iterable[TaskKey], instead: Graph) -> Graph:
     """The tasks behind some keys of an array, where those of `instead` replace its own."""
     graph, pending = array.__dask_graph__(), list(keys)
     graph = dict(graph.cull(set(pending)) if isinstance(graph, HighLevelGraph) else graph)  # type: ignore[arg-type]
     return _culled(graph | instead, pending)
 
 
-def _culled(graph: Graph, keys: Iterable[Key]) -> Graph:
+def _culled(graph: Graph, keys: Iterable[TaskKey]) -> Graph:
     found: Graph = {}
     pending = list(keys)
     while pending:
@@ -226,7 +226,7 @@ def _reductions(array: da.Array) -> list[str]:
 
 
 def _compute(
-    runner: Runner, graph: Graph, keys: list[Key], consume: Callable[[Key, Any], None]
+    runner: Runner, graph: Graph, keys: list[TaskKey], consume: Callable[[TaskKey, Any], None]
 ) -> None:
     graph = da.Array.__dask_optimize__(_culled(graph, keys), keys)
     if runner.cluster is not None:
@@ -276,7 +276,7 @@ def for_each_block(
     _compute(runner, graph, keys, lambda _, result: consume(result))
 
 
-def persist(graph: Graph, keys: Sequence[Key]) -> list[Delayed]:
+def persist(graph: Graph, keys: Sequence[TaskKey]) -> list[Delayed]:
     """Compute some tasks, and hold their results as `Delayed` values."""
     whole = HighLevelGraph({"rounds": graph}, {"rounds": set()})
     return list(dask.persist(*(Delayed(key, whole, layer="rounds") for key in keys)))

@@ -160,10 +160,12 @@ class _Builder:
     def name(self, what: str, *nodes: object) -> str:
         return f"{what}-{digest(self._salt, nodes)}"
 
-    def _add(self, key: graphs.Key, function: Callable[..., object], *arguments: object) -> None:
+    def _add(
+        self, key: graphs.TaskKey, function: Callable[..., object], *arguments: object
+    ) -> None:
         self.tasks[key] = graphs.task(key, function, *arguments)
 
-    def _origin(self, leaf: Node) -> tuple[Source | TileGrid, Callable[[Tile], graphs.Key]]:
+    def _origin(self, leaf: Node) -> tuple[Source | TileGrid, Callable[[Tile], graphs.TaskKey]]:
         """Where a leaf comes from, and the key of each of its chunks."""
         if isinstance(leaf, GlobalOperator):
             patches = self._slots(leaf, "patches")
@@ -231,9 +233,11 @@ class _Builder:
 
     def _add_rounds(self, node: Iterative, drafts: str, position: int) -> None:
         held: dict[Tile, Any] = {}
+        # A scheduler remembers these tasks, and can hang if they come again fused differently.
+        inputs = [dask.optimize(array)[0] for array in self.arrays.values()]
 
         def run(offers: dict[Tile, rounds.Borders]) -> Iterator[tuple[Tile, rounds.Borders]]:
-            before = [held[tile] for tile in offers] if held else self.arrays.values()
+            before = [held[tile] for tile in offers] if held else inputs
             graph, keys = graphs.tasks_of(before) | ({} if held else self.tasks), []
             for tile, offered in offers.items():
                 old, part = (held[tile].key, 0) if held else ((drafts, *tile), position)

@@ -7,7 +7,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
-from distributed import Client
+from distributed import Client, wait
 
 import bandmorph as bm
 from bandmorph.operators.blocks import Block
@@ -112,6 +112,14 @@ def test_on_a_cluster_lazily_by_rounds_and_written(tmp_path):
             bm.write(bm.gradient(da.from_array(np.array([[-(2**63), 5]]))), tmp_path / "bad.zarr")
     assert_same(bm.read(tmp_path / "out.zarr"), expected)
     assert [path.name for path in tmp_path.iterdir()] == ["out.zarr"]
+
+
+@pytest.mark.slow
+def test_rounds_on_a_cluster_after_steps_that_dask_fuses():
+    with Client(n_workers=1, processes=False, dashboard_address="127.0.0.1:0"):
+        result = bm.asf(bm.median(SCENE.chunk(x=32, y=32)) + 1, [3], convergence="rounds")
+        wait(result.data, timeout=60)  # the fault is a hang
+        assert_same(result, bm.asf(bm.median(SCENE.values) + 1, [3]))
 
 
 def test_a_numpy_argument_is_known_by_its_pixels_not_its_address():

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from bandmorph.operators.orders.banded import BandedOrder, SortKey
 from bandmorph.operators.orders.clusters import learn
 from bandmorph.operators.orders.metrics import METRICS
-from bandmorph.operators.orders.model import Layout, Model
+from bandmorph.operators.orders.model import Model, ModelLayout
 from bandmorph.operators.orders.options import choice, option
 from bandmorph.operators.orders.sample import Sample
 
@@ -25,7 +25,7 @@ class AdaptedOrder(BandedOrder):
 
     name = "adapted"
     main_option = "metric"
-    model_layout: ClassVar[Layout] = {
+    model_layout: ClassVar[ModelLayout] = {
         "clusters": ("cluster", "band"),
         "leaves": ("leaf", "band"),
         "parents": ("leaf",),

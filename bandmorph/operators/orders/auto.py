@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bandmorph.operators.orders.banded import BandedOrder, SortKey
-from bandmorph.operators.orders.model import Layout, Model, rounded
+from bandmorph.operators.orders.model import Model, ModelLayout, rounded
 from bandmorph.operators.orders.reduced import Floats, principal_axes
 from bandmorph.operators.orders.sample import Sample
 
@@ -28,7 +28,7 @@ _WORTHWHILE = 0.99
 @dataclass(frozen=True, kw_only=True, repr=False)
 class AutoOrder(BandedOrder):
     name = "auto"
-    model_layout: ClassVar[Layout] = {
+    model_layout: ClassVar[ModelLayout] = {
         "mean": ("band",),
         "direction": ("band",),
         "axes": ("axis", "band"),

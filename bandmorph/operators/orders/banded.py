@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from bandmorph.errors import InputError
 from bandmorph.operators.orders.base import Order
-from bandmorph.operators.orders.model import Layout, Model, rounded
+from bandmorph.operators.orders.model import Model, ModelLayout, rounded
 from bandmorph.operators.orders.options import (
     Band,
     band,
@@ -50,7 +50,7 @@ class BandedOrder(Order):
     model: Model | None = None
 
     #: The arrays that fitting gives, with names for their axes; empty if it gives none.
-    model_layout: ClassVar[Layout] = {}
+    model_layout: ClassVar[ModelLayout] = {}
 
     def __post_init__(self) -> None:
         if len(self.percentiles) != 2 or self.percentiles[0] >= self.percentiles[1]:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from bandmorph.errors import InputError
 
 #: For each array of a model, the names of its axes.
-Layout = dict[str, tuple[str, ...]]
+ModelLayout = dict[str, tuple[str, ...]]
 
 
 class Model:
@@ -33,7 +33,7 @@ class Model:
     def to_dict(self) -> dict[str, object]:
         return {name: array.tolist() for name, array in self._arrays.items()}
 
-    def sizes(self, layout: Layout) -> dict[str, int]:
+    def sizes(self, layout: ModelLayout) -> dict[str, int]:
         """The length of each axis named in `layout`. Kernels trust these shapes, so check them."""
         if set(layout) != set(self._arrays):
             raise ValueError(f"its model should hold {', '.join(layout) or 'nothing'}")

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from bandmorph.errors import InputError
 from bandmorph.operators.orders.banded import BandedOrder, SortKey
-from bandmorph.operators.orders.model import Layout, Model, rounded
+from bandmorph.operators.orders.model import Model, ModelLayout, rounded
 from bandmorph.operators.orders.options import Band, band, option, several
 from bandmorph.operators.orders.sample import Sample
 
@@ -84,7 +84,7 @@ class PrincipalComponentOrder(ReducedOrder):
     """Along the scene's first principal component."""
 
     name = "pca"
-    model_layout: ClassVar[Layout] = {"mean": ("band",), "axis": ("band",)}
+    model_layout: ClassVar[ModelLayout] = {"mean": ("band",), "axis": ("band",)}
 
     def _learn(self, sample: Sample) -> Model:
         values = self.values(sample.pixels[:, sample.drawn])
@@ -102,7 +102,7 @@ class MahalanobisOrder(ReducedOrder):
     """By distance from the scene's mean. Directions in which it never varies do not count."""
 
     name = "mahalanobis"
-    model_layout: ClassVar[Layout] = {
+    model_layout: ClassVar[ModelLayout] = {
         "mean": ("band",),
         "axes": ("band", "band"),
         "weights": ("band",),

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from bandmorph.operators.orders.banded import BandedOrder, SortKey
 from bandmorph.operators.orders.metrics import TENSOR_BANDS
-from bandmorph.operators.orders.model import Layout, Model, rounded
+from bandmorph.operators.orders.model import Model, ModelLayout, rounded
 from bandmorph.operators.orders.sample import Sample
 
 
@@ -37,7 +37,7 @@ class EigenBitmixOrder(EigenLexicographicOrder):
     """Bit mixing of the same six numbers, each scaled to 8 bits over its range in the scene."""
 
     name = "bmix2"
-    model_layout: ClassVar[Layout] = {"offset": ("band",), "stretch": ("band",)}
+    model_layout: ClassVar[ModelLayout] = {"offset": ("band",), "stretch": ("band",)}
 
     def _learn(self, sample: Sample) -> Model:
         coordinates = self._coordinates(sample.pixels[:, sample.drawn])

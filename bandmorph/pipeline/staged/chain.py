@@ -143,7 +143,7 @@ def _clear(folder: str, keep: Callable[[str], bool]) -> set[str]:
     return found
 
 
-def _chunk_keys(result: graphs.OwnTasks) -> Iterator[tuple[graphs.Key, Tile]]:
+def _chunk_keys(result: graphs.OwnTasks) -> Iterator[tuple[graphs.TaskKey, Tile]]:
     return (((result.name, *tile[:-2], 0, *tile[-2:]), tile) for tile in result.grid)
 
 

@@ -15,7 +15,7 @@ from bandmorph.pipeline.staged.outputs import Output
 from bandmorph.pipeline.tiles import rounds, seam_tree, tile_work
 from bandmorph.pipeline.tiles.grid import Tile, TileGrid, Window
 from bandmorph.pipeline.tiles.recipe import Reader, read
-from bandmorph.pipeline.tiles.seam_tree import Branch, Slot, Step
+from bandmorph.pipeline.tiles.seam_tree import Branch, SeamStep, Slot
 from bandmorph.pipeline.tiles.stages import Stage
 from bandmorph.pipeline.tiles.tile_work import StoredTile
 
@@ -140,7 +140,7 @@ class Work:
                 self.scratch.each(partial(self._step, node, known), patches)
 
     def _step(
-        self, node: Node, known: Mapping[Slot, Record], step: Step, is_kept: bool = True
+        self, node: Node, known: Mapping[Slot, Record], step: SeamStep, is_kept: bool = True
     ) -> Record:
         def load(slot: Slot) -> Record:
             return known.get(slot) or self.scratch.load(_name(node, slot.kind), slot.place)

@@ -83,8 +83,8 @@ def computed_planes(chunk: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """The planes of a chunk that Dask computed, whose type may not be the declared one."""
     if not np.can_cast(chunk.dtype, dtype):
         raise InputError(
-            f"A Dask array of {dtype} gave a chunk of {chunk.dtype}. State its true type, as "
-            "with the dtype of map_blocks, or convert it with astype."
+            f"A Dask array of {dtype} gave a chunk of {chunk.dtype}, so some step states the "
+            f'wrong type. Put .astype("{chunk.dtype}") after it.'
         )
     return as_planes(np.asarray(chunk, dtype))
 

@@ -21,7 +21,7 @@ class Slot(NamedTuple):
     place: tuple[int, ...]
 
 
-class Step(NamedTuple):
+class SeamStep(NamedTuple):
     """Fills a slot with `function` of the records in others."""
 
     writes: Slot
@@ -58,7 +58,7 @@ def visit_count(grid: TileGrid) -> int:
     return 2 * sum(map(len, grid.tree[1:])) - len(grid.tree[-1])
 
 
-def steps(node: GlobalOperator, grid: TileGrid, branch: Branch) -> list[Step]:
+def steps(node: GlobalOperator, grid: TileGrid, branch: Branch) -> list[SeamStep]:
     """What a visit does: its own step, and just above the tiles a patch for each of them."""
     action, depth, tile = branch
     level = grid.tree[depth]
@@ -68,11 +68,11 @@ def steps(node: GlobalOperator, grid: TileGrid, branch: Branch) -> list[Step]:
     )
     seams = [Slot("seams", (depth - 1, *child)) for child in children]
     if action == "reduce":
-        return [Step(Slot("seams", (depth, *tile)), partial(_reduce, node, place), seams)]
+        return [SeamStep(Slot("seams", (depth, *tile)), partial(_reduce, node, place), seams)]
     outer = [] if level is grid.tree[-1] else [Slot("values", (depth + 1, *parent(tile)))]
     values, patch = Slot("values", (depth, *tile)), partial(_patch, node)
-    return [Step(values, partial(_solve, node, place, len(seams)), seams + outer)] + [
-        Step(Slot("patches", child), patch, [Slot("drafts", child), values])
+    return [SeamStep(values, partial(_solve, node, place, len(seams)), seams + outer)] + [
+        SeamStep(Slot("patches", child), patch, [Slot("drafts", child), values])
         for child in (children if depth == 1 else ())
     ]
 

@@ -187,6 +187,14 @@ def test_a_chunk_of_another_type_is_converted_or_refused(scene, tmp_path):
         bm.write(scene.data.map_blocks(np.copy, dtype="int16"), tmp_path / "other.tif")
 
 
+def test_the_advice_for_a_wrongly_stated_type_works(scene, tmp_path):
+    shifted = bm.median(scene).astype("float32").interp(x=scene.x.values[:-1] + 1)
+    with pytest.raises(bm.InputError, match=r'Put \.astype\("float64"\) after it'):
+        bm.write(shifted, tmp_path / "out.tif")
+    bm.write(shifted.astype("float64"), tmp_path / "out.tif")
+    assert_same(bm.read(tmp_path / "out.tif"), shifted.values)
+
+
 def test_chunks_that_may_not_fit_are_in_the_plan_and_in_a_warning(tmp_path, monkeypatch):
     monkeypatch.setattr("bandmorph.pipeline.runtime.runners.Threads.memory", lambda _: (1 << 29, 1))
     lazy = da.zeros((8, 2560, 2560), dtype="uint8", chunks=-1)[:1, :64, :64]
