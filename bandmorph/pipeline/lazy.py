@@ -231,13 +231,16 @@ class _Builder:
                     else:
                         self._add(key, _step, function, self.spill, *records)
 
+    @functools.cached_property
+    def _fused_inputs(self) -> list[da.Array]:
+        """A scheduler remembers their tasks, and can hang if they come again fused differently."""
+        return [dask.optimize(array)[0] for array in self.arrays.values()]
+
     def _add_rounds(self, node: Iterative, drafts: str, position: int) -> None:
         held: dict[Tile, Any] = {}
-        # A scheduler remembers these tasks, and can hang if they come again fused differently.
-        inputs = [dask.optimize(array)[0] for array in self.arrays.values()]
 
         def run(offers: dict[Tile, rounds.Borders]) -> Iterator[tuple[Tile, rounds.Borders]]:
-            before = [held[tile] for tile in offers] if held else inputs
+            before = [held[tile] for tile in offers] if held else self._fused_inputs
             graph, keys = graphs.tasks_of(before) | ({} if held else self.tasks), []
             for tile, offered in offers.items():
                 old, part = (held[tile].key, 0) if held else ((drafts, *tile), position)

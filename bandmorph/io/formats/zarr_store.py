@@ -20,7 +20,7 @@ from bandmorph.io.metadata.bands import NODATA_ATTRS
 from bandmorph.io.raster import Raster, Selection
 from bandmorph.io.storage import files, remote
 
-Node = zarr.Array | zarr.Group
+ZarrNode = zarr.Array | zarr.Group
 
 NEWEST_FORMAT = 1  # Of the stores that bandmorph writes.
 _MOST_GROUPS_LISTED = 40
@@ -30,7 +30,7 @@ _ZERO_FILL = (
 )
 
 
-def open_node(location: str, path: str = "") -> Node:
+def open_node(location: str, path: str = "") -> ZarrNode:
     """The group or array at `path` in a store."""
     with files.accessing(files.join(location, path) if path else location, "Zarr"):
         # Consolidated metadata may be out of date, so it serves only where listing is slow.
@@ -42,7 +42,7 @@ def open_node(location: str, path: str = "") -> Node:
             return zarr.open_array(store, path=path, mode="r")
 
 
-def members(group: zarr.Group) -> dict[str, Node]:
+def members(group: zarr.Group) -> dict[str, ZarrNode]:
     with warnings.catch_warnings(action="ignore"):  # About stray files, such as .aux.xml.
         found = dict(group.members())
     return {name: found[name] for name in sorted(found, key=_natural)}
@@ -114,7 +114,7 @@ def _coordinate_folders(location: str, stored: dict[str, zarr.Array]) -> tuple[s
     return tuple(files.join(location, array.path) for array in stored.values() if array.ndim < 2)
 
 
-def _check_format(title: str, node: Node) -> None:
+def _check_format(title: str, node: ZarrNode) -> None:
     version = node.attrs.get("bandmorph_format", NEWEST_FORMAT)
     if not isinstance(version, int) or version > NEWEST_FORMAT:
         raise InputError(

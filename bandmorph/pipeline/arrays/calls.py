@@ -23,7 +23,7 @@ from bandmorph.pipeline.arrays.images import Derived, Image
 from bandmorph.pipeline.tiles.recipe import InputArray, Pixels, Recipe
 
 ImageT = TypeVar("ImageT")  # a NumPy or Dask array, a DataArray or a Dataset
-Nodata = Sequence[float | None]  # of each band
+NodataByBand = Sequence[float | None]
 FROM_METADATA: Any = ...
 
 # The operator that is being called and its parameters, for the record.
@@ -71,14 +71,14 @@ class OperatorCall(Generic[ImageT]):
 
         return tuple(metadata.band_names(self.image.array) or ("",) * self.bands)
 
-    def _stored_nodata(self, image: Image) -> Nodata:
+    def _stored_nodata(self, image: Image) -> NodataByBand:
         if image.array is None:
             return (None,) * self.bands
         from bandmorph.io import metadata
 
         return metadata.nodata_of(image.array)
 
-    def _nodata(self, given: Any) -> Nodata:
+    def _nodata(self, given: Any) -> NodataByBand:
         if given is FROM_METADATA:
             return self._stored_nodata(self.image)
         values = list(given) if np.ndim(given) == 1 else [given] * self.bands
@@ -119,7 +119,7 @@ class OperatorCall(Generic[ImageT]):
             valid if getattr(valid, "ndim", 0) == 2 and mask.array is None else mask.pixels
         )
 
-    def _marked(self, image: Image, nodatas: Sequence[Nodata], valid: object = None) -> Node:
+    def _marked(self, image: Image, nodatas: Sequence[NodataByBand], valid: object = None) -> Node:
         masks = [self._input(mask) for mask in image.mask_coordinates().values()]
         masks += [] if image.masked is None else [self._input(~image.masked)]
         masks += [] if valid is None else [self._valid_mask(valid)]

@@ -33,6 +33,7 @@ from bandmorph.pipeline.tiles.recipe import Reader, Recipe, content_digest
 from bandmorph.pipeline.tiles.stages import split, tiles_to_run
 
 _INPUTS, _RESULTS = "inputs", "results"
+_DepthAndShape = tuple[int, tuple[int, ...], tuple[int, int]]
 
 # Takes a run's name, and gives its output and whether that holds tiles already.
 Begin = Callable[[str], tuple[Output, bool]]
@@ -241,9 +242,7 @@ class Chain:
 def _groups(recipe: Recipe) -> list[Sequence[graphs.OwnTasks]]:
     """Our results behind a recipe, last first. Those that can share their passes are together."""
     depths: dict[str, int] = {}
-    groups: dict[tuple[int, tuple[int, ...], tuple[int, int]], list[graphs.OwnTasks]] = defaultdict(
-        list
-    )
+    groups: dict[_DepthAndShape, list[graphs.OwnTasks]] = defaultdict(list)
 
     def depth_behind(recipe: Recipe) -> int:
         behind = [r for given in recipe.inputs.values() for r in graphs.results_in(given.array)]
