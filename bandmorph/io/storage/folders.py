@@ -24,6 +24,7 @@ Result = TypeVar("Result")
 
 _REQUESTS_AT_ONCE = 8
 _RECYCLED_TRIED = 32
+_REMOVALS_TRIED = 3
 _LARGEST_PUT = 64 * 2**20
 
 
@@ -41,6 +42,19 @@ def explained(action: str, place: str | Path) -> Iterator[None]:
         if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
             cause += ". Free some space there and run again, or write to another disk"
         raise RunError(remote.redact(f"Cannot {action} {place}: {cause}.")) from error
+
+
+def _remove_tree(path: Path) -> None:
+    """Remove a folder that workers may still be moving files into and out of."""
+    # Once it is renamed, only the moves that are under way can still change it.
+    doomed = path.with_name(f"removed-{uuid.uuid4().hex}")
+    with suppress(FileNotFoundError):
+        path.rename(doomed)
+    for _ in range(_REMOVALS_TRIED):
+        shutil.rmtree(doomed, ignore_errors=True)
+        if not doomed.exists():
+            return
+    shutil.rmtree(doomed)  # raises what stands in the way
 
 
 @dataclass(frozen=True)
@@ -141,8 +155,7 @@ class LocalFolder(Folder):
         path = Path(self.path(key))
         with explained("remove", path):
             if path.is_dir() and not path.is_symlink():
-                # Once it is renamed, workers that still run can add nothing to it.
-                shutil.rmtree(path.rename(path.with_name(f"removed-{uuid.uuid4().hex}")))
+                _remove_tree(path)
             else:
                 path.unlink(missing_ok=True)
 
