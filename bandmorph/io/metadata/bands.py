@@ -37,7 +37,11 @@ class Band:
     offset: float = 0.0
     color: str = "undefined"
     units: str = ""
-    aliases: tuple[str, ...] = ()
+    aliases: tuple[str, ...] = ()  # More names to select it by. No array keeps them.
+    common_name: str = ""  # Such as "nir", in the words of STAC's electro-optical extension.
+    wavelength: float | None = None
+    fwhm: float | None = None  # The band's full width at half its greatest response.
+    wavelength_units: str = ""
 
 
 def as_nodata(value: object, dtype: DTypeLike) -> Nodata:
