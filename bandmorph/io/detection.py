@@ -2,17 +2,17 @@
 
 import os
 import re
-import zipfile
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path, PurePath
 
-from bandmorph.errors import InputError
+from bandmorph.errors import InputError, MissingExtraError
+from bandmorph.io.archived import open_archived
+from bandmorph.io.formats import netcdf_content
 from bandmorph.io.formats.gdal import open_gdal
 from bandmorph.io.formats.gdal_files import location_behind
 from bandmorph.io.formats.netcdf import open_netcdf
-from bandmorph.io.metadata.bands import Band
 from bandmorph.io.products import landsat, sentinel2, stac
 from bandmorph.io.products.product import Product
 from bandmorph.io.raster import (
@@ -24,7 +24,7 @@ from bandmorph.io.raster import (
     resample,
     stack,
 )
-from bandmorph.io.storage import files, remote
+from bandmorph.io.storage import archives, files, remote
 
 SourceLike = str | os.PathLike[str] | stac.ItemLike | Sequence["SourceLike"]
 Opener = Callable[[Selection], Raster]  # opens the chosen bands of a file
@@ -32,6 +32,10 @@ Found = Product | Opener | list["Found"]
 
 _ZARR_MARKERS = (".zgroup", ".zarray", "zarr.json", ".zmetadata")
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
+_HDF5_SUFFIXES = (".h5", ".he5", ".hdf", ".hdf5")
+_OTHER_ARCHIVES = (".bz2", ".tbz2", ".xz", ".txz", ".zst", ".7z", ".rar", ".z")
+_REMOTE_ARCHIVE = re.compile(r"\.(zip|tar|tgz|(tar|tiff?|asc|nc)\.gz)$", re.IGNORECASE)
+_FROM_ITEM = ("scale", "offset", "wavelength", "fwhm", "wavelength_units")
 _GDAL_SYNTAX = re.compile(r"/vsi\w+[/?]|[A-Za-z][\w+]+:")
 
 
@@ -72,18 +76,17 @@ def identify(source: SourceLike, variables: Sequence[str] | None = None) -> Foun
 
 
 def _is_gdal_syntax(name: str) -> bool:
+    if name.startswith("oss://"):  # rasterio's own spelling of /vsioss/.
+        return True
+    remote.refuse_unsupported(name)
     if remote.is_remote(name) or name.startswith("file://") or os.path.lexists(name):
         return False
-    if re.match(r"(gs|gcs|az|abfs|ftp|sftp)://", name):
-        raise InputError(
-            f"Cannot read {files.shown(name)}: addresses start with s3://, http:// or https://. "
-            "For other stores, use GDAL's name for the file, such as /vsigs/bucket/key."
-        )
     return bool(_GDAL_SYNTAX.match(name))
 
 
 def _anchored(name: str) -> str:
     """A name in GDAL's syntax, with its path made absolute for workers in other folders."""
+    name = re.sub("^oss://", "/vsioss/", name)
     if match := re.fullmatch(r"(zip|tar|gzip)(?:\+file)?://(.+?)(?:!/?(.*))?", name):
         name = f"/vsi{match[1]}/{match[2]}{'/' + match[3] if match[3] else ''}"
     for match in re.finditer(r'"([^"]+)"|(?<=:)([^:"]+)|^/vsi(?:zip|tar|gzip)/\{?(.+?\.\w+)', name):
@@ -118,13 +121,27 @@ def _identify_location(location: str, variables: Sequence[str] | None) -> Found:
         return _identify_address(location, suffix, variables)
     if Path(location).exists() and not Path(location).is_file():
         raise InputError(f"{location} is a pipe or device. Save the raster to a file first.")
-    if suffix == ".zip":
-        return _identify_zip(location, variables)
-    if name.lower().endswith((".tar", ".tar.gz", ".tgz")):
-        return landsat.open_tar(location)
-    if suffix == ".hdr":
-        location = _image_of_header(location)
+    if suffix in archives.SUFFIXES:
+        return _identify_archive(archives.open_archive(location), variables)
+    if suffix in _OTHER_ARCHIVES and Path(location).exists():
+        raise InputError(f"Only zip, tar and gzip archives are read. Unpack {location} first.")
+    return _identify_file(_image_of_header(location) if suffix == ".hdr" else location, variables)
+
+
+def _identify_file(location: str, variables: Sequence[str] | None) -> Opener:
+    """NetCDF goes to its own reader under any name, since GDAL's for HDF5 knows nothing of CF."""
+    with files.accessing(location), Path(location).open("rb") as file:
+        head = file.read(netcdf_content.HEAD_BYTES)
+    try:
+        if netcdf_content.may_be_netcdf(head) and netcdf_content.is_netcdf(location, head):
+            return partial(open_netcdf, location, variables=variables)
+    except MissingExtraError as error:
+        return _unexamined(location, variables, str(error))
     return partial(open_gdal, location, variables=variables)
+
+
+def _unexamined(location: str, variables: Sequence[str] | None, remedy: str) -> Opener:
+    return partial(netcdf_content.open_unexamined, location, variables=variables, remedy=remedy)
 
 
 def _identify_address(location: str, suffix: str, variables: Sequence[str] | None) -> Found:
@@ -134,8 +151,10 @@ def _identify_address(location: str, suffix: str, variables: Sequence[str] | Non
     if suffix == ".safe":
         level = "1C" if "MSIL1C" in location else "2A"
         return sentinel2.open_safe(files.join(location, f"MTD_MSIL{level}.xml"))
-    if suffix in (".zip", ".tar"):
+    if _REMOTE_ARCHIVE.search(files.name_of(location)):
         raise InputError(f"Archives are read locally only. Download {files.shown(location)}.")
+    if suffix in _HDF5_SUFFIXES:
+        return _unexamined(location, variables, "Download it first.")
     return partial(open_gdal, location, variables=variables)
 
 
@@ -162,7 +181,7 @@ def _identify_folder(folder: str, names: list[str], variables: Sequence[str] | N
 
 
 def _described_by_item(product: Product, folder: str, names: list[str]) -> Product:
-    """A folder of bands, with the scale and offset that a STAC item in it gives them."""
+    """A folder of bands, with the scales and wavelengths that a STAC item in it gives them."""
     documents = [files.join(folder, name) for name in names if name.lower().endswith(".json")]
     for document in documents:
         try:
@@ -173,7 +192,7 @@ def _described_by_item(product: Product, folder: str, names: list[str]) -> Produ
             name.upper(): asset for asset in item.assets for name in (asset.name, *asset.aliases)
         }
         assets = [
-            replace(asset, scale=known[asset.name].scale, offset=known[asset.name].offset)
+            replace(asset, **{key: getattr(known[asset.name], key) for key in _FROM_ITEM})
             if asset.name in known
             else asset
             for asset in product.assets
@@ -183,21 +202,28 @@ def _described_by_item(product: Product, folder: str, names: list[str]) -> Produ
     return product
 
 
-def _identify_zip(location: str, variables: Sequence[str] | None) -> Found:
-    with files.accessing(location, "a zip file"), zipfile.ZipFile(location) as archive:
-        members = sorted(archive.namelist(), key=lambda member: member.count("/"))
-        for member in members:
-            if sentinel2.METADATA_NAME.fullmatch(files.name_of(member)):
-                return sentinel2.open_zipped_safe(location, archive, member)
-            if files.name_of(member) in _ZARR_MARKERS:
-                return _zarr(location, variables, member.rpartition("/")[0])
-    images = [name for name in members if name.lower().endswith((".tif", ".tiff", ".jp2", ".img"))]
-    if len(images) != 1:
-        raise InputError(
-            f"{location} holds {len(images)} rasters and no product. Unpack it, or name one as "
-            f"zip://{location}!NAME."
-        )
-    return partial(open_gdal, f"/vsizip/{{{location}}}/{images[0]}", variables=variables)
+def _identify_archive(archive: archives.Archive, variables: Sequence[str] | None) -> Found:
+    location, members = archive.location, sorted(archive.sizes, key=lambda name: name.count("/"))
+    for member in members if archive.kind != "gzip" else ():
+        if sentinel2.METADATA_NAME.fullmatch(files.name_of(member)):
+            return sentinel2.open_archived_safe(archive, member)
+        if files.name_of(member) in _ZARR_MARKERS:
+            if archive.kind != "zip":
+                raise InputError(
+                    f"{location} holds a Zarr store, which is read from a folder or a zip only. "
+                    "Unpack it first."
+                )
+            return _zarr(location, variables, member.rpartition("/")[0])
+    scenes = {
+        match[1]: match[0] for match in map(landsat.METADATA_NAME.fullmatch, members) if match
+    }
+    if len(scenes) > 1:
+        raise InputError(f"{location} holds several Landsat scenes. Unpack it first.")
+    images = [name for name in members if name.lower().endswith((".tif", ".tiff"))]
+    # A zip of one image is that image, even with the MTL file of the scene that it came from.
+    if scenes and (archive.kind == "tar" or len(images) > 1):
+        return landsat.open_archived(archive, scenes.popitem()[1])
+    return partial(open_archived, archive, variables=variables)
 
 
 def _zarr(location: str, variables: Sequence[str] | None, path: str = "") -> Found:
@@ -228,12 +254,13 @@ def _stack_files(found: list[Found], bands: Selection, resolution: float | None)
                 "`bandmorph run`."
             )
     names = [raster.bands[0].name for raster in rasters]
-    stems = [PurePath(files.name_of(raster.source.paths[0])).stem for raster in rasters]
+    file_names = [files.name_of(raster.source.paths[0]) for raster in rasters]
+    stems = [PurePath(name.removesuffix(".gz")).stem for name in file_names]
     if not all(names) or len(set(names)) < len(names):
         names = _distinct_parts(stems)
     catalogue = [
-        Band(0, name, aliases=(stem,) if not stem.isdecimal() else ())
-        for name, stem in zip(names, stems, strict=True)
+        replace(raster.bands[0], name=name, aliases=(stem,) if not stem.isdecimal() else ())
+        for raster, name, stem in zip(rasters, names, stems, strict=True)
     ]
     title = "The list of files"
     rasters = [rasters[at].named(names[at]) for at in choose_bands(title, catalogue, bands)]

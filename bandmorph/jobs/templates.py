@@ -6,6 +6,7 @@ from pathlib import Path
 
 from bandmorph.api.values import suggestion
 from bandmorph.errors import InputError
+from bandmorph.io.storage import remote
 
 OF_A_SCENE = ("stem", "name", "parent", "subpath", "input")
 _FIELD = re.compile(r"\{\{|\}\}|\{([^{}]*)\}")
@@ -32,7 +33,7 @@ def fill(template: str, fields: Mapping[str, str]) -> str:
 
 
 def is_address(path: str) -> bool:
-    return bool(re.match(r"[\w+]{2,}://|/vsi\w+/", path))
+    return remote.is_remote(path) or bool(re.match(r"[\w+]{2,}://|/vsi\w+/", path))
 
 
 def anchored(path: str, folder: Path) -> str:

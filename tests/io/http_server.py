@@ -2,6 +2,8 @@
 
 A path starts with a behaviour: /open, /locked (wants a password), /signed (wants a query),
 /flaky (fails the first request for each file and each third after it) or /down (always fails).
+/unlisted answers 403 for a missing file, as S3 does where it forbids listing. It and /listed also
+answer 403 for a file that has one named *.forbidden beside it.
 """
 
 import base64
@@ -31,8 +33,10 @@ class Handler(BaseHTTPRequestHandler):
             return self.answer(401, headers={"WWW-Authenticate": 'Basic realm="tests"'})
         if behaviour == "signed" and f"sig={SIGNATURE}" not in query.split("&"):
             return self.answer(403)
+        if behaviour.endswith("listed") and Path(f"{file}.forbidden").exists():
+            return self.answer(403)
         if not file.is_file():
-            return self.answer(404)
+            return self.answer(403 if behaviour == "unlisted" else 404)
         content, headers = file.read_bytes(), {"ETag": f'"{file.stat().st_mtime_ns}"'}
         if match := re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers["Range"] or ""):
             first, last = int(match[1]), min(int(match[2] or len(content)), len(content) - 1)

@@ -9,7 +9,8 @@ from rasterio.transform import Affine
 
 from bandmorph.errors import InputError
 from bandmorph.io import metadata
-from bandmorph.io.masks import read_mask
+from bandmorph.io.detection import as_raster, identify
+from bandmorph.io.masks import CLASSES, read_mask
 from bandmorph.io.reading import read
 from bandmorph.io.sources.base import source_of
 from bandmorph.pipeline.graphs import input_paths
@@ -92,13 +93,13 @@ def make_eopf(path):
     return to_zarr(root, path, mode="a", zarr_format=2)
 
 
-@pytest.mark.parametrize("kind", ["folder", "zip", "xml", "eopf"])
+@pytest.mark.parametrize("kind", ["folder", "zip", "tar", "xml", "eopf"])
 def test_sentinel2_in_each_packaging(tmp_path, kind):
     source = (
         make_eopf(tmp_path / "a.zarr") if kind == "eopf" else make_safe(tmp_path / "a.SAFE", 1000)
     )
-    if kind == "zip":
-        source = shutil.make_archive(tmp_path / "a", "zip", tmp_path, "a.SAFE")
+    if kind in ("zip", "tar"):
+        source = shutil.make_archive(tmp_path / "a", kind, tmp_path, "a.SAFE")
     elif kind == "xml":
         source = source / "MTD_MSIL2A.xml"
     array = read(source)
@@ -120,6 +121,53 @@ def test_scenes_from_before_and_after_the_offset_harmonize_alike(tmp_path):
     old = read(make_safe(tmp_path / "old.SAFE"), harmonize=True)
     new = read(make_safe(tmp_path / "new.SAFE", 1000), harmonize=True)
     xr.testing.assert_equal(old, new)
+
+
+def test_a_safe_describes_each_layer_by_its_own_metadata(tmp_path):
+    folder = make_safe(tmp_path / "a.SAFE", 1000)
+    write_raster(folder / "T_WVP_10m.tif", BLUE)
+    more = """<IMAGE_FILE>T_WVP_10m</IMAGE_FILE>
+        <WVP_QUANTIFICATION_VALUE unit="cm">500.0</WVP_QUANTIFICATION_VALUE>
+        <Spectral_Information bandId="1">
+          <Wavelength><MIN>482</MIN><MAX>502</MAX><CENTRAL>492.4</CENTRAL></Wavelength>
+          <Spectral_Response><STEP>5</STEP><VALUES>0.1 0.6 1 0.7 0.2</VALUES></Spectral_Response>
+        </Spectral_Information></Product>"""
+    document = folder / "MTD_MSIL2A.xml"
+    document.write_text(document.read_text().replace("</Product>", more))
+    blue, vapour = as_raster(identify(folder), ["B02", "WVP"], None).bands
+    assert (blue.common_name, blue.wavelength, blue.fwhm) == ("blue", 492.4, 15)
+    assert blue.wavelength_units == "nm"
+    assert (vapour.scale, vapour.offset, vapour.wavelength) == (0.002, 0, None)
+    names = json.loads(read(folder, bands="SCL").attrs["class_names"])
+    assert len(names) == 12 and all(CLASSES[name] == (int(at),) for at, name in names.items())
+
+
+def make_mss(folder, first, **more):
+    fields = {"SENSOR_ID": "MSS", "PROCESSING_LEVEL": "L1GS"}
+    for number in range(first, first + 4):
+        path = write_raster(folder / f"LM_B{number}.TIF", np.full((1, 2, 2), number, "uint8"))
+        fields[f"FILE_NAME_BAND_{number}"] = path.name
+        fields[f"REFLECTANCE_MULT_BAND_{number}"] = number / 1000
+        fields[f"REFLECTANCE_ADD_BAND_{number}"] = -0.5
+    (folder / "LM_MTL.json").write_text(json.dumps({"ALL": fields | more}))
+    return folder
+
+
+@pytest.mark.parametrize("first", [1, 4])
+def test_mss_bands_have_common_names_under_either_numbering(tmp_path, first):
+    array = read(make_mss(tmp_path, first), bands=["nir09", "green", "red"])
+    assert array.values[:, 0, 0].tolist() == [first + 3, first, first + 1]
+
+
+@pytest.mark.parametrize("flag", [{}, {"PRESENT_BAND_5": "M"}])
+@pytest.mark.parametrize("null", ["NULL", None])
+def test_a_missing_landsat_band_is_left_out_with_a_warning(tmp_path, flag, null):
+    make_mss(tmp_path, 4, REFLECTANCE_MULT_BAND_5=null, REFLECTANCE_ADD_BAND_5=null, **flag)
+    with pytest.warns(UserWarning, match="B5 as missing.*--bands"):
+        array = read(tmp_path)
+    assert array.values[:, 0, 0].tolist() == [4, 6, 7]
+    assert metadata.scales_of(array) == (0.004, 0.006, 0.007)
+    assert metadata.scales_of(read(tmp_path, bands=[4, 5])) == (0.004, 1)
 
 
 def test_harmonizing_keeps_nodata_and_makes_none(tmp_path):
@@ -147,10 +195,12 @@ def test_a_real_safe_folder_with_uneven_resolutions(data):
         np.testing.assert_array_equal(array.sel(band=name), expected)
 
 
-@pytest.mark.parametrize("pattern", ["", "*MTL.txt", "*MTL.xml", "*MTL.json", "*stac.json", "tar"])
+@pytest.mark.parametrize(
+    "pattern", ["", "*MTL.txt", "*MTL.xml", "*MTL.json", "*stac.json", "tar", "zip"]
+)
 def test_real_landsat_in_each_packaging(data, tmp_path, pattern):
-    if pattern == "tar":
-        source = shutil.make_archive(tmp_path / "a", "tar", data / LANDSAT)
+    if pattern in ("tar", "zip"):
+        source = shutil.make_archive(tmp_path / "a", pattern, data / LANDSAT)
     else:
         source = next((data / LANDSAT).glob(pattern)) if pattern else data / LANDSAT
     array = read(source)

@@ -3,14 +3,18 @@ import logging
 import subprocess
 import sys
 import traceback
+from pathlib import Path
 from urllib.request import urlopen
 
 import numpy as np
 import pytest
 
+import bandmorph as bm
 from bandmorph.cli.describe import describe
 from bandmorph.errors import InputError, RunError
 from bandmorph.io import metadata
+from bandmorph.io.formats import gdal_source
+from bandmorph.io.masks import read_mask
 from bandmorph.io.reading import read
 from bandmorph.io.sources.base import source_of
 from bandmorph.io.storage import remote
@@ -108,6 +112,90 @@ def test_transient_errors_are_retried_a_bounded_number_of_times(host):
         read(f"http://{host}/down/a.tif")
     with urlopen(f"http://{host}/count/down/a.tif") as response:
         assert int(response.read()) == remote.ATTEMPTS
+
+
+def sparse_store(path, zarr_format):
+    """A store whose first chunk of four was never written, and the files of the other three."""
+    values = VALUES.copy()
+    values[:, :100, :100] = 0
+    dataset = labelled(values).chunk(100).to_dataset(name="a")
+    encoding = {"a": {"write_empty_chunks": False, "fill_value": 0}}
+    if zarr_format == 2:
+        encoding = {"a": {"write_empty_chunks": False, "_FillValue": 0}}
+    to_zarr(dataset, path, zarr_format=zarr_format, encoding=encoding)
+    chunks = sorted(file for file in (path / "a").rglob("[01]*") if file.is_file())
+    assert len(chunks) == 3
+    return values, chunks
+
+
+def forbid(files):
+    for file in list(files):
+        file.with_name(f"{file.name}.forbidden").touch()
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_a_403_means_an_absent_chunk_only_while_other_chunks_are_served(host, folder, zarr_format):
+    path = folder / f"sparse{zarr_format}.zarr"
+    values, chunks = sparse_store(path, zarr_format)
+    array = read(f"http://{host}/unlisted/{path.name}", nodata=0)
+    with pytest.warns(UserWarning, match="403 for some chunks"):
+        np.testing.assert_array_equal(array, values)
+    forbid(chunks)
+    with pytest.raises(RunError, match=r"refused.*403.*credentials"):
+        array.compute()
+    forbid(file for file in path.rglob("*") if file.is_file())
+    with pytest.raises(RunError, match="credentials have expired"):
+        array.compute()
+    with pytest.raises(InputError, match=r"403.*credentials"):
+        read(f"http://{host}/unlisted/{path.name}")
+
+
+def test_a_403_never_means_absent_on_a_server_that_says_404(host, folder):
+    values, chunks = sparse_store(folder / "listed.zarr", 3)
+    array = read(f"http://{host}/listed/listed.zarr", nodata=0)
+    np.testing.assert_array_equal(array, values)
+    forbid(chunks[:1])
+    with pytest.raises(RunError, match="403"):
+        array.compute()
+
+
+@pytest.mark.parametrize("scheme", ["gs", "gcs", "GS", "az", "abfs", "abfss", "wasbs", "hdfs"])
+def test_other_stores_are_refused_by_name(tmp_path, monkeypatch, scheme):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(gdal_source, "DatasetReader", None)  # Nothing may reach GDAL.
+    address, scene = f"{scheme}://bucket/a.tif", labelled(pixels((1, 4, 4)))
+    for action in (
+        lambda: read(address),
+        lambda: read([address.replace(".tif", ".zarr")]),
+        lambda: read_mask(address),
+        lambda: bm.write(scene, address),
+        lambda: bm.write(scene, "out.tif", scratch=f"{scheme}://bucket/scratch"),
+    ):
+        with pytest.raises(InputError, match=f"(?i){scheme}://"):
+            action()
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("scheme", ["gs", "s3"])
+def test_an_address_in_a_path_object_is_no_local_path(tmp_path, monkeypatch, scheme):
+    monkeypatch.chdir(tmp_path)
+    path = Path(f"{scheme}://bucket/a.tif")
+    with pytest.raises(InputError, match=r"not supported|lacks a slash"):
+        read(path)
+    with pytest.raises(InputError, match="Cannot write"):
+        bm.write(labelled(pixels((1, 4, 4))), path)
+
+
+def test_an_asset_on_another_store_is_read_by_its_alternate(host):
+    def asset(name, **more):
+        return {"href": f"gs://bucket/{name}.tif", "eo:bands": [{"common_name": name}], **more}
+
+    alternate = {"a": {"href": "az://box/a.tif"}, "b": {"href": f"http://{host}/open/a.tif"}}
+    assets = {"red": asset("red", alternate=alternate), "nir": asset("nir")}
+    item = {"type": "Feature", "assets": assets}
+    np.testing.assert_array_equal(read(item, bands="red"), VALUES[:1])
+    with pytest.raises(InputError, match=r"gs://bucket/nir\.tif: gs:// addresses are not"):
+        read(item)
 
 
 def test_a_product_over_http(host):

@@ -13,20 +13,19 @@ from rasterio.windows import Window
 from bandmorph.errors import InputError
 from bandmorph.io.formats import tiff
 from bandmorph.io.formats.gdal_source import open_dataset
-from bandmorph.io.storage import files, remote
+from bandmorph.io.storage import archives, files, remote
 
 _MOST_MEMBERS_OPENED = 256
 _END_MARKERS = {"JPEG": b"\xff\xd9", "JP2OpenJPEG": b"\xff\xd9", "PNG": b"IEND\xaeB`\x82"}
 _RAW_DRIVERS = ("ENVI", "EHdr")
-_ARCHIVE = re.compile(
-    r"/vsi(?:zip|tar|gzip)/(?:\{(.+)\}|(.+?\.(?:zip|tar|tgz|gz|kmz))(?:/|$))", re.I
-)
 _SUBDATASET = re.compile(r'[A-Za-z]\w+:(?!//)(?:[^"]*"(.+)"|(?:\w+:)*?(/[^:]+))')
 
 
 def location_behind(name: str) -> str | None:
     """The file that holds what GDAL calls `name`, if it is one that can be watched."""
-    if match := _ARCHIVE.match(name) or _SUBDATASET.match(name):
+    if inside := archives.split_name(name):
+        return location_behind(inside[0])
+    if match := _SUBDATASET.match(name):
         return location_behind(match[1] or match[2])
     if name.startswith("/vsis3/"):
         return "s3://" + name.removeprefix("/vsis3/")
@@ -56,8 +55,10 @@ def _collect(dataset: DatasetReader, stamps: dict[str, files.Stamp], seen: set[s
         if name == dataset.name or files.exists(location):
             stamps[location] = files.stamp(location)
     own = location_behind(dataset.name)
-    if own is not None and not _ARCHIVE.match(dataset.name) and not Path(own).is_dir():
-        _check_whole(dataset, own, stamps[own].size)
+    if archives.split_name(dataset.name):
+        _check_whole(dataset, dataset.name, archives.member_size(dataset.name), local=False)
+    elif own is not None and not Path(own).is_dir():
+        _check_whole(dataset, own, stamps[own].size, local=not remote.is_remote(own))
     for name, is_raster in members.items():
         nested = name.lower().endswith(".vrt")
         if is_raster and name not in seen and (nested or len(seen) < _MOST_MEMBERS_OPENED):
@@ -82,10 +83,10 @@ def _members(dataset: DatasetReader) -> dict[str, bool]:
     return members
 
 
-def _check_whole(dataset: DatasetReader, location: str, size: int) -> None:
+def _check_whole(dataset: DatasetReader, location: str, size: int, *, local: bool) -> None:
     if size < 0 or not dataset.count:
         return
-    needed, local = 0, not remote.is_remote(location)
+    needed = 0
     if dataset.driver == "GTiff":
         needed = tiff.bytes_needed(location, size) if local else _end_of_last_blocks(dataset)
     elif dataset.driver in _RAW_DRIVERS:

@@ -1,29 +1,34 @@
 """Reading pixels through GDAL."""
 
+import gzip
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import rasterio
 from rasterio.errors import NotGeoreferencedWarning
-from rasterio.io import DatasetReader
+from rasterio.io import DatasetReader, MemoryFile
 from rasterio.session import DummySession
 from rasterio.windows import Window
 
 from bandmorph._stored_names import stored_as
 from bandmorph.io.sources.base import Index, length
 from bandmorph.io.sources.stored import Decoder, StoredSource, require_unchanged
-from bandmorph.io.storage import files, remote
+from bandmorph.io.storage import archives, files, remote
 
 _OPTIONS = {
     "GDAL_NUM_THREADS": "1",  # Dask supplies the threads. OpenJPEG would start one per CPU.
     "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",  # A cut JPEG would read as grey.
     "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",  # That path reads a cut PNG without a word.
+    "CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO",  # That would leave a file beside the input.
 }
 _IS_REMOTE = re.compile(r"/vsi(s3|curl)|https?://")
+
+_gzip_stamps: dict[str, files.Stamp] = {}
 
 
 @contextmanager
@@ -38,8 +43,22 @@ def open_dataset(name: str, *, sidecars: bool = True) -> Iterator[DatasetReader]
             options["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
     _ignore_missing_georeferencing()
     # GDAL finds AWS credentials by itself. rasterio's session would import boto3 to do so.
-    with rasterio.Env(session=DummySession(), **options), DatasetReader(name) as dataset:
-        yield dataset
+    with rasterio.Env(session=DummySession(), **options):
+        _forget_replaced_gzip(name)
+        with DatasetReader(name) as dataset:
+            yield dataset
+
+
+def _forget_replaced_gzip(name: str) -> None:
+    """GDAL keeps an index of the last gzip file by its name alone. Opening another drops it."""
+    location, _ = archives.split_name(name) or (name, "")
+    if not location.lower().endswith((".gz", ".tgz")) or not Path(location).is_file():
+        return
+    stamp = files.stamp(location)
+    if _gzip_stamps.setdefault(location, stamp) != stamp:
+        with MemoryFile(gzip.compress(b"no raster"), ext=".gz") as other, suppress(OSError):
+            DatasetReader(f"/vsigzip/{other.name}")
+        _gzip_stamps[location] = stamp
 
 
 def _ignore_missing_georeferencing() -> None:

@@ -3,8 +3,10 @@
 import functools
 import itertools
 import math
+import random
+import warnings
 from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Literal
 
@@ -17,6 +19,7 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from bandmorph._stored_names import stored_as
+from bandmorph.errors import RunError
 from bandmorph.io.formats.variables import Layout, as_slice
 from bandmorph.io.formats.zarr_blosc import guarded, read_guarded
 from bandmorph.io.sources.base import Index, digest, overlap, shifted
@@ -24,6 +27,8 @@ from bandmorph.io.sources.stored import Decoder, StoredSource, blocks_over, requ
 from bandmorph.io.storage import files, limits, remote
 
 _DASK_CHUNK_BYTES = 32 * 2**20
+_HEADERS = ("zarr.json", ".zmetadata", ".zgroup", ".zarray")
+_MOST_WITNESSES = 64
 
 
 def is_zipped(location: str) -> bool:
@@ -31,22 +36,65 @@ def is_zipped(location: str) -> bool:
 
 
 class _RemoteFiles(AsyncFileSystemWrapper):
-    """A file system that lets zarr use the process's own connections, and retries requests."""
+    """A file system that lets zarr use the process's own connections, and retries requests.
+
+    A server that forbids listing answers 403 for a key that is absent, as it does for bad
+    credentials. Such a key counts as absent only while one of the `witnesses` is served.
+    """
 
     cachable = False
 
-    def __init__(self, filesystem: AbstractFileSystem) -> None:
+    def __init__(self, filesystem: AbstractFileSystem, root: str) -> None:
         super().__init__(filesystem, asynchronous=True)
-        self._cat_file = async_wrapper(self._cat_with_retries, obj=self)
+        self._cat_file = async_wrapper(self._cat_unless_absent, obj=self)
+        self.root, self.witnesses = root, [f"{root}/{name}" for name in _HEADERS]
+        self.warning = ""  # For when a 403 is taken for absence.
 
-    def _cat_with_retries(self, path: str, **byte_range: int | None) -> bytes:
-        return remote.with_retries(lambda: self.sync_fs.cat_file(path, **byte_range))
+    def _fetch(self, path: str, **byte_range: int | None) -> bytes:
+        def attempt() -> bytes:
+            try:
+                return self.sync_fs.cat_file(path, **byte_range)
+            except Exception as error:
+                if getattr(error, "status", None) == 403:
+                    raise PermissionError("HTTP status 403") from None
+                raise
+
+        return remote.with_retries(attempt)
+
+    def _cat_unless_absent(self, path: str, **byte_range: int | None) -> bytes:
+        try:
+            return self._fetch(path, **byte_range)
+        except PermissionError as error:
+            if not (self._hides_absence and self._serves_a_witness()):
+                raise PermissionError(
+                    f"access to {path.removeprefix(self.root)} is refused ({error}). The "
+                    "credentials may be wrong or have expired"
+                ) from None
+        if self.warning:
+            warnings.warn(self.warning, stacklevel=1)
+        raise FileNotFoundError(path)
+
+    @functools.cached_property
+    def _hides_absence(self) -> bool:
+        try:
+            self._fetch(f"{self.root}/.no-such-key")
+        except (PermissionError, FileNotFoundError) as error:
+            return isinstance(error, PermissionError)
+        return False
+
+    def _serves_a_witness(self) -> bool:
+        for path in self.witnesses:
+            with suppress(PermissionError, FileNotFoundError):
+                self._fetch(path, start=0, end=1)
+                self.witnesses = [path]
+                return True
+        return False
 
 
 def open_store(location: str) -> Store:
     if remote.is_remote(location):
         filesystem, path = remote.filesystem(location)
-        return FsspecStore(_RemoteFiles(filesystem), read_only=True, path=path)
+        return FsspecStore(_RemoteFiles(filesystem, path), read_only=True, path=path)
     if is_zipped(location):
         return ZipStore(location, mode="r")
     return LocalStore(location, read_only=True)
@@ -55,7 +103,26 @@ def open_store(location: str) -> Store:
 @functools.lru_cache(maxsize=64)
 def _open_array(location: str, path: str, zarr_format: Literal[2, 3], version: str) -> zarr.Array:
     store = open_store(location)
-    return guarded(zarr.open_array(store, path=path, mode="r", zarr_format=zarr_format))
+    array = zarr.open_array(store, path=path, mode="r", zarr_format=zarr_format)
+    if isinstance(store, FsspecStore):
+        # Metadata may be public where pixels are not, so only a chunk vouches for a chunk.
+        folder = f"{store.path}/{path}".rstrip("/")
+        store.fs.witnesses = [f"{folder}/{key}" for key in _some_chunk_keys(array)]
+        store.fs.warning = (
+            f"{files.shown(location)} answers 403 for some chunks and serves others. Those are "
+            "taken as never written, and read as the fill value. A server that allows listing "
+            "tells the two apart."
+        )
+    return guarded(array)
+
+
+def _some_chunk_keys(array: zarr.Array) -> list[str]:
+    """The keys of chunks all over an array, of which even a sparse one is likely to have one."""
+    counts = [-(-n // m) for n, m in zip(array.shape, array.shards or array.chunks, strict=True)]
+    total = math.prod(counts)
+    numbers = random.Random(0).sample(range(total), min(total, _MOST_WITNESSES))
+    places = (tuple(map(int, np.unravel_index(number, counts))) for number in numbers)
+    return list(map(array.metadata.encode_chunk_key, places))
 
 
 def as_dask(array: zarr.Array) -> da.Array:
@@ -111,7 +178,15 @@ class ZarrSource(StoredSource):
 
     def check_unchanged(self) -> None:
         # Without this, a store that is gone would read as its fill value.
-        require_unchanged(self.header, self.stamp)
+        try:
+            require_unchanged(self.header, self.stamp)
+        except RunError:
+            if not remote.is_remote(self.header) or files.exists(self.header):
+                raise
+            raise RunError(
+                f"{files.shown(self.location)} is no longer served. It has gone, or the "
+                "credentials have expired. Open it again."
+            ) from None
 
     def _chunk_files(
         self, index: Index, rows: slice, cols: slice

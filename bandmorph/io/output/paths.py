@@ -8,7 +8,7 @@ from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from bandmorph.errors import InputError
-from bandmorph.io.storage import remote
+from bandmorph.io.storage import archives, remote
 
 FORMATS = {".tif": "cog", ".tiff": "cog", ".zarr": "zarr"}
 
@@ -32,7 +32,7 @@ def resolved(path: str) -> str:
         return f"s3://{bucket}/{'/'.join(steps)}"
     if path.lower().startswith("file://"):
         path = unquote(urlsplit(path).path)
-    if re.match(r"[\w+]{2,}://|/vsi\w+/", path):
+    if remote.is_remote(path) or re.match(r"[\w+]{2,}://|/vsi\w+/", path):
         raise InputError(
             f"Cannot write to {remote.redact(path)}. Give a path on disk or an s3:// URL."
         )
@@ -73,6 +73,8 @@ def _files_behind(name: str) -> Iterator[str]:
     """Each file that a name may stand for, such as that of NETCDF:"file":variable."""
     candidates = [name, *re.findall(r'"([^"]+)"', name)]
     candidates += [re.sub(r"^(?:(?:zip|tar|gzip|vrt)://|/vsi(?:zip|tar|gzip)/)+|[!?].*", "", name)]
+    if inside := archives.split_name(name):
+        candidates.append(inside[0])
     endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
     for candidate in candidates:
         url = urlsplit(candidate.removeprefix("/vsicurl/")) if "http" in candidate[:13] else None

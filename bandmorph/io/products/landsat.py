@@ -1,9 +1,7 @@
 """Landsat products, by their MTL file in text, XML or JSON."""
 
-import io
 import json
 import re
-import tarfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -12,7 +10,8 @@ from xml.etree import ElementTree
 from bandmorph.errors import InputError
 from bandmorph.io.formats.gdal import open_gdal
 from bandmorph.io.products.product import Asset, Product
-from bandmorph.io.storage import files, limits
+from bandmorph.io.storage import files
+from bandmorph.io.storage.archives import Archive
 
 METADATA_NAME = re.compile(r"(.*)_MTL\.(txt|xml|json)", re.IGNORECASE)
 
@@ -25,7 +24,8 @@ _TM = {
     **{"1": "blue", "2": "green", "3": "red", "4": "nir", "5": "swir16", "7": "swir22"},
     **{"6": "lwir", "6_VCID_1": "lwir", "6_VCID_2": "lwir_high_gain", "8": "pan"},
 }
-_MSS = {str(number): "" for number in range(1, 8)}
+_MSS = ("green", "red", "nir08", "nir09")  # Bands 4 to 7 of Landsat 1 to 3, and 1 to 4 after.
+_NULLS = ("", "NULL", "NONE")
 _QUALITY = {
     "FILE_NAME_QUALITY_L1_PIXEL": "QA_PIXEL",
     "FILE_NAME_QUALITY_L1_RADIOMETRIC_SATURATION": "QA_RADSAT",
@@ -40,20 +40,10 @@ def open_landsat(metadata: str) -> Product:
     return _product(metadata, files.read_document(metadata), find)
 
 
-def open_tar(location: str) -> Product:
-    """A product in the tar file that the USGS delivers."""
-    with files.accessing(location, "a tar file"), tarfile.open(location) as archive:
-        members = {files.name_of(member.name): member for member in archive if member.isfile()}
-        documents = [member for name, member in members.items() if METADATA_NAME.fullmatch(name)]
-        if len({member.name.rpartition(".")[0] for member in documents}) != 1:
-            raise InputError(f"{location} does not hold one Landsat product. Unpack it first.")
-        limits.check_document(f"{documents[0].name} in {location}", documents[0].size)
-        content = (archive.extractfile(documents[0]) or io.BytesIO()).read()
-    paths = {
-        name: f"/vsitar/{{{location}}}/{member.name.removeprefix('./')}"
-        for name, member in members.items()
-    }
-    return _product(location, content, paths.get)
+def open_archived(archive: Archive, member: str) -> Product:
+    """A product in an archive, such as the tar file that the USGS delivers, by its MTL file."""
+    paths = {files.name_of(name): archive.gdal_name(name) for name in archive.sizes}
+    return _product(archive.location, archive.read_document(member), paths.get)
 
 
 def _product(metadata: str, content: bytes, find: Callable[[str], str | None]) -> Product:
@@ -72,7 +62,13 @@ def _product(metadata: str, content: bytes, find: Callable[[str], str | None]) -
         "product": fields.get("LANDSAT_PRODUCT_ID") or fields.get("LANDSAT_SCENE_ID"),
         "datetime": fields.get("DATE_ACQUIRED"),
     }
-    return Product(files.shown(metadata), assets, attrs, (metadata,))
+    title, doubt = files.shown(metadata), ""
+    if missing := [f"B{number}" for number in _bands(fields) if _is_missing(fields, number)]:
+        doubt = (
+            f"{title} marks {', '.join(missing)} as missing, so the scene is read without. "
+            "Name the bands that you want with --bands."
+        )
+    return Product(title, assets, attrs, (metadata,), bands_doubt=doubt)
 
 
 def _fields(content: bytes) -> Iterator[tuple[str, str]]:
@@ -92,11 +88,33 @@ def _leaves(tree: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield from _leaves(tree[key]) if isinstance(tree[key], dict) else [(key, str(tree[key]))]
 
 
-def _assets(fields: dict[str, str], find: Callable[[str], str | None]) -> Iterator[Asset]:
+def _bands(fields: dict[str, str]) -> dict[str, str]:
     sensor = fields.get("SENSOR_ID", "")
-    bands = _MSS if sensor == "MSS" else _TM if "TM" in sensor else _OLI
+    if sensor != "MSS":
+        return _TM if "TM" in sensor else _OLI
+    early = any(f"FILE_NAME_BAND_{number}" in fields for number in (5, 6, 7))
+    early |= fields.get("SPACECRAFT_ID", "").endswith(("1", "2", "3"))
+    return {str(number): name for number, name in enumerate(_MSS, 4 if early else 1)}
+
+
+def _is_missing(fields: dict[str, str], number: str) -> bool:
+    """Whether the band was never received. It may still have a file, full of nodata."""
+    if present := fields.get(f"PRESENT_BAND_{number}", "").strip().upper():
+        return present in ("M", "N")
+    return any(text.strip().upper() in _NULLS for text in _rescaling(fields, number))
+
+
+def _rescaling(fields: dict[str, str], key: str) -> list[str]:
+    """A band's scale and offset as they are written, if they are."""
+    for quantity in ("TEMPERATURE", "REFLECTANCE", "RADIANCE"):
+        if f"{quantity}_MULT_BAND_{key}" in fields:
+            return [fields[f"{quantity}_{term}_BAND_{key}"] for term in ("MULT", "ADD")]
+    return []
+
+
+def _assets(fields: dict[str, str], find: Callable[[str], str | None]) -> Iterator[Asset]:
     level2 = fields.get("PROCESSING_LEVEL", "").startswith("L2")
-    for number, common in bands.items():
+    for number, common in _bands(fields).items():
         thermal = common.startswith("lwir")
         key = f"ST_B{number}" if level2 and thermal else number
         file_name = fields.get(f"FILE_NAME_BAND_{key}", "")
@@ -104,16 +122,17 @@ def _assets(fields: dict[str, str], find: Callable[[str], str | None]) -> Iterat
         if not location or (level2 and "_L2S" not in file_name):
             continue
         name = f"{('ST_' if thermal else 'SR_') if level2 else ''}B{number}"
-        quantities = ("TEMPERATURE", "REFLECTANCE", "RADIANCE")
-        quantity = next((q for q in quantities if f"{q}_MULT_BAND_{key}" in fields), None)
+        texts = _rescaling(fields, key) or ["", ""]
+        scale, offset = (None if text.strip().upper() in _NULLS else float(text) for text in texts)
         yield Asset(
             name,
             partial(open_gdal, location),
-            (number, f"B{number}", *([common] if common else [])),
+            (number, f"B{number}", common),
             nodata=0,
-            scale=float(fields[f"{quantity}_MULT_BAND_{key}"]) if quantity else None,
-            offset=float(fields[f"{quantity}_ADD_BAND_{key}"]) if quantity else None,
-            default=common != "pan" and not (level2 and thermal),
+            scale=scale,
+            offset=offset,
+            default=not (common == "pan" or (level2 and thermal) or _is_missing(fields, number)),
+            common_name=common.removesuffix("_high_gain"),
         )
     for key, name in _QUALITY.items():
         if key in fields and (location := find(files.name_of(fields[key]))):

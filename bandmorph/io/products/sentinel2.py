@@ -1,7 +1,6 @@
 """Sentinel-2: SAFE folders and zips, EOPF Zarr stores, and folders of band files."""
 
 import re
-import zipfile
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,13 +14,18 @@ from bandmorph.io.formats.gdal import open_gdal
 from bandmorph.io.metadata.georeferencing import parse_crs
 from bandmorph.io.products.product import Asset, Product
 from bandmorph.io.raster import Raster
-from bandmorph.io.storage import files, limits
+from bandmorph.io.storage import files
+from bandmorph.io.storage.archives import Archive
 
 # In spectral order, which is also the order of the metadata's band_id.
 COMMON_NAMES = {
     **{"B01": "coastal", "B02": "blue", "B03": "green", "B04": "red", "B05": "rededge1"},
     **{"B06": "rededge2", "B07": "rededge3", "B08": "nir", "B8A": "nir08", "B09": "nir09"},
     **{"B10": "cirrus", "B11": "swir16", "B12": "swir22"},
+}
+SCL_CLASSES = {
+    **{0: "nodata", 1: "saturated", 2: "dark", 3: "shadow", 4: "vegetation", 5: "bare"},
+    **{6: "water", 7: "unclassified", 8: "cloud_medium", 9: "cloud_high", 10: "cirrus", 11: "snow"},
 }
 SCALE, OFFSET, FIRST_OFFSET_BASELINE = 1e-4, -0.1, 4.0
 _LAYERS = (*COMMON_NAMES, "SCL", "AOT", "WVP")
@@ -31,13 +35,12 @@ _IMAGE_NAME = re.compile(
 )
 
 
-def _asset(
-    name: str, opener: Callable[[], Raster], scale: float | None = None, offset: float | None = None
-) -> Asset:
+def _asset(name: str, opener: Callable[[], Raster], **described: Any) -> Asset:
     if name not in COMMON_NAMES:
-        return Asset(name, opener, nodata=0, default=False)
+        classes = SCL_CLASSES if name == "SCL" else {}
+        return Asset(name, opener, nodata=0, default=False, class_names=classes, **described)
     aliases = name.replace("B0", "B"), COMMON_NAMES[name]
-    return Asset(name, opener, aliases, nodata=0, scale=scale, offset=offset)
+    return Asset(name, opener, aliases, nodata=0, common_name=COMMON_NAMES[name], **described)
 
 
 def _finest_images(paths: Sequence[str]) -> dict[str, str]:
@@ -57,32 +60,21 @@ def open_safe(metadata: str) -> Product:
     return _safe(files.shown(folder), metadata, files.read_document(metadata), find)
 
 
-def open_zipped_safe(location: str, archive: zipfile.ZipFile, member: str) -> Product:
-    limits.check_document(f"{member} in {location}", archive.getinfo(member).file_size)
-    folder, names = member.removesuffix(files.name_of(member)), set(archive.namelist())
-
-    def find(path: str) -> str | None:
-        return f"/vsizip/{{{location}}}/{folder}{path}" if folder + path in names else None
-
-    return _safe(location, location, archive.read(member), find)
+def open_archived_safe(archive: Archive, member: str) -> Product:
+    find = partial(archive.find_beside, member)
+    return _safe(archive.location, archive.location, archive.read_document(member), find)
 
 
 def _safe(title: str, document: str, xml: bytes, find: Callable[[str], str | None]) -> Product:
     with files.accessing(document, "Sentinel-2 metadata"):
         root = ElementTree.fromstring(xml)
-        tags = ("BOA_QUANTIFICATION_VALUE", "L2A_BOA_QUANTIFICATION_VALUE", "QUANTIFICATION_VALUE")
-        texts = (root.findtext(f".//{tag}") for tag in tags)
-        steps = float(next(filter(None, texts), 10000))
-        added = {
-            list(COMMON_NAMES)[int(element.attrib["band_id"])]: float(element.text or 0)
-            for element in (*root.iter("BOA_ADD_OFFSET"), *root.iter("RADIO_ADD_OFFSET"))
-        }
+        layers = _described_layers(root)
     listed = [
         (e.text or "").strip() for e in (*root.iter("IMAGE_FILE"), *root.iter("IMAGE_FILE_2A"))
     ]
     present = [found for path in listed if (found := find(f"{path}.jp2") or find(f"{path}.tif"))]
     assets = [
-        _asset(name, partial(open_gdal, path), scale=1 / steps, offset=added.get(name, 0) / steps)
+        _asset(name, partial(open_gdal, path), **layers.get(name, {}))
         for name, path in _finest_images(present).items()
     ]
     attrs = {
@@ -91,6 +83,37 @@ def _safe(title: str, document: str, xml: bytes, find: Callable[[str], str | Non
         "processing_baseline": root.findtext(".//PROCESSING_BASELINE"),
     }
     return Product(title, assets, attrs, (document,))
+
+
+def _described_layers(root: ElementTree.Element) -> dict[str, dict[str, Any]]:
+    """The scale, offset and wavelength of each layer, as far as the metadata gives them."""
+
+    def steps_of(*prefixes: str) -> float:
+        texts = (root.findtext(f".//{prefix}QUANTIFICATION_VALUE") for prefix in prefixes)
+        return float(next(filter(None, texts), 0))
+
+    names, steps = list(COMMON_NAMES), steps_of("BOA_", "L2A_BOA_", "") or 10000
+    layers: dict[str, dict[str, Any]] = {n: {"scale": 1 / steps, "offset": 0.0} for n in names}
+    for element in (*root.iter("BOA_ADD_OFFSET"), *root.iter("RADIO_ADD_OFFSET")):
+        layers[names[int(element.attrib["band_id"])]]["offset"] = float(element.text or 0) / steps
+    for element in root.iter("Spectral_Information"):
+        if centre := element.findtext("Wavelength/CENTRAL"):
+            layers[names[int(element.attrib["bandId"])]].update(
+                wavelength=float(centre), fwhm=_fwhm(element), wavelength_units="nm"
+            )
+    for name in ("AOT", "WVP"):
+        if own := steps_of(f"{name}_", f"L2A_{name}_"):
+            layers[name] = {"scale": 1 / own}
+    return layers
+
+
+def _fwhm(band: ElementTree.Element) -> float | None:
+    """From the response curve. MIN and MAX are that curve's ends, up to twice as far apart."""
+    response = list(map(float, band.findtext("Spectral_Response/VALUES", "").split()))
+    half = max(response, default=0) / 2
+    above = [at for at, value in enumerate(response) if value >= half]
+    step = float(band.findtext("Spectral_Response/STEP") or 1)
+    return step * (above[-1] - above[0] + 1) if above else None
 
 
 def open_band_folder(folder: str, names: Sequence[str]) -> Product | None:

@@ -27,6 +27,8 @@ class Stamp(NamedTuple):
 def locate(path: str | os.PathLike[str]) -> str:
     """A name for `path` that holds in any working directory."""
     text = os.fspath(path)
+    if remote.is_unsupported(text):
+        return text  # It is refused if it is used, which a STAC item's asset may never be.
     if is_remote(text):
         scheme, _, rest = text.partition("://")
         if not is_s3(text):  # Spaces and accents, leaving what is encoded already.
@@ -101,6 +103,7 @@ def _http_get(url: str, headers: dict[str, str], most: int) -> tuple["Message", 
     from urllib.error import HTTPError
     from urllib.request import Request, urlopen
 
+    remote.refuse_unsupported(url)
     address, login = remote.split_login(url)
     request = Request(address, headers=headers)
     for name, value in login.items():

@@ -22,6 +22,11 @@ FIRST_DELAY_SECONDS = 0.25
 CONNECT_SECONDS = 5
 STALL_SECONDS = 30
 
+# Any scheme but those that wrap a file, and those of a server after a Path has dropped a slash.
+_ADDRESS = re.compile(
+    r"(?!(?:file|zip|tar|gzip|vrt):)([a-z][a-z\d-]+)://|(s3|https?|gc?s|az|abfss?|wasbs?):/", re.I
+)
+_SUPPORTED = ("s3://", "http://", "https://")
 _USERINFO = re.compile(r"(?<=://)(?:[^/\s:]+:(?!\d+/)\S*|[^/\s]*)@")
 _QUERY = re.compile(r"\?[^\s'\"<>]*[^\s'\"<>:,.)]")
 _AUTHORIZATION = re.compile(r"(?i)(authorization['\"]?: *|x-amz-security-token['\"]?: *)[^\r\n]+")
@@ -35,8 +40,28 @@ _LOGGERS_THAT_SEE_URLS = (
 
 
 def is_remote(path: object) -> bool:
-    """Whether `path` is an S3 or HTTP address."""
-    return isinstance(path, str) and path.lower().startswith(("s3://", "http://", "https://"))
+    """Whether `path` is an address on a server, of a supported kind or not."""
+    return isinstance(path, str) and bool(_ADDRESS.match(path))
+
+
+def is_unsupported(path: str) -> bool:
+    return is_remote(path) and not path.lower().startswith(_SUPPORTED)
+
+
+def refuse_unsupported(path: str) -> None:
+    """Raise for an address such as gs://, before any request is made."""
+    if not is_unsupported(path):
+        return
+    scheme = path.partition(":")[0].lower()
+    if f"{scheme}://" in _SUPPORTED:
+        raise InputError(
+            f"{redact(path)} lacks a slash after {scheme}:/. Give an address as text, not a Path."
+        )
+    raise InputError(
+        f"Cannot use {redact(path)}: {scheme}:// addresses are not supported. Use a path on disk "
+        "or s3://. An input may also be https://, or GDAL's name for the file, such as "
+        "/vsigs/bucket/key or /vsiaz/container/key."
+    )
 
 
 def is_s3(path: str) -> bool:
@@ -90,6 +115,7 @@ def _switched_on(variable: str, default: str = "NO") -> bool:
 
 def storage_options(url: str) -> dict[str, object]:
     """The fsspec options for `url`. botocore finds the keys for S3 by itself."""
+    refuse_unsupported(url)
     _redact_library_logs()
     if not is_s3(url):
         aiohttp = require("aiohttp", "s3", "Reading Zarr over HTTP")
@@ -139,6 +165,7 @@ def gdal_path(location: str) -> str:
     """GDAL's name for a path or address."""
     if not is_remote(location):
         return location
+    refuse_unsupported(location)
     return f"/vsis3/{location[len('s3://') :]}" if is_s3(location) else f"/vsicurl/{location}"
 
 
