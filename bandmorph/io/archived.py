@@ -83,10 +83,10 @@ def _only_raster(archive: Archive) -> str:
     images = [name for name in members if name.lower().endswith(_IMAGES)]
     syntax = f"{archive.kind}://{archive.location}!NAME"
     if len(images) == 1:
-        if len(rasters) > 1:
+        if passed_over := [name for name in rasters if name not in images]:
             warnings.warn(
-                f"{archive.location} holds {_some(rasters)}, and {images[0]} is read. Name the "
-                f"one that you want as {syntax}.",
+                f"{archive.location} also holds {_some(passed_over)}, but {images[0]} is read. "
+                f"Name the one that you want as {syntax}.",
                 stacklevel=5,
             )
         return images[0]

@@ -51,6 +51,7 @@ def _located(path: str) -> str:
 
 def _glob(root: str, pattern: str) -> list[str]:
     """Matches below `root`, whose own name is never read as a pattern. Hidden names never match."""
+    remote.refuse_unsupported(root)
     if not remote.is_s3(root):
         found = glob.glob(pattern, root_dir=root, recursive=True)  # noqa: PTH207
         return sorted({files.locate(Path(root, name)) for name in found})

@@ -8,7 +8,7 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 import pytest
-import rasterio.shutil
+import rasterio
 import xarray as xr
 
 import bandmorph as bm
@@ -59,14 +59,25 @@ def test_the_one_raster_is_found_among_other_files(tmp_path, name, kind):
     assert (metadata.crs_of(array), metadata.transform_of(array)) == (UTM, TRANSFORM)
 
 
-def test_a_mask_and_a_mosaic_are_not_further_rasters(tmp_path):
+def test_a_mask_is_no_further_raster(tmp_path):
     with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=False):
         path = write_raster(
             tmp_path / "in/a.tif", VALUES, edit=lambda f: f.write_mask(VALUES[0] > 9)
         )
     assert (tmp_path / "in/a.tif.msk").exists()
-    rasterio.shutil.copy(path, tmp_path / "in/a.vrt", driver="VRT")
     np.testing.assert_array_equal(read(packed(path.parent, "tar"))["valid"], VALUES[0] > 9)
+
+
+def test_a_vrt_stands_for_its_members(tmp_path):
+    bands = ""
+    for number in (1, 2):
+        write_raster(tmp_path / f"in/{number}.tif", VALUES + number)
+        name = f'<SourceFilename relativeToVRT="1">{number}.tif</SourceFilename>'
+        bands += f"<VRTRasterBand><SimpleSource>{name}</SimpleSource></VRTRasterBand>"
+    size = 'rasterXSize="50" rasterYSize="40"'
+    (tmp_path / "in/a.vrt").write_text(f"<VRTDataset {size}>{bands}</VRTDataset>")
+    expected = np.concatenate([VALUES + 1, VALUES + 2])
+    np.testing.assert_array_equal(read(packed(tmp_path / "in", "zip")), expected)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -18,6 +18,7 @@ from bandmorph.io.masks import read_mask
 from bandmorph.io.reading import read
 from bandmorph.io.sources.base import source_of
 from bandmorph.io.storage import remote
+from bandmorph.jobs import matching
 from tests.io import http_server
 from tests.io.http_server import PASSWORD, SIGNATURE
 from tests.io.inputs import labelled, pixels, tiled, to_zarr, write_raster
@@ -168,6 +169,7 @@ def test_other_stores_are_refused_by_name(tmp_path, monkeypatch, scheme):
         lambda: read(address),
         lambda: read([address.replace(".tif", ".zarr")]),
         lambda: read_mask(address),
+        lambda: matching.band_files(f"{scheme}://bucket/scene", ["*.tif"]),
         lambda: bm.write(scene, address),
         lambda: bm.write(scene, "out.tif", scratch=f"{scheme}://bucket/scratch"),
     ):
