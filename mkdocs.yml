@@ -39,6 +39,7 @@ nav:
       - From other libraries: migrating.md
   - Files:
       - Inputs: inputs.md
+      - Metadata: metadata.md
       - Outputs: outputs.md
   - Running:
       - Scale and failure: scale.md

@@ -108,7 +108,8 @@ def names_of_files(folder):
     xr.DataArray(scene.values, name="band", dims=scene.dims).to_netcdf(folder / "in.nc")
     for name in ("in.tif", "in.zarr", "in.nc"):
         os.utime(folder / name, ns=(1, 1))
-        yield name, repr(source_of(bm.read(folder / name).data).recipe())
+        options = {"nodata": None} if name == "in.nc" else {}  # or NetCDF's default fill counts
+        yield name, repr(source_of(bm.read(folder / name, **options).data).recipe())
     yield "mask", repr(source_of(bm.read_mask(folder / "in.tif", bits=[1]).data).recipe())
     for name in ("out.tif", "out.zarr"):
         with Destination(folder / name) as destination:

@@ -11,7 +11,7 @@ import numpy as np
 from bandmorph._stored_names import stored_as
 from bandmorph.api import checks
 from bandmorph.api.declaration import ImageT, Validity, operator
-from bandmorph.errors import InputError
+from bandmorph.errors import InputError, warn_of
 from bandmorph.operators.composition import BOOLEAN
 from bandmorph.operators.expression import Mapped, Marked, Node
 from bandmorph.operators.footprints import Footprint, FootprintLike
@@ -32,6 +32,7 @@ def _flagged(block: Block, classes: tuple[int, ...], bits: tuple[int, ...]) -> n
 
 def _flags(call: OperatorCall, classes: Flags, bits: Flags) -> Node:
     """The flagged pixels. A nodata value that was asked for, or that means clear, takes part."""
+    from bandmorph.io.mask_checks import doubt_on_flags
     from bandmorph.io.masks import flag_rule
 
     rule, marking = flag_rule(classes, bits), call.node.marking
@@ -41,6 +42,7 @@ def _flags(call: OperatorCall, classes: Flags, bits: Flags) -> Node:
             "classification or the quality band."
         )
     rule.check("The mask", 1, call.dtype)
+    warn_of([doubt_on_flags("The image", call.image.pixels, rule, classes, bits)])
     assert marking is not None
     chosen = bool(rule.classes or rule.bits)
     nodata = tuple(n for n in marking.nodata[0] if rule(np.array([n], call.dtype))[0] != chosen)

@@ -8,25 +8,44 @@ import shutil
 import time
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dask.utils import format_bytes
 
-from bandmorph.errors import ConvergenceError, InputError, RunError
+from bandmorph.errors import ConvergenceError, InputError, RunError, warn_of
 from bandmorph.io.output import Destination, Sink
 from bandmorph.io.storage import remote
 from bandmorph.io.storage.folders import open_folder
 from bandmorph.operators.expression import digest
+from bandmorph.pipeline.arrays import provenance
 from bandmorph.pipeline.arrays.images import Image
 from bandmorph.pipeline.graphs import input_paths
 from bandmorph.pipeline.runtime.progress import Progress
 from bandmorph.pipeline.runtime.runners import Runner, Threads, current_runner
 from bandmorph.pipeline.staged.chain import Chain
+from bandmorph.pipeline.staged.finishing import Finish, NodataTakenError, finishes
 from bandmorph.pipeline.staged.outputs import FileOutput
 from bandmorph.pipeline.staged.planning import Plan
 from bandmorph.pipeline.tiles.recipe import InputArray, Recipe
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_STILL_SEEN = (
+    "{} masked pixels of {} keep their values, so tools that look only at nodata still see them. "
+    "To write them as nodata, give --masked-as-nodata (masked_as_nodata=True)."
+)
+_WIDENED = (
+    "{} is {}, since valid pixels have the least and the greatest {} value. To keep the type, name "
+    "a value that no valid pixel has with --nodata."
+)
+_VALID_NOT_KEPT = (
+    "The option valid holds for one operator alone, so masked_as_nodata leaves its pixels as they "
+    'are. To mask them, give the image a coordinate: .assign_coords(valid=(("y", "x"), valid)).'
+)
 
 
 @dataclass(frozen=True)
@@ -70,8 +89,8 @@ def _tile_shape(chunks: int | Sequence[int] | None, multiple: int) -> tuple[int,
     return rows, columns
 
 
-def _assemble(sink: Sink, _: None) -> None:
-    sink.assemble()
+def _assemble(sink: Sink, _: None) -> int:
+    return sink.assemble()
 
 
 class Writer:
@@ -84,7 +103,7 @@ class Writer:
         chunks: int | Sequence[int] | None = None,
     ) -> None:
         image = Image(result)
-        self.template = image.template()
+        self.template, self._doubts = image.template(), [*image.doubts, *image.nodata_doubts]
         masks = {name: InputArray.of(array) for name, array in image.mask_coordinates().items()}
         self._masks = tuple(masks)
         targets = image.node, *(node for node, _ in masks.values())
@@ -106,12 +125,44 @@ class Writer:
                 f"has {format_bytes(free)}. Free some, or name a larger disk with --scratch."
             )
 
-    def _stage(self, destination: Destination, scratch: str, progress: bool | None) -> None:
+    def _stage(
+        self, destination: Destination, scratch: str, progress: bool | None, masked_as_nodata: bool
+    ) -> list[str]:
+        """Write all tiles and assemble them. Gives sentences for a warning."""
+        from bandmorph.io.metadata import standardise
+
+        steps = provenance.record_of(self.template.attrs)["steps"]
+        last = steps[-1] if steps and isinstance(steps[-1], dict) else {}
+        template, is_cog = standardise(self.template), destination.format == "cog"
+        *others, widest = finishes(template, is_cog, last.get("invalid") != "all", masked_as_nodata)
+        for file, finish in others:
+            with suppress(NodataTakenError):
+                unmarked = self._run(destination, scratch, progress, file, finish)
+                break
+        else:
+            file, finish = widest
+            unmarked = self._run(destination, scratch, progress, file, finish)
+        shown = remote.redact(destination.path)
+        if unmarked:
+            return [_STILL_SEEN.format(f"{unmarked:,}", shown)]
+        if file.dtype.itemsize > template.dtype.itemsize:
+            return [_WIDENED.format(shown, file.dtype, template.dtype)]
+        return [_VALID_NOT_KEPT] if masked_as_nodata and "valid" in last else []
+
+    def _run(
+        self,
+        destination: Destination,
+        scratch: str,
+        progress: bool | None,
+        file: xr.DataArray,
+        finish: Finish,
+    ) -> int:
         sinks = []
 
         def begin(job: str) -> tuple[FileOutput, bool]:
-            sinks.append(sink := destination.begin(self.template, job=job, tile=self.plan.tile))
-            return FileOutput(sink, self._masks), sink.resumed
+            job += repr(finish) if finish.changes_tiles else ""
+            sinks.append(sink := destination.begin(file, job=job, tile=self.plan.tile))
+            return FileOutput(sink, self._masks, finish), sink.resumed
 
         open_folder(scratch).make("")
         self.chain.tidy(scratch)
@@ -119,8 +170,9 @@ class Writer:
         with Progress(self.chain.tiles, self.plan.passes, progress) as bar:
             self.chain.run(scratch, bar, begin)
             bar.describe("assembling")
-            list(self.runner.run(_assemble, sinks[0], [None], "assemble"))
+            ((_, unmarked),) = self.runner.run(_assemble, sinks[0], [None], "assemble")
             bar.describe("done")
+        return unmarked
 
     def write(
         self,
@@ -130,13 +182,14 @@ class Writer:
         compress: str | None = None,
         scratch: str | os.PathLike[str] | None = None,
         progress: bool | None = None,
+        masked_as_nodata: bool = False,
         protect: Iterable[str] = (),
     ) -> Summary:
         """`protect` names more files that the output must not replace."""
         start = time.perf_counter()
         inputs = [*self.paths, *protect]
         destination = Destination(path, overwrite=overwrite, inputs=inputs, compress=compress)
-        destination.check(self.template)
+        warn_of([*self._doubts, *destination.check(self.template)])
         if self.plan.memory > self.plan.memory_limit:  # planning refuses our own tiles, not Dask's
             warnings.warn(
                 f"Dask may need {format_bytes(self.plan.memory)} for the chunks behind this image, "
@@ -155,13 +208,14 @@ class Writer:
                 raise InputError(f"{error} Name a writable folder with --scratch.") from error
         with destination:
             try:
-                self._stage(destination, folder, progress)
+                notes = self._stage(destination, folder, progress, masked_as_nodata)
             except (InputError, ConvergenceError):  # it would fail again: nothing to resume
                 open_folder(folder).remove()
                 destination.discard()
                 raise
             open_folder(folder).remove()
             destination.commit()
+        warn_of(notes)
         convergence = tuple(
             {"method": "seams"}
             if history is None
@@ -181,6 +235,7 @@ def write(
     chunks: int | tuple[int, int] | None = None,
     scratch: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    masked_as_nodata: bool = False,
 ) -> Summary:
     """Compute an image and write it, in memory that follows the tile and not the scene.
 
@@ -205,6 +260,9 @@ def write(
         A folder that all workers see, for staged tiles. By default they lie beside the output.
     progress
         Show a progress bar. By default only in a terminal or a notebook.
+    masked_as_nodata
+        Write every invalid pixel as nodata, for tools that do not look at masks. If the image has
+        no nodata value, one that no valid pixel has is chosen.
 
     Examples
     --------
@@ -216,7 +274,12 @@ def write(
     """
     writer = Writer(image, chunks=chunks)
     return writer.write(
-        path, overwrite=overwrite, compress=compress, scratch=scratch, progress=progress
+        path,
+        overwrite=overwrite,
+        compress=compress,
+        scratch=scratch,
+        progress=progress,
+        masked_as_nodata=masked_as_nodata,
     )
 
 

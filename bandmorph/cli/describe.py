@@ -7,10 +7,11 @@ from typing import Any
 import xarray as xr
 
 from bandmorph.io.metadata.arrays import PLANES
-from bandmorph.io.metadata.bands import bands_of, colormap_of, nbits_of
+from bandmorph.io.metadata.bands import bands_of, nbits_of
 from bandmorph.io.metadata.dimensions import raster_dims
 from bandmorph.io.metadata.georeferencing import grid_of
 from bandmorph.io.metadata.grid import crs_name
+from bandmorph.io.metadata.legends import colormap_of
 from bandmorph.io.sources.base import source_of
 from bandmorph.pipeline.graphs import input_paths
 

@@ -84,6 +84,11 @@ def add_output(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace the output if it exists")
     add("--compress", metavar="CODEC", help="deflate, zstd, none; lzw for .tif; lz4 for .zarr")
     add(
+        "--masked-as-nodata",
+        action="store_true",
+        help="write invalid pixels as nodata, for tools that ignore masks",
+    )
+    add(
         "--chunks",
         type=_type(values.COUNT),
         metavar="N",

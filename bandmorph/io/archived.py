@@ -1,11 +1,10 @@
 """Finding the one raster in an archive, among its sidecars and documents."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path, PurePath
 
-from bandmorph.errors import InputError
+from bandmorph.errors import InputError, warn_of
 from bandmorph.io.formats import netcdf_content
 from bandmorph.io.formats.gdal import open_gdal
 from bandmorph.io.formats.gdal_source import open_dataset
@@ -42,7 +41,7 @@ def open_archived(
         raise InputError(f"{archive.location} cannot be read with the header beside it. {_UNPACK}")
     raster = _open_member(archive, member, bands, variables)
     if unread := _beside(archive.location, _ADDITIONS if raster.grid.crs else _SIDECARS):
-        warnings.warn(f"{archive.location} is read without {unread}. {_UNPACK}", stacklevel=4)
+        warn_of([f"{archive.location} is read without {unread}. {_UNPACK}"])
     return raster
 
 
@@ -84,10 +83,11 @@ def _only_raster(archive: Archive) -> str:
     syntax = f"{archive.kind}://{archive.location}!NAME"
     if len(images) == 1:
         if passed_over := [name for name in rasters if name not in images]:
-            warnings.warn(
-                f"{archive.location} also holds {_some(passed_over)}, but {images[0]} is read. "
-                f"Name the one that you want as {syntax}.",
-                stacklevel=5,
+            warn_of(
+                [
+                    f"{archive.location} also holds {_some(passed_over)}, but {images[0]} is read. "
+                    f"Name the one that you want as {syntax}."
+                ]
             )
         return images[0]
     if len(rasters) == 1:

@@ -7,28 +7,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from bandmorph._stored_names import stored_as
-from bandmorph.errors import InputError
+from bandmorph.errors import InputError, warn_of
 from bandmorph.io.detection import SourceLike, as_raster, identify
+from bandmorph.io.mask_checks import doubt_on_flags
 from bandmorph.io.metadata import arrays
 from bandmorph.io.metadata.bands import Band
 from bandmorph.io.metadata.dimensions import raster_dims
 from bandmorph.io.metadata.georeferencing import grid_of
 from bandmorph.io.metadata.grid import Grid
 from bandmorph.io.products.product import Product
+from bandmorph.io.products.sentinel2 import SCL_CLASSES
 from bandmorph.io.raster import Raster, pixel_map
 from bandmorph.io.sources import derived
-from bandmorph.io.sources.base import Index, Source, source_of
+from bandmorph.io.sources.base import Source, source_of
 
 Flags = int | str | Sequence[int | str] | None
 GridLike = SourceLike | xr.DataArray | xr.Dataset
 
-# Sentinel-2's scene classification (SCL).
-CLASSES = {
-    **{"nodata": (0,), "saturated": (1,), "dark": (2,), "shadow": (3,), "vegetation": (4,)},
-    **{"bare": (5,), "water": (6,), "unclassified": (7,), "cloud_medium": (8,)},
-    **{"cloud_high": (9,), "cloud": (8, 9), "cirrus": (10,), "snow": (11,)},
-}
+CLASSES = {name: (value,) for value, name in SCL_CLASSES.items()} | {"cloud": (8, 9)}
 # QA_PIXEL of Landsat Collection 2.
 BITS = {
     **{"fill": (0,), "dilated_cloud": (1,), "cirrus": (2,), "cloud": (3,), "shadow": (4,)},
@@ -65,19 +61,6 @@ class FlagRule:
                 f"{title} is {dtype}, which has no bit {max(self.bits)}. Bits count from 0, in "
                 "an integer band."
             )
-
-
-@stored_as("_Flagged")
-class _Flagged(derived.DerivedSource):
-    def __init__(self, part: Source, rule: FlagRule) -> None:
-        super().__init__(part)
-        self.rule, self.dtype = rule, np.dtype(bool)
-
-    def settings(self) -> tuple[object, ...]:
-        return (self.rule,)
-
-    def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
-        out[...] = self.rule(self.parts[0].read(index, rows, cols))
 
 
 def read_mask(
@@ -118,9 +101,12 @@ def read_mask(
     [[False, True], [False, True]]
     """
     rule, grid = flag_rule(classes, bits), None if like is None else _grid_like(like)
+    found = None
     if isinstance(source, xr.DataArray):
         if (stored := source_of(source.data)) is None:
-            return _flag_array(source, rule, grid)
+            flags = _flag_array(source, rule, grid)
+            warn_of([doubt_on_flags("The array", source.data, rule, classes, bits)])
+            return flags
         extra, coords = _extra_dimensions(source)
         raster = Raster("the array", stored, (), grid_of(source), {}, extra, coords)
     elif isinstance(found := identify(source), Product):
@@ -128,7 +114,9 @@ def read_mask(
     else:
         raster = as_raster(found, None, None)
     rule.check(raster.title, raster.source.band_count, raster.source.dtype)
-    flagged: Source = _Flagged(raster.source, rule)
+    if not isinstance(found, Product):
+        warn_of([doubt_on_flags(raster.title, raster.source, rule, classes, bits)])
+    flagged: Source = derived.Tested(raster.source, rule)
     if grid is not None and not raster.grid.matches(grid):
         to_old = pixel_map(raster.title, raster.grid, grid)
         flagged = derived.Resampled(flagged, to_old, grid.shape, [False])

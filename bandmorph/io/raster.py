@@ -9,9 +9,11 @@ import xarray as xr
 from rasterio.transform import Affine
 
 from bandmorph.errors import InputError
+from bandmorph.io.metadata import common_names
 from bandmorph.io.metadata.arrays import assemble, shared_attrs
-from bandmorph.io.metadata.bands import Band
+from bandmorph.io.metadata.bands import Band, with_common_names
 from bandmorph.io.metadata.grid import Grid
+from bandmorph.io.metadata.legends import LEGEND_ATTRS
 from bandmorph.io.sources import derived
 from bandmorph.io.sources.base import Source, lazy
 from bandmorph.io.storage import limits
@@ -34,6 +36,8 @@ class Raster:
     coords: dict[Hashable, xr.Variable] = field(default_factory=dict)  # Along extra or band dims.
     planes: dict[Hashable, Source] = field(default_factory=dict)  # valid, alpha: one band each.
     documents: tuple[str, ...] = ()  # The metadata files that it was read from.
+    plane_attrs: dict[Hashable, dict[Hashable, object]] = field(default_factory=dict)
+    doubts: tuple[str, ...] = ()  # Sentences for a warning.
     nodata_doubt: str = ""  # A warning, for when the user gives no nodata.
 
     def named(self, name: str) -> "Raster":
@@ -46,7 +50,8 @@ class Raster:
         coords = dict(self.coords)
         for name, plane in self.planes.items():
             dims = (*self.extra_dims[: len(plane.extra_shape)], "y", "x")
-            coords[name] = xr.Variable(dims, lazy(derived.Plane(plane), chunks))
+            values = lazy(derived.Plane(plane), chunks)
+            coords[name] = xr.Variable(dims, values, self.plane_attrs.get(name))
         meaning = [(band.nodata, band.scale, band.offset) for band in self.bands]
         data = lazy(derived.Described(self.source, self.documents, meaning), chunks)
         return assemble(data, self.extra_dims, self.bands, self.grid, coords, self.attrs)
@@ -80,6 +85,9 @@ def _find_band(title: str, bands: Sequence[Band], key: int | str) -> int:
         if text.lower() in map(str.lower, band.aliases)
         or (isinstance(key, str) and band.name and text.lower() == band.name.lower())
     ]
+    if not matches:
+        common = common_names.spellings([band.common_name for band in with_common_names(bands)])
+        matches = [at for at, words in enumerate(common) if text.lower() in words]
     if len(matches) == 1:
         return matches[0]
     if matches:
@@ -212,7 +220,7 @@ def stack(title: str, rasters: Sequence[Raster]) -> Raster:
     if masks:
         planes["valid"] = masks[0] if len(masks) == 1 else derived.AllNonZero(masks)
     attrs = shared_attrs([raster.attrs for raster in rasters])
-    attrs.pop("colormap", None)
+    attrs = {key: value for key, value in attrs.items() if key not in LEGEND_ATTRS}
     bands = [band for raster in rasters for band in raster.bands]
     return replace(
         first,
@@ -226,6 +234,7 @@ def stack(title: str, rasters: Sequence[Raster]) -> Raster:
         coords={name: value for name, value in first.coords.items() if "band" not in value.dims},
         planes=planes,
         documents=tuple(name for raster in rasters for name in raster.documents),
+        doubts=tuple(doubt for raster in rasters for doubt in raster.doubts),
     )
 
 

@@ -3,14 +3,13 @@
 import enum
 import math
 import operator
-import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 import xarray as xr
 
-from bandmorph.errors import InputError
+from bandmorph.errors import InputError, warn_of
 from bandmorph.io.detection import SourceLike, as_raster, identify
 from bandmorph.io.metadata.bands import replace_nodata
 from bandmorph.io.raster import crop, harmonized
@@ -92,8 +91,7 @@ def read(
         raster = crop(raster, box)
     if nodata is not FROM_METADATA:
         raster = replace(raster, bands=replace_nodata(raster.bands, nodata, raster.source.dtype))
-    elif raster.nodata_doubt:
-        warnings.warn(raster.nodata_doubt, stacklevel=2)
+    warn_of([*raster.doubts, raster.nodata_doubt if nodata is FROM_METADATA else ""])
     if harmonize:
         if not getattr(found, "offset_known", True) and not any(b.offset for b in raster.bands):
             raise InputError(

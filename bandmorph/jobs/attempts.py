@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from bandmorph._version import __version__
-from bandmorph.errors import BandmorphError, InputError, OutputBusyError, RunError
+from bandmorph.errors import BandmorphError, InputError, OutputBusyError, RunError, held_warnings
 from bandmorph.io.storage import files, remote
 from bandmorph.jobs import report, stamps
 from bandmorph.jobs.report import Outcome
@@ -75,7 +75,7 @@ def _attempt(task: SceneTask, write: Callable[[bool], dict[str, Any]]) -> Outcom
         reason, replace = task.need()  # again: another run may have done it since
         if reason is None:
             return outcome(task, report.SKIPPED)
-        with Peak() as peak:
+        with Peak() as peak, held_warnings() as doubts:
             done = write(replace)
     except _TooLargeError:
         return outcome(task, report.PENDING)
@@ -89,6 +89,7 @@ def _attempt(task: SceneTask, write: Callable[[bool], dict[str, Any]]) -> Outcom
         return outcome(task, report.FAILED, error=message_of(error), seconds=seconds, **facts)
     seconds = time.perf_counter() - start
     done |= {"pixels_per_second": round(done["pixels"] / seconds), "peak_memory": peak.bytes}
+    done["warnings"] = list(map(remote.redact, doubts)) or None
     return outcome(task, report.DONE, reason=reason, seconds=round(seconds, 3), **facts, **done)
 
 

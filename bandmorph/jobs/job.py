@@ -49,7 +49,7 @@ class Job:
         Also draw each scene beside its output, in this PNG file, which is replaced with it.
     overwrite
         Also replace outputs that no job made from the same scene.
-    compress, chunks, scratch
+    compress, masked_as_nodata, chunks, scratch
         As for `write`.
     report
         Where to write the JSON report. It may hold ``{time}``.
@@ -96,6 +96,7 @@ class Job:
         preview: _Path | None = None,
         overwrite: bool | None = None,
         compress: str | None = None,
+        masked_as_nodata: bool | None = None,
         chunks: int | None = None,
         scratch: _Path | None = None,
         report: _Path | None = None,

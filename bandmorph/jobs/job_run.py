@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from bandmorph.errors import InputError, RunError
+from bandmorph.errors import InputError, RunError, warn_of
 from bandmorph.io.output import locks, paths
 from bandmorph.io.storage import files, remote
 from bandmorph.jobs import attempts, dispatch, dry_run, logs, matching, report, templates
@@ -155,6 +155,8 @@ class JobRun:
         if not repeated:
             level = levels.get(outcome.status, logging.INFO)
             logs.event("scene", _line(outcome), level, **dataclasses.asdict(outcome))
+        for message in outcome.warnings or ():
+            warn_of([f"{outcome.input}: {message}"])
         if time.monotonic() > self._next_save:
             self._save_or_warn(self._report("running"))
 

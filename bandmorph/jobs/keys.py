@@ -104,6 +104,9 @@ JOB = {
     "preview": Key(SCENE_PATH, "Also draw each scene beside its output, in this .png file."),
     "overwrite": Key(values.FLAG, "Also replace outputs that no job made from the same scene."),
     "compress": Key(values.choice(_CODECS), "The outputs' compression."),
+    "masked_as_nodata": Key(
+        values.FLAG, "Write invalid pixels as nodata, chosen if there is none."
+    ),
     "chunks": Key(values.COUNT, "The side of a tile (default: chosen to fit)."),
     "scratch": Key(values.PATH, "Where tiles are staged (default: beside each output)."),
     "report": Key(_template(("time",)), "The JSON report (default: beside the job file)."),

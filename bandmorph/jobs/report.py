@@ -39,6 +39,7 @@ class Outcome:
     tiles: int | None = None
     resumed_tiles: int | None = None
     convergence: list[dict[str, Any]] | None = None
+    warnings: list[str] | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,7 +52,8 @@ class Report:
         A dict for each scene, with its ``input``, ``output`` and ``status``: "done", "skipped"
         (up to date), "busy" (another run has it), "failed" or "pending". Where they apply, also
         ``reason``, ``error``, ``started``, ``seconds``, ``pixels``, ``pixels_per_second``,
-        ``peak_memory`` (bytes), ``worker``, ``tiles``, ``resumed_tiles`` and ``convergence``.
+        ``peak_memory`` (bytes), ``worker``, ``tiles``, ``resumed_tiles``, ``convergence`` and
+        ``warnings``.
     job
         The job file, if there is one.
     started, seconds

@@ -59,6 +59,7 @@ class Request:
     overwrite: bool = False
     overwrite_preview: bool = False
     compress: str | None = None
+    masked_as_nodata: bool = False
     chunks: int | None = None
     scratch: str | None = None
 
@@ -141,6 +142,7 @@ class SceneRun:
             compress=request.compress,
             scratch=request.scratch,
             progress=progress,
+            masked_as_nodata=request.masked_as_nodata,
             protect=request.inputs,
         )
         if self._preview:

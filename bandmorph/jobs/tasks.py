@@ -58,6 +58,7 @@ class SceneTask:
     overwrite: bool = False
     force: bool = False
     compress: str | None = None
+    masked_as_nodata: bool = False
     chunks: int | None = None
     scratch: str | None = None
 
@@ -75,7 +76,7 @@ class SceneTask:
                 self.date_masks and Match(p, self.source).fill(*self.date_masks) for p in inputs
             ]
         same = ("output", "reading", "steps", "preview", "compress", "chunks", "scratch")
-        given = {name: getattr(self, name) for name in same}
+        given = {name: getattr(self, name) for name in (*same, "masked_as_nodata")}
         return Request(
             inputs, date_masks=masks, overwrite=overwrite, overwrite_preview=True, **given
         )
@@ -123,6 +124,7 @@ class TaskMaker:
             [step.shares_order for step in self._steps if step.needs_fit],
             {name: value for name, value in self._reading.items() if value is not False},
             job.get("compress"),
+            *(["masked_as_nodata"] if job.get("masked_as_nodata") else []),
         ]
         self._settings = stamps.digest(json.dumps(deciding, default=_identity, sort_keys=True))
 
@@ -165,6 +167,7 @@ class TaskMaker:
             overwrite=job.get("overwrite", False),
             force=self._force,
             compress=job.get("compress"),
+            masked_as_nodata=job.get("masked_as_nodata", False),
             chunks=job.get("chunks"),
             scratch=job.get("scratch") and anchored(job["scratch"], self._folder),
         )

@@ -7,6 +7,21 @@ import numpy as np
 from bandmorph.operators.expression import Marking
 
 
+class NearLimit(float):
+    """A nodata value near the end of its type. Programs round such values in their own ways, so
+    as in GDAL, it stands for every value whose sum with it would overflow."""
+
+    def __repr__(self) -> str:
+        return f"NearLimit({float(self)!r})"
+
+
+def differs_from(band: np.ndarray, nodata: float) -> np.ndarray:
+    if not isinstance(nodata, NearLimit):
+        return band != nodata
+    with np.errstate(over="ignore"):
+        return np.isfinite(band + band.dtype.type(nodata)) | ~np.isfinite(band)
+
+
 def representable(value: float | None, dtype: np.dtype) -> tuple[float, ...]:
     """`value` as a number that pixels of `dtype` can equal, or nothing if they cannot."""
     if value is None or value != value:
@@ -14,6 +29,8 @@ def representable(value: float | None, dtype: np.dtype) -> tuple[float, ...]:
     if dtype.kind == "f":
         with np.errstate(over="ignore"):
             stored = float(dtype.type(value))
+        if dtype.itemsize >= 4 and np.finfo(dtype).max / 2 < abs(stored) < np.inf:
+            return (NearLimit(stored),)
         return (stored,) if np.isfinite(stored) or stored == value else ()
     low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
     return (int(value),) if low <= value <= high and int(value) == value else ()
@@ -31,7 +48,7 @@ def find_valid(
     valid = np.full(pixels.shape if per_band else (1, *pixels.shape[1:]), marking.rule != "all")
     combine = np.logical_or if marking.rule == "all" else np.logical_and
     for number, (band, nodata) in enumerate(zip(pixels, marking.nodata, strict=True)):
-        tests = [band != value for value in nodata]
+        tests = [differs_from(band, value) for value in nodata]
         tests += [band == band] if band.dtype.kind == "f" else []
         tests += [mask[number] != 0 for mask in masks if len(mask) > 1]
         for test in tests[1:]:

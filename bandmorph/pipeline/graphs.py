@@ -122,14 +122,15 @@ class _Part(NamedTuple):
     held: Sequence[object]  # what it was given besides arrays
     nbytes: float
     chunk_bytes: float
+    is_boolean: bool
 
 
 def _part(
     name: str, needs: Iterable[str], held: Sequence[object], facts: Mapping[str, Any]
 ) -> _Part:
-    size = np.dtype(facts.get("dtype")).itemsize
+    size = (dtype := np.dtype(facts.get("dtype"))).itemsize
     whole, chunk = (size * math.prod(facts.get(key, [math.nan])) for key in ("shape", "chunksize"))
-    return _Part(name, needs, held, whole, chunk)
+    return _Part(name, needs, held, whole, chunk, dtype.kind == "b")
 
 
 def _parts(array: object) -> Iterator[_Part]:
@@ -152,6 +153,18 @@ def _parts(array: object) -> Iterator[_Part]:
         elif str(name).startswith("original-"):
             held = list(layer.values())
         yield _part(name, array.dask.dependencies[name], held, layer.collection_annotations or {})
+
+
+def steps_to(array: da.Array) -> list[_Part]:
+    """The arrays on the way to one, each after those that it needs. Our own results need none."""
+    parts = {
+        part.name: part._replace(needs=())
+        if any(isinstance(held, OwnTasks) for held in part.held)
+        else part
+        for part in _parts(array)
+    }
+    sorter = graphlib.TopologicalSorter({name: part.needs for name, part in parts.items()})
+    return [parts[name] for name in sorter.static_order() if name in parts]
 
 
 def results_in(array: object) -> list[OwnTasks]:

@@ -4,6 +4,7 @@ import json
 import math
 import re
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from xml.etree import ElementTree
 
@@ -17,14 +18,23 @@ from bandmorph.errors import InputError
 from bandmorph.io.formats.gdal_files import location_behind, stamps_of
 from bandmorph.io.formats.gdal_source import GdalSource, open_dataset
 from bandmorph.io.metadata.arrays import plain_tags
-from bandmorph.io.metadata.bands import Band, as_nodata
+from bandmorph.io.metadata.axis_units import metres_in
+from bandmorph.io.metadata.bands import Band, as_nodata, with_common_names
 from bandmorph.io.metadata.grid import Grid
+from bandmorph.io.metadata.legends import as_text
+from bandmorph.io.metadata.tags import attrs_of
 from bandmorph.io.raster import Raster, Selection, choose_bands, stack
 from bandmorph.io.sources import derived
 from bandmorph.io.sources.base import Source
 from bandmorph.io.storage import files, limits, remote
 
 _TYPE_NAME = re.compile(r"bool|u?int(8|16|32|64)|float(16|32|64)")
+_SWATH = (
+    "{} is placed by arrays of latitude and longitude, which are not read with it, so outputs have "
+    "no place. Put it on a grid first, as with `gdalwarp -geoloc`."
+)
+_DRIVERS_WITH_CLASSES = ("ENVI", "HFA", "KEA", "PCIDSK", "RST", "VRT")
+_NAME_COLUMN, _VALUE_COLUMN = "2", "5"  # GDAL's numbers for the uses of an attribute table's
 
 
 def open_gdal(
@@ -68,7 +78,10 @@ def _raster(dataset: DatasetReader, location: str, wanted: Selection) -> Raster:
     chosen = [bands[number - 1] for number in numbers]
     chosen = [replace(b, color="undefined") if b.color == "alpha" else b for b in chosen]
     attrs = _attrs(dataset, numbers, source.dtype)
-    return Raster(title, source, tuple(chosen), _grid(dataset), attrs, planes=planes)
+    grid = _grid(dataset)
+    is_swath = not (grid.transform or grid.gcps) and dataset.tags(ns="GEOLOCATION")
+    doubts = (_SWATH.format(title),) if is_swath else ()
+    return Raster(title, source, tuple(chosen), grid, attrs, planes=planes, doubts=doubts)
 
 
 def _original_dtype(dataset: DatasetReader) -> str | None:
@@ -109,10 +122,53 @@ def _bands(dataset: DatasetReader) -> list[Band]:
         dataset.units,
         strict=True,
     )
-    return [
+    bands = [
         Band(number, name or "", nodata, scale, offset, color.name, units or "")
         for number, (name, nodata, scale, offset, color, units) in enumerate(columns, 1)
     ]
+    return with_common_names([_with_spectrum(dataset, n, band) for n, band in enumerate(bands, 1)])
+
+
+def _with_spectrum(dataset: DatasetReader, number: int, band: Band) -> Band:
+    """A band's place in the spectrum, in ENVI's words or else in those of GDAL 3.10."""
+    tags = {key.lower(): value for key, value in dataset.tags(number).items()}
+    centre, width, units = (tags.get(key) for key in ("wavelength", "fwhm", "wavelength_units"))
+    imagery = dataset.tags(number, "IMAGERY")
+    if centre is None:
+        centre, units = imagery.get("CENTRAL_WAVELENGTH_UM"), "um"
+    wavelength, fwhm = (as_nodata(text, np.float64) for text in (centre, width))
+    if fwhm is None and (microns := as_nodata(imagery.get("FWHM_UM"), np.float64)):
+        fwhm = round(microns * 1e-6 / (metres_in(units) or math.nan), 9)
+    return replace(
+        band,
+        common_name=tags.get("common_name", ""),
+        wavelength=wavelength,
+        fwhm=fwhm,
+        wavelength_units=(wavelength and units) or "",
+    )
+
+
+def _as_vrt(dataset: DatasetReader) -> ElementTree.Element:
+    """GDAL's own account of a dataset, which holds more than rasterio shows."""
+    with MemoryFile(ext=".vrt") as memory:
+        rasterio.shutil.copy(dataset, memory.name, driver="VRT")
+        return ElementTree.fromstring(memory.read().decode(errors="replace"))
+
+
+def _class_names(dataset: DatasetReader, number: int) -> dict[int, str]:
+    """From a band's category names, or from its attribute table."""
+    has_sidecar = any(name.lower().endswith(".aux.xml") for name in dataset.files)
+    if not has_sidecar and dataset.driver not in _DRIVERS_WITH_CLASSES:
+        return {}
+    with suppress(ElementTree.ParseError, ValueError, IndexError):
+        band = _as_vrt(dataset).findall("VRTRasterBand")[number - 1]
+        names = dict(enumerate(each.text for each in band.iter("Category")))
+        uses = [each.text for each in band.iter("Usage")]
+        for at, row in enumerate(band.iter("Row") if _NAME_COLUMN in uses else ()):
+            value = row[uses.index(_VALUE_COLUMN)].text if _VALUE_COLUMN in uses else at
+            names[int(value or 0)] = row[uses.index(_NAME_COLUMN)].text
+        return {value: name for value, name in names.items() if name}
+    return {}
 
 
 def _nodata(dataset: DatasetReader) -> Sequence[object]:
@@ -123,10 +179,7 @@ def _nodata(dataset: DatasetReader) -> Sequence[object]:
     if not {"int64", "uint64"} & set(dataset.dtypes):
         return dataset.nodatavals
     # rasterio passes nodata through a double. A VRT of the dataset spells out every digit.
-    with MemoryFile(ext=".vrt") as memory:
-        rasterio.shutil.copy(dataset, memory.name, driver="VRT")
-        root = ElementTree.fromstring(memory.read())
-    return [band.findtext("NoDataValue") for band in root.findall("VRTRasterBand")]
+    return [band.findtext("NoDataValue") for band in _as_vrt(dataset).findall("VRTRasterBand")]
 
 
 def _masked_bands(dataset: DatasetReader, numbers: Sequence[int]) -> list[int]:
@@ -154,8 +207,8 @@ def _attrs(
     dataset: DatasetReader, numbers: Sequence[int], dtype: np.dtype
 ) -> dict[Hashable, object]:
     attrs: dict[Hashable, object] = {
-        key: files.shown(value)
-        for key, value in plain_tags(dataset.tags()).items()
+        key: files.shown(value) if isinstance(value, str) else value
+        for key, value in plain_tags(attrs_of(dataset.tags())).items()
         if key not in ("NODATA_VALUES", "OVR_RESAMPLING_ALG")
         and not str(key).startswith("Band_")  # ENVI's names, which the bands have already.
     }
@@ -163,9 +216,14 @@ def _attrs(
         attrs["bandmorph"] = dataset.tags()["bandmorph"]
     if len(numbers) == 1 and dataset.colorinterp[numbers[0] - 1] == ColorInterp.palette:
         try:
-            attrs["colormap"] = json.dumps(dataset.colormap(numbers[0]), separators=(",", ":"))
+            attrs["colormap"] = as_text(dataset.colormap(numbers[0]))
         except ValueError:  # Tagged as a palette, but without a table.
             attrs.pop("colormap", None)
+    if len(numbers) == 1 and dtype.kind in "biu":
+        if names := _class_names(dataset, numbers[0]):
+            attrs["class_names"] = as_text(names)
+        elif "class_names" in dataset.tags():
+            attrs["class_names"] = dataset.tags()["class_names"]
     depths = {dataset.tags(number, "IMAGE_STRUCTURE").get("NBITS") for number in numbers}
     if len(depths) == 1 and (nbits := depths.pop()) and dtype.kind == "u":
         attrs["nbits"] = int(nbits)

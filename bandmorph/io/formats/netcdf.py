@@ -16,6 +16,7 @@ from bandmorph.errors import InputError
 from bandmorph.io.formats import netcdf3
 from bandmorph.io.formats.gdal_files import truncated
 from bandmorph.io.formats.variables import Layout, header_variable, open_variables, split_group
+from bandmorph.io.metadata.axis_units import geographic_role
 from bandmorph.io.raster import Raster, Selection
 from bandmorph.io.sources.stored import Decoder, StoredSource, require_unchanged
 from bandmorph.io.storage import files, limits, remote
@@ -54,8 +55,9 @@ def _choices(root: Dataset) -> str:
 
 @stored_as("NetcdfSource")
 class NetcdfSource(StoredSource):
-    def __init__(self, location: str, path: str, variable: Variable, layout: Layout) -> None:
-        self.location, self.path, self.name, self.layout = location, path, variable.name, layout
+    def __init__(self, location: str, variable: Variable, layout: Layout) -> None:
+        self.location, self.name, self.layout = location, variable.name, layout
+        self.path = variable.group().path.strip("/")
         self.shape, self.dtype = layout.shape(variable.shape), layout.dtype
         self.stamp = files.stamp(location)
         chunks = variable.chunking()
@@ -92,8 +94,7 @@ def open_netcdf(
     with files.accessing(location, "NetCDF"), _open_group(location, path) as group:
         _check_whole(location, group)
         group = _holder_of_rasters(location, group)
-        path = group.path.strip("/")
-        stored = _inherited_coordinates(group) | group.variables
+        stored = _geolocation_elsewhere(group) | _inherited_coordinates(group) | group.variables
         header = {
             name: header_variable(
                 location,
@@ -102,6 +103,7 @@ def open_netcdf(
                 object if variable.dtype is str else variable.dtype,
                 {key: variable.getncattr(key) for key in variable.ncattrs()},
                 partial(variable.__getitem__, ...),
+                is_netcdf=True,
             )
             for name, variable in stored.items()
             if len(set(variable.dimensions)) == variable.ndim
@@ -110,7 +112,7 @@ def open_netcdf(
             location,
             header,
             {key: group.getncattr(key) for key in group.ncattrs()},
-            lambda name, layout: NetcdfSource(location, path, stored[str(name)], layout),
+            lambda name, layout: NetcdfSource(location, stored[str(name)], layout),
             bands,
             names,
         )
@@ -133,6 +135,24 @@ def _inherited_coordinates(group: Dataset) -> dict[str, Variable]:
         if variable.dimensions in ((), (name,)) and name not in group.dimensions
     }
     return _inherited_coordinates(group.parent) | own
+
+
+def _geolocation_elsewhere(group: Dataset) -> dict[str, Variable]:
+    """Latitudes and longitudes of the group's pixels, which swaths keep in a group of their own."""
+    if group.parent is None or _geolocation(group):
+        return {}
+    own = {(d.group().path, d.name) for v in group.variables.values() for d in v.get_dims()}
+    return {
+        variable.name: variable
+        for other in (*group.parent.groups.values(), group.parent)
+        for variable in _geolocation(other)
+        if {(dim.group().path, dim.name) for dim in variable.get_dims()} <= own
+    }
+
+
+def _geolocation(group: Dataset) -> list[Variable]:
+    variables = group.variables.values()
+    return [each for each in variables if each.ndim >= 2 and geographic_role(each.name, vars(each))]
 
 
 def _check_whole(location: str, group: Dataset) -> None:

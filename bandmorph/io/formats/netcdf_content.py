@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from bandmorph._extras import require
+from bandmorph.errors import warn_of
 from bandmorph.io.formats.gdal import open_gdal
 from bandmorph.io.raster import Raster, Selection
 
@@ -83,9 +84,10 @@ def open_unexamined(
     """Open through GDAL what may be NetCDF, and say so if that leaves it without a place."""
     raster = open_gdal(location, bands, variables)
     if raster.grid.crs is None:
-        warnings.warn(
-            f"GDAL finds no CRS in {raster.title}. If it is NetCDF, its place and other CF "
-            f"metadata may be lost. {remedy}",
-            stacklevel=4,
+        warn_of(
+            [
+                f"GDAL finds no CRS in {raster.title}. If it is NetCDF, its place and other CF "
+                f"metadata may be lost. {remedy}"
+            ]
         )
     return raster

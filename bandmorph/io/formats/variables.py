@@ -12,8 +12,12 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from bandmorph.errors import InputError
 from bandmorph.io.metadata import arrays
+from bandmorph.io.metadata.bands import with_common_names
 from bandmorph.io.metadata.dimensions import raster_dims
 from bandmorph.io.metadata.georeferencing import grid_of
+from bandmorph.io.metadata.losses import place_doubts
+from bandmorph.io.metadata.reviewing import crs_doubt
+from bandmorph.io.metadata.validity import FROM_NETCDF, RANGE_ATTRS, as_unsigned, split_validity
 from bandmorph.io.raster import Raster, Selection, choose_bands, stack
 from bandmorph.io.sources import derived
 from bandmorph.io.sources.base import Index, Source
@@ -81,6 +85,7 @@ def header_variable(
     dtype: DTypeLike,
     attrs: dict[str, Any],
     load: Callable[[], ArrayLike],
+    is_netcdf: bool = False,
 ) -> xr.Variable:
     """A variable with its values if it is a coordinate, and otherwise a stand-in of no size."""
     limits.check_sizes(title, (1, 1, max((*shape, 1))))
@@ -89,14 +94,12 @@ def header_variable(
     dtype = np.dtype(dtype)
     if attrs.get("dtype") == "bool":  # xarray's convention.
         dtype = np.dtype(bool)
-    elif str(attrs.get("_Unsigned")).lower() == "true" and dtype.kind == "i":
-        fill = attrs.get("_FillValue")
-        attrs = attrs if fill is None else attrs | {"_FillValue": int(fill) % 256**dtype.itemsize}
-        dtype = np.dtype(f"u{dtype.itemsize}")
+    attrs, dtype = as_unsigned(attrs, dtype)
     if dtype.kind in "biuf":
         dtype = dtype.newbyteorder("=")
     if len(shape) > 1 and dtype != "S1":
-        return xr.Variable(dims, np.broadcast_to(np.zeros((), dtype), shape), attrs)
+        encoding = {"dtype": dtype} | ({FROM_NETCDF: shape} if is_netcdf else {})  # as xarray's
+        return xr.Variable(dims, np.broadcast_to(np.zeros((), dtype), shape), attrs, encoding)
     values = np.asarray(load())
     if dtype == "S1" and shape:  # NetCDF 3 spells strings out along a last dimension.
         dims, values = dims[:-1], np.char.decode(values.view(f"S{shape[-1]}")[..., 0])
@@ -109,6 +112,9 @@ def _decoded(variable: xr.Variable) -> xr.Variable:
     if " since " not in str(variable.attrs.get("units")) and "scale_factor" not in variable.attrs:
         variable.attrs.pop("_FillValue", None)
         return variable
+    if str(variable.attrs.get("units")).startswith("rad"):  # float32 would be off by metres
+        packing = variable.attrs.keys() & {"scale_factor", "add_offset"}
+        variable.attrs |= {key: np.float64(variable.attrs[key]) for key in packing}
     try:
         with warnings.catch_warnings(action="ignore"):
             decoded = xr.decode_cf(xr.Dataset({"values": variable}))["values"].variable.load()
@@ -121,7 +127,8 @@ def _dataset(variables: Mapping[str, xr.Variable], attrs: dict[str, Any]) -> xr.
     listed = " ".join(
         str(each.get("coordinates", "")) for each in (attrs, *(v.attrs for v in variables.values()))
     )
-    coords = [name for name in listed.split() if name in variables]
+    names = (path.rpartition("/")[2] for path in listed.split())
+    coords = [name for name in names if name in variables]
     return xr.Dataset(variables, attrs=attrs).set_coords(coords)
 
 
@@ -144,7 +151,7 @@ def open_variables(
         raise InputError(f"{title}: {error}") from None
     catalogue = []
     for name in names:
-        array = arrays.variable_of(header, name)
+        array, _, _ = split_validity(arrays.variable_of(header, name))
         extra, band_dim, y, x = raster_dims(array)
         sizes = [array.sizes.get(dim, 1) for dim in (*extra, band_dim, y, x)]
         limits.check_sizes(title, tuple(sizes))
@@ -152,12 +159,11 @@ def open_variables(
             raise InputError(f"{title}: {name} holds {array.dtype}, which cannot be filtered.")
         own = arrays.variable_bands(name, array, alone=len(names) == 1)
         catalogue += [(name, at, band) for at, band in enumerate(own)]
-    chosen = [
-        catalogue[at] for at in choose_bands(title, [band for _, _, band in catalogue], bands)
-    ]
+    every = with_common_names([band for _, _, band in catalogue])
+    chosen = [(*catalogue[at][:2], every[at]) for at in choose_bands(title, every, bands)]
     # One source reads all bands of a variable together.
     groups = [chosen] if len(names) == 1 else [[entry] for entry in chosen]
-    extra = raster_dims(header[names[0]]).extra
+    extra = raster_dims(arrays.variable_of(header, names[0])).extra
     rasters = []
     for group in groups:
         (name, *_), positions, described = zip(*group, strict=True)
@@ -174,7 +180,7 @@ def _variable_raster(
     positions: list[int],
     make_source: Callable[[Hashable, Layout], Source],
 ) -> Raster:
-    array = arrays.variable_of(header, name)
+    array, valid_values, doubt = split_validity(arrays.variable_of(header, name))
     _, band, y, x = raster_dims(array)
 
     def source(key: Hashable, variable: xr.Variable, bands: Sequence[int]) -> Source:
@@ -196,6 +202,25 @@ def _variable_raster(
         elif value.ndim <= 1 and not {y, x} & set(value.dims):
             coords[key] = value
     attrs = arrays.plain_tags(header.attrs) | arrays.portable_attrs(array)
-    attrs.pop("Conventions", None)  # Those of the file, not of what is made from it.
+    for key in ("Conventions", *RANGE_ATTRS):  # Those of the file, not of what is made from it.
+        attrs.pop(key, None)
     data = source(name, array.variable, positions)
-    return Raster(f"{title} ({name})", data, (), grid_of(array), attrs, extra, coords, planes)
+    if valid_values is not None:
+        masks = [derived.Tested(data, valid_values), *filter(None, [planes.get("valid")])]
+        planes["valid"] = derived.AllNonZero([_along(mask, data) for mask in masks])
+    described = {key: _meaning(array.coords[key].attrs) for key in planes.keys() - arrays.PLANES}
+    doubts = (doubt and f"{name}: {doubt}", crs_doubt(header.attrs, array), *place_doubts(array))
+    raster = Raster(f"{title} ({name})", data, (), grid_of(array), attrs, extra, coords, planes)
+    return replace(raster, plane_attrs=described, doubts=doubts)
+
+
+def _along(plane: Source, data: Source) -> Source:
+    """A plane, for each slice of the data."""
+    is_shared = plane.extra_shape != data.extra_shape
+    return derived.Repeated(plane, (), data.extra_shape) if is_shared else plane
+
+
+def _meaning(attrs: Mapping[Hashable, object]) -> dict[Hashable, object]:
+    """What makes a coordinate's raw values a latitude, say."""
+    keys = ("standard_name", "long_name", "units", "scale_factor", "add_offset", "_FillValue")
+    return {key: attrs[key] for key in keys if key in attrs}

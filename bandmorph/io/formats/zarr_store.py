@@ -70,7 +70,7 @@ def open_zarr(
         if isinstance(node, zarr.Array):
             stored, attrs = {"": node}, {}
         else:
-            found, attrs = members(node), dict(node.attrs)
+            found, attrs = members(node), _place_from_parent(location, path) | dict(node.attrs)
             stored = {name: item for name, item in found.items() if isinstance(item, zarr.Array)}
             if variables and len(variables) == 1 and variables[0] in found.keys() - stored.keys():
                 return open_zarr(location, bands, None, found[variables[0]].path)
@@ -88,6 +88,26 @@ def open_zarr(
     if all(band.nodata is None for band in raster.bands) and _zero_may_be_nodata(stored):
         raster = replace(raster, nodata_doubt=_ZERO_FILL.format(title))
     return replace(raster, documents=_coordinate_folders(location, stored))
+
+
+def _place_from_parent(location: str, path: str) -> dict[str, Any]:
+    """What a GeoZarr pyramid's group says of one level: the CRS of all, and its own transform."""
+    above, _, name = path.rpartition("/")
+    if not path:
+        if remote.is_remote(location):  # where asking may be slow, or refused
+            return {}
+        location, name = files.parent_of(location), files.name_of(location)
+    try:
+        attrs: dict[str, Any] = dict(open_node(location, above).attrs)
+    except InputError:
+        return {}
+    pyramid = attrs.get("multiscales")
+    levels = pyramid.get("layout", ()) if isinstance(pyramid, dict) else ()
+    own = next((level for level in levels if level.get("asset") == name), None)
+    shared = ["proj:code", "proj:wkt2", "proj:projjson"]
+    shared += ["spatial:dimensions", "spatial:bbox", "spatial:registration"] if own else []
+    stated = {key: value for key, value in (own or {}).items() if key.startswith("spatial:")}
+    return {key: attrs[key] for key in shared if key in attrs} | stated
 
 
 def _zero_may_be_nodata(stored: dict[str, zarr.Array]) -> bool:

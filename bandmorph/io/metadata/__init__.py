@@ -6,31 +6,38 @@ from bandmorph.io.metadata.arrays import (
     stack_dataset,
     standardise,
     tags_of,
+    variable_of,
+    with_band_dim,
+    with_bands,
     with_nodata,
 )
 from bandmorph.io.metadata.bands import (
     band_names,
     color_interpretation_of,
-    colormap_of,
+    common_names_of,
     nbits_of,
     nodata_of,
     offsets_of,
     scales_of,
     units_of,
 )
+from bandmorph.io.metadata.crs import crs_of
 from bandmorph.io.metadata.dimensions import raster_dims
 from bandmorph.io.metadata.georeferencing import (
-    crs_of,
     gcps_of,
     pixel_size_metres,
     rpcs_of,
     transform_of,
 )
+from bandmorph.io.metadata.legends import class_names_of, colormap_of
+from bandmorph.io.metadata.reviewing import reviewed
 
 __all__ = [
     "band_names",
+    "class_names_of",
     "color_interpretation_of",
     "colormap_of",
+    "common_names_of",
     "crs_of",
     "derive",
     "gcps_of",
@@ -40,6 +47,7 @@ __all__ = [
     "pixel_size_metres",
     "raster_dims",
     "raster_variables",
+    "reviewed",
     "rpcs_of",
     "scales_of",
     "stack_dataset",
@@ -47,5 +55,8 @@ __all__ = [
     "tags_of",
     "transform_of",
     "units_of",
+    "variable_of",
+    "with_band_dim",
+    "with_bands",
     "with_nodata",
 ]

@@ -12,19 +12,30 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from bandmorph.errors import InputError
-from bandmorph.io.metadata.dimensions import raster_dims
+from bandmorph.io.metadata import common_names
+from bandmorph.io.metadata.axis_units import metres_in
+from bandmorph.io.metadata.dimensions import is_band_name, raster_dims
+from bandmorph.io.metadata.history import PIXEL_TYPE
+from bandmorph.io.metadata.labels import band_labels
 
 Nodata = int | float | None
 
 NODATA_ATTRS = ("_FillValue", "missing_value", "fill_value", "nodata", "nodatavals")
+SCALE_ATTRS = ("scale_factor", "add_offset", "scales", "offsets")
+SCALE_COORDS = ("band_scale", "band_offset")
 BAND_COORDS = (
-    *("band_description", "band_nodata", "band_scale", "band_offset"),
-    *("band_color", "band_units"),
+    *("band_description", "band_nodata", *SCALE_COORDS, "band_color", "band_units"),
+    *("band_common_name", "band_wavelength", "band_fwhm"),
 )
-BAND_ATTRS = (
-    *NODATA_ATTRS,
-    *BAND_COORDS,
-    *("scale_factor", "add_offset", "scales", "offsets", "band_names", "long_name", "units"),
+BAND_ATTRS = (*NODATA_ATTRS, *SCALE_ATTRS, *BAND_COORDS, "band_names", "long_name", "units")
+RGB = ("red", "green", "blue")
+
+_LISTS_OF_THE_FILE = ("long_name", "scales", "offsets", "units", "nodatavals", "band_nodata")
+# As CF files, rioxarray and stackstac name them.
+_WAVELENGTH_COORDS = ("wavelength", "wavelengths", "wavelength_3d", "center_wavelength")
+_FOREIGN_COORDS = (
+    *(*_WAVELENGTH_COORDS, "wavelength_units"),
+    *("fwhm", "full_width_half_max", "common_name"),
 )
 
 
@@ -88,37 +99,68 @@ def replace_nodata(bands: Sequence[Band], value: Any, dtype: DTypeLike) -> tuple
     )
 
 
+def own_labels(array: xr.DataArray) -> list[Any] | None:
+    """The labels of the bands. A band that was picked keeps its label as a scalar coordinate."""
+    dim, variables = raster_dims(array).band, array.coords.variables
+    if dim is None:
+        scalars = (k for k in ("band", *variables) if k in variables and not variables[k].ndim)
+        dim = next(filter(is_band_name, scalars), None)
+    return band_labels(variables[dim]) if dim in variables else None
+
+
 def _labels(array: xr.DataArray) -> list[Any]:
     dim = raster_dims(array).band
-    coordinate = array.coords.get("band" if dim is None else dim)
-    count = 1 if dim is None else array.sizes[dim]
-    if coordinate is None or coordinate.size != count or (dim and dim not in array.coords):
-        return list(range(1, count + 1))
-    labels = coordinate.to_numpy().ravel().tolist()
-    return [label.decode() if isinstance(label, bytes) else label for label in labels]
+    return own_labels(array) or list(range(1, 2 if dim is None else array.sizes[dim] + 1))
 
 
-def _per_band(array: xr.DataArray, *keys: str) -> list[object] | None:
+def _listed(key: str, value: Any) -> Any:
+    """An attribute's value, as a list if it has several. rioxarray leaves some as text."""
+    if isinstance(value, str) and key in ("band_names", "band_nodata"):
+        with suppress(ValueError):
+            return json.loads(value)
+        return [name.strip() for name in value.split(",")] if "," in value else value
+    return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def _for_each_band(array: xr.DataArray, key: str, value: Any) -> list[Any] | None:
+    count, labels = len(_labels(array)), own_labels(array)
+    if key == "missing_value" and isinstance(value, list | tuple):
+        value = value[0] if value else None
+    if not isinstance(value, list | tuple):
+        return [value] * count
+    # rioxarray lists every band of the file, whichever were selected since.
+    numbered = labels and all(isinstance(n, int) and 1 <= n <= len(value) for n in labels)
+    if labels and numbered and key in _LISTS_OF_THE_FILE:
+        return [value[label - 1] for label in labels]
+    if len(value) == count:
+        return list(value)
+    return [value[0]] * count if len(set(map(repr, value))) == 1 else None
+
+
+def _per_band(array: xr.DataArray, *keys: str) -> list[Any] | None:
     """One value for each band, from the first of `keys` that is a coordinate or attribute."""
-    labels = _labels(array)
     for key in keys:
-        if key in BAND_COORDS and key in array.coords:
-            value = array.coords[key].to_numpy()
-        elif (value := array.attrs.get(key)) is None:
-            continue
-        if isinstance(value, np.ndarray):
-            value = value.tolist()
-        if not isinstance(value, list | tuple):
-            return [value] * len(labels)
-        # rioxarray lists every band of the file, whichever were selected since.
-        numbered = all(isinstance(label, int) and 1 <= label <= len(value) for label in labels)
-        if numbered and key in ("long_name", "scales", "offsets", "units", "nodatavals"):
-            return [value[label - 1] for label in labels]
-        if len(value) == len(labels):
-            return list(value)
-        if key == "missing_value" and value:
-            return [value[0]] * len(labels)
+        coordinate = array.coords.variables.get(key)
+        is_along_bands = coordinate is not None and coordinate.dims in (
+            (),
+            (raster_dims(array).band,),
+        )
+        if coordinate is not None and is_along_bands and key in (*BAND_COORDS, *_FOREIGN_COORDS):
+            return np.broadcast_to(coordinate.to_numpy(), len(_labels(array))).tolist()
+        value = None if key in _FOREIGN_COORDS else _listed(key, array.attrs.get(key))
+        if value is not None and (values := _for_each_band(array, key, value)):
+            return values
     return None
+
+
+def unplaced_attrs(array: xr.DataArray) -> list[str]:
+    """The attributes whose values differ by band, and cannot be matched to the bands at hand."""
+    stated = array.coords.keys() & SCALE_COORDS
+    return [
+        key
+        for key in ("nodatavals", *(() if stated else ("scales", "offsets")))
+        if key in array.attrs and not _per_band(array, key)
+    ]
 
 
 def band_names(array: xr.DataArray) -> tuple[str, ...] | None:
@@ -168,12 +210,45 @@ def color_interpretation_of(array: xr.DataArray) -> tuple[str, ...] | None:
     return None if colors is None else tuple(map(str, colors))
 
 
-def colormap_of(array: xr.DataArray) -> dict[int, tuple[int, ...]] | None:
-    """The colour table, from pixel value to (red, green, blue, alpha)."""
-    try:
-        return {int(key): tuple(rgba) for key, rgba in json.loads(array.attrs["colormap"]).items()}
-    except (KeyError, TypeError, ValueError, AttributeError):
-        return None  # Other programs use this attribute for the name of a colour ramp.
+def common_names_of(array: xr.DataArray) -> tuple[str, ...]:
+    """A name such as "nir" for each band, or "" if it has none."""
+    names = band_names(array) or [""] * len(_labels(array))
+    stated = _per_band(array, "band_common_name", "common_name") or [""] * len(names)
+    colors = color_interpretation_of(array) or [""] * len(names)
+    bands = (
+        Band(0, name, color=color, common_name=common if isinstance(common, str) else "")
+        for name, color, common in zip(names, colors, stated, strict=True)
+    )
+    return tuple(band.common_name for band in with_common_names(list(bands)))
+
+
+def with_common_names(bands: Sequence[Band]) -> list[Band]:
+    """The bands of a scene, each with the common name that it has or that can be told."""
+    implied = common_names.implied_by([band.name for band in bands])
+    return [
+        replace(band, common_name=band.common_name or by_name or _colour_of_unnamed(band))
+        for band, by_name in zip(bands, implied, strict=True)
+    ]
+
+
+def _colour_of_unnamed(band: Band) -> str:
+    return band.color if not band.name and band.color in RGB else ""
+
+
+def _spectral(array: xr.DataArray, *keys: str) -> list[float | None]:
+    numbers = (as_nodata(value, np.float64) for value in _per_band(array, *keys) or ())
+    return [n if n == n else None for n in numbers] or [None] * len(_labels(array))
+
+
+def _wavelengths(array: xr.DataArray) -> tuple[list[float | None], list[str]]:
+    """The centre of each band, and its unit."""
+    for key in ("band_wavelength", *_WAVELENGTH_COORDS):
+        if key in array.coords and any(values := _spectral(array, key)):
+            usual = array.attrs.get("wavelength_units", "um" if "center" in key else "")
+            units = array.coords[key].attrs.get("units", usual)
+            each = _per_band(array, "wavelength_units") or [units] * len(values)
+            return values, [str(units or unit) for unit in each]
+    return _spectral(array), [""] * len(_labels(array))
 
 
 def nbits_of(array: xr.DataArray) -> int | None:
@@ -183,7 +258,7 @@ def nbits_of(array: xr.DataArray) -> int | None:
 
 
 def bands_of(array: xr.DataArray) -> tuple[Band, ...]:
-    labels = _labels(array)
+    labels, (wavelengths, wavelength_units) = _labels(array), _wavelengths(array)
     columns = (
         [number if isinstance(label, str) else label for number, label in enumerate(labels, 1)],
         band_names(array) or [""] * len(labels),
@@ -192,6 +267,11 @@ def bands_of(array: xr.DataArray) -> tuple[Band, ...]:
         offsets_of(array),
         color_interpretation_of(array) or ["undefined"] * len(labels),
         units_of(array),
+        [()] * len(labels),
+        common_names_of(array),
+        wavelengths,
+        _spectral(array, "band_fwhm", "fwhm", "full_width_half_max"),
+        wavelength_units,
     )
     return tuple(Band(*fields) for fields in zip(*columns, strict=True))
 
@@ -201,7 +281,7 @@ def _strings(values: Sequence[str]) -> np.ndarray:
 
 
 def nodata_metadata(
-    bands: Sequence[Band],
+    bands: Sequence[Band], dtype: np.dtype
 ) -> tuple[dict[Hashable, np.ndarray], dict[Hashable, object]]:
     """The coordinates along the band dimension, and the attributes, that hold nodata."""
     texts = ["" if band.nodata is None else repr(band.nodata) for band in bands]
@@ -210,14 +290,14 @@ def nodata_metadata(
     if bands[0].nodata is None:
         return {}, {}
     # Zarr format 2 swallows _FillValue, and its fill value of 0 does not mean nodata.
-    return {}, {"_FillValue": bands[0].nodata, "nodata": bands[0].nodata}
+    return {}, {"_FillValue": dtype.type(bands[0].nodata), "nodata": bands[0].nodata}
 
 
 def band_metadata(
-    bands: Sequence[Band], dim: Hashable
+    bands: Sequence[Band], dim: Hashable, dtype: np.dtype
 ) -> tuple[dict[Hashable, xr.Variable], dict[Hashable, object]]:
     """The coordinates and attributes from which `bands_of` gives back `bands`."""
-    columns, attrs = nodata_metadata(bands)
+    columns, attrs = nodata_metadata(bands, dtype)
     names = [band.name for band in bands]
     if all(names) and len(set(names)) == len(names):
         columns[dim] = _strings(names)
@@ -232,4 +312,24 @@ def band_metadata(
         columns["band_color"] = _strings([band.color for band in bands])
     if any(band.units for band in bands):
         columns["band_units"] = _strings([band.units for band in bands])
-    return {name: xr.Variable((dim,), values) for name, values in columns.items()}, attrs
+    if any(band.common_name not in _evident(band) for band in bands):
+        columns["band_common_name"] = _strings([band.common_name for band in bands])
+    units = next((band.wavelength_units for band in bands if band.wavelength), "")
+    for name in ("wavelength", "fwhm"):
+        if any(getattr(band, name) for band in bands):
+            columns[f"band_{name}"] = np.array([_in_units(band, name, units) for band in bands])
+    about: dict[Hashable, dict[str, str]] = {
+        **{name: {PIXEL_TYPE: dtype.name} for name in SCALE_COORDS},
+        **{name: {"units": units} for name in ("band_wavelength", "band_fwhm") if units},
+    }
+    return {k: xr.Variable((dim,), values, about.get(k)) for k, values in columns.items()}, attrs
+
+
+def _evident(band: Band) -> tuple[str, ...]:
+    """The common names that need no stating, since the band by itself gives them."""
+    return "", with_common_names([replace(band, common_name="")])[0].common_name
+
+
+def _in_units(band: Band, field: str, units: str) -> float:
+    own, wanted = metres_in(band.wavelength_units), metres_in(units)
+    return (getattr(band, field) or math.nan) * (own / wanted if own and wanted else 1)

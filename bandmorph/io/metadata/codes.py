@@ -14,10 +14,12 @@ import xarray as xr
 from bandmorph.errors import InputError
 from bandmorph.io.metadata.arrays import STORAGE_ATTRS, VALUE_ATTRS
 from bandmorph.io.metadata.bands import Band, as_nodata, bands_of, replace_nodata
+from bandmorph.io.metadata.legends import legend_attrs
 
 ATTRIBUTE = "bandmorph_codes"
 FORMAT_VERSION = 1
 _ATTRS = (*STORAGE_ATTRS, *VALUE_ATTRS)
+_SPECTRAL = ("common_name", "wavelength", "fwhm", "wavelength_units")  # left out if unknown
 
 
 class Record(NamedTuple):
@@ -31,20 +33,20 @@ def _band_record(band: Band) -> dict[str, object]:
     # Nodata is text because JSON has no NaN, and many of its readers no 64-bit integers.
     nodata = None if band.nodata is None else repr(band.nodata)
     plain = {key: getattr(band, key) for key in ("label", "name", "scale", "offset")}
-    return {**plain, "nodata": nodata, "color": band.color, "units": band.units}
+    spectral = {key: value for key in _SPECTRAL if (value := getattr(band, key))}
+    return {**plain, "nodata": nodata, "color": band.color, "units": band.units, **spectral}
 
 
 def describe(array: xr.DataArray, nodata: Sequence[object], order: Mapping[str, Any]) -> str:
     """The record of `array`, about to be encoded under `order`."""
     bands = replace_nodata(bands_of(array), list(nodata), array.dtype)
+    attrs = array.attrs | legend_attrs(array)
     record = {
         "version": FORMAT_VERSION,
         "order": order,
         "dtype": array.dtype.name,
         "bands": [_band_record(band) for band in bands],
-        "attrs": {
-            key: np.asarray(array.attrs[key]).tolist() for key in _ATTRS if key in array.attrs
-        },
+        "attrs": {key: np.asarray(attrs[key]).tolist() for key in _ATTRS if key in attrs},
     }
     return json.dumps(record, default=str)
 
@@ -52,7 +54,9 @@ def describe(array: xr.DataArray, nodata: Sequence[object], order: Mapping[str, 
 def _band(record: Mapping[str, Any], dtype: np.dtype) -> Band:
     name, color, units = (str(record[key]) for key in ("name", "color", "units"))
     nodata, scale, offset = as_nodata(record["nodata"], dtype), record["scale"], record["offset"]
-    return Band(record["label"], name, nodata, float(scale), float(offset), color, units)
+    spectral = {key: record[key] for key in _SPECTRAL if key in record}
+    label = record["label"]
+    return Band(label, name, nodata, float(scale), float(offset), color, units, **spectral)
 
 
 def recorded(array: xr.DataArray) -> Record | None:

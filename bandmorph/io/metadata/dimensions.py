@@ -6,11 +6,13 @@ from typing import NamedTuple
 import xarray as xr
 
 from bandmorph.errors import InputError
+from bandmorph.io.metadata.axis_units import geographic_role
 
 _NAMES = {
-    "y": "y lat latitude lats northing row rows line lines rlat yc ny ydim south_north",
+    "y": "y lat latitude lats northing row rows line lines rlat yc ny ydim south_north "
+    "number_of_lines scanline",
     "x": "x lon long longitude lons easting col cols column columns sample samples rlon xc nx "
-    "xdim west_east",
+    "xdim west_east pixels_per_line ground_pixel",
     "band": "band bands channel channels c variable wavelength wavelengths spectral rgb",
     "extra": "time t times date datetime valid_time year month day season step z level lev plev "
     "depth altitude member ensemble realization scene",
@@ -20,9 +22,10 @@ _ROLE_OF_AXIS = {"Y": "y", "X": "x", "T": "extra", "Z": "extra"}
 _ROLE_OF_STANDARD_NAME = {
     **dict.fromkeys(("latitude", "grid_latitude", "projection_y_coordinate"), "y"),
     **dict.fromkeys(("longitude", "grid_longitude", "projection_x_coordinate"), "x"),
+    "projection_y_angular_coordinate": "y",
+    "projection_x_angular_coordinate": "x",
     "time": "extra",
 }
-_ROLE_OF_UNITS = {"degrees_north": "y", "degrees_east": "x"}
 
 
 class RasterDims(NamedTuple):
@@ -32,21 +35,57 @@ class RasterDims(NamedTuple):
     x: Hashable
 
 
-def role_of(array: xr.DataArray, dim: Hashable) -> str | None:
-    """One of "y", "x", "band" and "extra", if the dimension's name or coordinate tells."""
-    if role := _ROLE_OF_NAME.get(str(dim).lower()):
+def axis_of(array: xr.DataArray, dim: Hashable) -> tuple[Hashable, xr.Variable | None]:
+    """A dimension's own coordinate or else a latitude or longitude along it, with its name."""
+    variables = array.coords.variables
+    along = (k for k, v in variables.items() if v.dims == (dim,) and geographic_role(k, v.attrs))
+    name = dim if dim in variables else next(along, dim)
+    return name, variables.get(name)
+
+
+def geolocation_of(array: xr.DataArray) -> dict[str, Hashable]:
+    """The names of the coordinates that give each pixel a latitude ("y") and longitude ("x")."""
+    variables = array.coords.variables.items()
+    return {role: k for k, v in variables if v.ndim >= 2 and (role := geographic_role(k, v.attrs))}
+
+
+def is_band_name(name: Hashable) -> bool:
+    word = str(name).lower()
+    return _ROLE_OF_NAME.get(word) == "band" or word.startswith("wavelength_")
+
+
+def _own_role(array: xr.DataArray, dim: Hashable) -> str | None:
+    if role := "band" if is_band_name(dim) else _ROLE_OF_NAME.get(str(dim).lower()):
         return role
-    if dim not in array.coords:
+    name, coordinate = axis_of(array, dim)
+    if coordinate is None:
         return None
-    coordinate = array.coords[dim].variable
-    units = str(coordinate.attrs.get("units"))
-    if coordinate.dtype.kind in "mM" or " since " in units or "positive" in coordinate.attrs:
+    is_time = coordinate.dtype.kind in "mM" or str(coordinate.dtype).startswith("period")
+    if is_time or " since " in str(coordinate.attrs.get("units")) or "positive" in coordinate.attrs:
         return "extra"
     return (
         _ROLE_OF_AXIS.get(str(coordinate.attrs.get("axis")).upper())
         or _ROLE_OF_STANDARD_NAME.get(str(coordinate.attrs.get("standard_name")))
-        or _ROLE_OF_UNITS.get(units)
+        or geographic_role(name, coordinate.attrs)
     )
+
+
+def roles_of(array: xr.DataArray) -> dict[Hashable, str | None]:
+    """For each dimension "y", "x", "band" or "extra", if its name or a coordinate tells."""
+    roles = {dim: _own_role(array, dim) for dim in array.dims}
+    if {"y", "x"} <= set(roles.values()):
+        return roles
+    spatial = array.attrs.get("spatial:dimensions")
+    if not isinstance(spatial, list | tuple) or not set(spatial[-2:]) <= roles.keys():
+        name = next(iter(geolocation_of(array).values()), None)
+        spatial = () if name is None else array.coords[name].dims
+        spatial = [dim for dim in spatial if len(spatial) == 2 or roles[dim] != "extra"]
+    if len(spatial) < 2:
+        return roles
+    y, x = spatial[-2:]
+    if roles[y] == "x" or roles[x] == "y":
+        y, x = x, y
+    return roles | {y: "y", x: "x"}
 
 
 def raster_dims(array: xr.DataArray) -> RasterDims:
@@ -55,8 +94,8 @@ def raster_dims(array: xr.DataArray) -> RasterDims:
     Dimensions that nothing identifies are taken in the order band, y, x.
     """
     found: dict[str | None, list[Hashable]] = {role: [] for role in (*_NAMES, None)}
-    for dim in array.dims:
-        found[role_of(array, dim)].append(dim)
+    for dim, known in roles_of(array).items():
+        found[known].append(dim)
     unknown = found[None]
     for role in ("x", "y"):
         if not found[role] and unknown:
@@ -70,4 +109,10 @@ def raster_dims(array: xr.DataArray) -> RasterDims:
             'array.rename(wavelength="band").'
         )
     band, y, x = next(iter(found["band"]), None), found["y"][0], found["x"][0]
+    if band is not None and not array.sizes[band]:
+        raise InputError(
+            "The image has no bands. xarray pairs bands by their labels, so scene.where(mask) has "
+            "none left if the mask is a band with another label. Take that label off first, as "
+            'in scene.where(mask.squeeze("band", drop=True)).'
+        )
     return RasterDims(tuple(dim for dim in array.dims if dim not in (band, y, x)), band, y, x)

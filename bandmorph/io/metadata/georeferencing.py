@@ -1,111 +1,128 @@
 """Reading the grid of a DataArray, which may have been sliced since it was opened."""
 
+import math
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import rasterio
 import xarray as xr
 from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
-from rasterio.errors import CRSError
 from rasterio.rpc import RPC
 from rasterio.transform import Affine
 
-from bandmorph._extras import require
 from bandmorph.errors import InputError
-from bandmorph.io.metadata.dimensions import raster_dims
-from bandmorph.io.metadata.grid import Grid, is_rotated, parse_gcps, parse_rpcs
+from bandmorph.io.metadata.axis_units import metres_in, radians_in
+from bandmorph.io.metadata.crs import CRS_ATTRS, crs_of, mapping_of
+from bandmorph.io.metadata.dimensions import axis_of, raster_dims
+from bandmorph.io.metadata.grid import Grid, axis_attrs, is_rotated, parse_gcps, parse_rpcs
 
-CRS_ATTRS = ("crs", "crs_wkt", "_CRS", "proj:wkt2", "proj:code", "proj:epsg", "epsg")
-GRID_ATTRS = (*CRS_ATTRS, "grid_mapping", "transform", "proj:transform", "spec", "resolution")
-_MAPPING_KEYS = ("crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform", "gcps", "rpcs")
-_METRES_PER_UNIT = {"km": 1000.0, "kilometer": 1000.0, "kilometre": 1000.0, "kilometers": 1000.0}
+_GRID_KEYS = (
+    *CRS_ATTRS,
+    *("grid_mapping", "transform", "spec", "resolution", "zarr_conventions", "multiscales"),
+)
 # How far, as a part of a pixel, a coordinate may stray from an even spacing.
 _EVENNESS = 1e-2
 
 
-def grid_mapping_name(array: xr.DataArray) -> Hashable | None:
-    """The name of the coordinate that holds the CRS, or None."""
-    named = array.encoding.get("grid_mapping", array.attrs.get("grid_mapping"))
-    for name in (str(named).partition(":")[0], "spatial_ref", *array.coords):
-        if name in array.coords and any(key in array.coords[name].attrs for key in _MAPPING_KEYS):
-            return name
+def is_grid_key(name: Hashable) -> bool:
+    """Whether an attribute or coordinate describes the grid, and so goes stale with it."""
+    return name in _GRID_KEYS or str(name).startswith(("spatial:", "proj:"))
+
+
+def stored_shape(array: xr.DataArray) -> tuple[int, ...] | None:
+    """The rows and columns that the attributes' transform was stated for, if they tell."""
+    with suppress(TypeError, ValueError):
+        shape: Any = array.attrs.get("spatial:shape", array.attrs.get("proj:shape"))
+        return tuple(map(int, getattr(array.attrs.get("area"), "shape", shape)))[-2:]
     return None
 
 
-def _mapping(array: xr.DataArray) -> dict[str, Any]:
-    name = grid_mapping_name(array)
-    return {} if name is None else array.coords[name].attrs
+def _geozarr_transform(array: xr.DataArray) -> Affine:
+    attrs = array.attrs
+    on_nodes = attrs.get("spatial:registration") == "node"  # it then places centres, not corners
+    if "spatial:transform" in attrs:
+        transform = Affine(*map(float, attrs["spatial:transform"][:6]))
+    else:
+        _, _, y, x = raster_dims(array)
+        left, bottom, right, top = attrs["spatial:bbox"]
+        rows, cols = (n - on_nodes for n in stored_shape(array) or (array.sizes[y], array.sizes[x]))
+        transform = Affine((right - left) / cols, 0, left, 0, (bottom - top) / rows, top)
+    return transform @ Affine.translation(-0.5, -0.5) if on_nodes else transform
 
 
-def parse_crs(value: object) -> CRS | None:
-    if isinstance(value, dict) and value.keys() & {"wkt", "url"}:  # GDAL's Zarr driver.
-        value = value.get("wkt") or f"EPSG:{value['url'].rpartition('/')[2]}"
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.item() if value.size == 1 else None
-    try:
-        with rasterio.Env():
-            return (CRS.from_user_input(value) or None) if value else None
-    except (CRSError, ValueError, TypeError):
-        return None
-
-
-def crs_of(array: xr.DataArray) -> CRS | None:
-    """The coordinate reference system, or that of the control points."""
-    mapping = _mapping(array)
-    candidates = [mapping.get(key) for key in ("crs_wkt", "spatial_ref", "epsg_code", "proj4")]
-    candidates += [array.attrs.get(key) for key in CRS_ATTRS]
-    if "epsg" in array.coords:
-        candidates.append(array.coords["epsg"].to_numpy())
-    for candidate in candidates:
-        if crs := parse_crs(candidate):
-            return crs
-    if mapping.get("grid_mapping_name", "latitude_longitude") != "latitude_longitude":
-        return _crs_from_cf(mapping)
-    return CRS.from_epsg(4326) if _is_latitude(array, raster_dims(array).y) else None
-
-
-def _crs_from_cf(mapping: dict[str, Any]) -> CRS | None:
-    pyproj = require("pyproj", "netcdf", "Reading a projection from CF parameters")
-    try:
-        return CRS.from_wkt(pyproj.CRS.from_cf(mapping).to_wkt())
-    except (pyproj.exceptions.CRSError, KeyError):
-        return None
-
-
-def _is_latitude(array: xr.DataArray, dim: Hashable) -> bool:
-    if dim not in array.coords:
-        return False
-    units = array.coords[dim].attrs.get("units")
-    return str(dim).lower() in ("lat", "latitude") or units == "degrees_north"
-
-
-def _stored_transform(array: xr.DataArray) -> Affine | None:
+def stored_transform(array: xr.DataArray) -> Affine | None:
     """The transform of the array as it was opened."""
-    numbers = _mapping(array).get("GeoTransform")
+    attrs: dict[Hashable, Any] = array.attrs
     try:
-        if numbers is not None:
+        if (numbers := mapping_of(array).get("GeoTransform")) is not None:
             numbers = numbers.split() if isinstance(numbers, str) else numbers
             transform = Affine.from_gdal(*map(float, numbers))
+        elif attrs.keys() & {"spatial:transform", "spatial:bbox"}:
+            transform = _geozarr_transform(array)
+        elif hasattr(area := attrs.get("area"), "area_extent"):  # satpy's
+            (left, bottom, right, top), (rows, cols) = area.area_extent, area.shape  # type: ignore[union-attr]
+            transform = Affine((right - left) / cols, 0, left, 0, (bottom - top) / rows, top)
         else:
-            numbers = array.attrs.get("transform", array.attrs.get("proj:transform", ()))
+            numbers = attrs.get("transform", attrs.get("proj:transform", ()))
             transform = Affine(*map(float, numbers[:6]))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, ZeroDivisionError):
         return None
     return None if transform.is_degenerate else transform
 
 
-def _axis(array: xr.DataArray, dim: Hashable) -> xr.Variable | None:
-    if dim not in array.coords or array.coords[dim].dtype.kind not in "iuf":
+def unit_size(units: object, crs: CRS | None) -> float | None:
+    """The size of a coordinate's unit in those of the CRS. None if it is no unit for that CRS."""
+    if not crs or not units:
+        return 1.0
+    if not crs.is_projected:
+        return (radians_in(units) or math.pi / 180) / (math.pi / 180)
+    metres = metres_in(units)
+    if metres is None and (radians := radians_in(units)):
+        terms = crs.to_dict()  # a geostationary imager's scan angles
+        metres = radians * terms["h"] if terms.get("proj") == "geos" else None
+    return metres and metres / crs.linear_units_factor[1]
+
+
+def _axis(array: xr.DataArray, dim: Hashable, crs: CRS | None, side: int) -> xr.Variable | None:
+    """A dimension's coordinate in the units of the CRS."""
+    _, axis = axis_of(array, dim)
+    if axis is None or axis.dtype.kind not in "iuf" or not axis.size:
         return None
-    axis = array.coords[dim].variable.to_base_variable()
-    if factor := _METRES_PER_UNIT.get(str(axis.attrs.get("units"))):
-        crs = crs_of(array)
-        if crs and crs.is_projected and crs.linear_units_factor[1] == 1:
-            return xr.Variable(axis.dims, axis.values * factor, axis.attrs | {"units": "metre"})
-    return axis if axis.size else None
+    size = unit_size(axis.attrs.get("units"), crs)
+    if size is None or math.isclose(size, 1):
+        return axis.to_base_variable()
+    values = axis.values.astype(np.float64)
+    if _spacing(axis.values, 0, 1, False) and axis.dtype == np.float32:
+        values = _evened(axis)
+    return xr.Variable(axis.dims, values * size, axis_attrs(crs)[side])
+
+
+def _evened(axis: xr.Variable) -> np.ndarray:
+    """Evenly spaced float32 values in float64, without the noise of their rounding."""
+    values, encoding = axis.values.astype(np.float64), axis.encoding
+    if np.dtype(encoding.get("dtype", float)).kind in "iu" and "scale_factor" in encoding:
+        scale, offset = float(encoding["scale_factor"]), float(encoding.get("add_offset", 0))
+        return np.rint((values - offset) / scale) * scale + offset
+    return np.linspace(values[0], values[-1], values.size)
+
+
+def stackstac_readings(first: float, stride: int) -> list[float]:
+    """Where the first pixel's centre may lie, in old pixels, the likeliest place first.
+
+    stackstac labels pixels by their corners unless asked for centres, and does not record which.
+    After an even stride, a label fits both ways: as a mean of labels, or as one that was kept.
+    """
+    half, is_whole = abs(stride) / 2, abs(first - round(first)) < _EVENNESS
+    if stride % 2 or abs(2 * first - round(2 * first)) > _EVENNESS:
+        return [first + 0.5 * is_whole]
+    coarsened, kept = (first, first + 0.5) if is_whole else (first + 0.5, first)
+    if coarsened + _EVENNESS < half:  # its block would start outside the scene
+        return [kept]
+    from_the_edge = round(coarsened - half) % stride == 0
+    return [kept, coarsened] if is_whole and not from_the_edge else [coarsened, kept]
 
 
 def _spacing(
@@ -119,8 +136,9 @@ def _spacing(
     even = places[0] + stride * np.arange(places.size)
     if not stride or not np.abs(places - even).max() <= _EVENNESS * abs(stride) + rounding:
         return None
-    if corners and abs(places[0] - round(places[0])) < _EVENNESS:
-        places += 0.5
+    if corners:
+        whole = round(stride) if abs(stride - round(stride)) < 1e-6 else 1
+        places += stackstac_readings(places[0], whole)[0] - places[0]
     # A plain slice gives round numbers. Snapping to them keeps the transform's exact digits.
     first, whole_stride = round(places[0] - 0.5) + 0.5, round(stride)
     snapped = first + whole_stride * np.arange(places.size)
@@ -145,7 +163,7 @@ def _rotated_offset(array: xr.DataArray, stored: Affine) -> Affine:
 def grid_of(array: xr.DataArray) -> Grid:
     _, _, y, x = raster_dims(array)
     shape = (array.sizes[y], array.sizes[x])
-    mapping, stored = _mapping(array), _stored_transform(array)
+    mapping, stored = mapping_of(array), stored_transform(array)
     grid = Grid(
         shape,
         None if stored == Affine.identity() else stored,  # GDAL's way of saying "none".
@@ -154,8 +172,10 @@ def grid_of(array: xr.DataArray) -> Grid:
         parse_rpcs(mapping["rpcs"]) if "rpcs" in mapping else None,
     )
     rotated = stored is not None and is_rotated(stored)
-    y_axis, x_axis = _axis(array, y), _axis(array, x)
+    y_axis, x_axis = _axis(array, y, grid.crs, 0), _axis(array, x, grid.crs, 1)
     if y_axis is None or x_axis is None:
+        if stored_shape(array) not in (None, shape):  # cut, and nothing says where
+            return replace(grid, transform=None)
         return grid.moved(_rotated_offset(array, stored), shape) if rotated else grid
 
     in_pixels = rotated or (grid.transform is None and bool(grid.gcps or grid.rpcs))

@@ -98,7 +98,7 @@ class Grid:
             # Pixel units, so that a slice still knows its place.
             encoding = {} if t is None else {"_transform": tuple(t[:6])}
             return xr.Variable("y", rows, None, encoding), xr.Variable("x", cols, None, encoding)
-        y_attrs, x_attrs = _axis_attrs(self.crs)
+        y_attrs, x_attrs = axis_attrs(self.crs)
         return (
             xr.Variable("y", t.f + t.e * rows, y_attrs),
             xr.Variable("x", t.c + t.a * cols, x_attrs),
@@ -126,7 +126,7 @@ def crs_name(crs: CRS | None) -> str | None:
     return ":".join(authority) if authority else crs.to_proj4() or crs.to_wkt()
 
 
-def _axis_attrs(crs: CRS | None) -> tuple[dict[str, str], dict[str, str]]:
+def axis_attrs(crs: CRS | None) -> tuple[dict[str, str], dict[str, str]]:
     y, x = {"axis": "Y"}, {"axis": "X"}
     if crs and crs.is_geographic:
         y |= {"standard_name": "latitude", "units": "degrees_north"}

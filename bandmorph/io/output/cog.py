@@ -6,6 +6,7 @@ import tempfile
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import rasterio
@@ -16,12 +17,17 @@ from rasterio.io import DatasetWriter
 
 from bandmorph.errors import InputError
 from bandmorph.io import metadata
+from bandmorph.io.metadata.axis_units import metres_in
+from bandmorph.io.metadata.bands import RGB, bands_of
+from bandmorph.io.metadata.losses import is_placed_by_arrays
+from bandmorph.io.metadata.tags import tags_for
 from bandmorph.io.output.cog_blocks import BlockCodec
 from bandmorph.io.output.cog_sink import LARGEST_BLOCK, MODEL, CogSink
 from bandmorph.io.output.sink import EXTRAS, Tiling
 from bandmorph.io.storage.folders import Folder, explained
 
 MOST_SAMPLES = 65535
+_MOST_CATEGORIES = 65536
 
 
 @dataclass(frozen=True)
@@ -63,7 +69,27 @@ class CogFormat:
                 path.name.removeprefix(MODEL): path.read_bytes() for path in model.parent.iterdir()
             }
         sink.folder.put(MODEL, files.pop(""))
+        if names := self._categories():
+            files[".aux.xml"] = _with_categories(files.get(".aux.xml", b"<PAMDataset/>"), names)
         return files
+
+    @property
+    def doubts(self) -> list[str]:
+        if not is_placed_by_arrays(self.template):
+            return []
+        return [
+            f"{self.output} has no place on Earth, since a GeoTIFF cannot hold a latitude and "
+            "longitude for each pixel. Write a .zarr, which keeps these coordinates, or put the "
+            "raster on a grid first."
+        ]
+
+    def _categories(self) -> list[str]:
+        """The name of each value from 0, which GDAL keeps only beside a GeoTIFF."""
+        names = metadata.class_names_of(self.template) or {}
+        if self.template.shape[-3] > 1 or self.template.dtype.kind == "f":
+            return []
+        count = max((value + 1 for value in names if value < _MOST_CATEGORIES), default=0)
+        return [names.get(value, "") for value in range(count)]
 
     def _codec(self, side: int) -> BlockCodec:
         template = self.template
@@ -109,20 +135,35 @@ class CogFormat:
         known = metadata.color_interpretation_of(template) or ("gray", *["undefined"] * (bands - 1))
         # A data band is never alpha, and only a lone band of small indices can have a palette.
         colors = ["undefined" if name in ("alpha", "palette") else name for name in known]
-        if bands == 1 and template.dtype in ("uint8", "uint16") and metadata.colormap_of(template):
+        common = metadata.common_names_of(template)
+        if bands > 1 and set(colors) <= {"gray", "grey", "undefined"} and set(common) & set(RGB):
+            colors = [name if name in RGB else "undefined" for name in common]
+        is_small = template.dtype in ("bool", "uint8", "uint16")
+        if bands == 1 and is_small and metadata.colormap_of(template):
             colors = ["palette"]
         return colors + ["alpha"] * ("alpha" in template.coords)
 
     def _tags(self, codec: BlockCodec) -> dict[str, str]:
         template = self.template
-        tags = {str(name): str(value) for name, value in metadata.tags_of(template).items()}
-        for dim in template.dims[:-3]:
-            if dim in template.coords:
-                tags[str(dim)] = str(template[dim].values[0])
+        tags = metadata.tags_of(template)
+        tags |= {
+            dim: template[dim].values[0] for dim in template.dims[:-3] if dim in template.coords
+        }
         if codec.dtype != template.dtype.name:
             tags["dtype"] = template.dtype.name
-        # rasterio reads these two as its own arguments.
-        return {name: value for name, value in tags.items() if name not in ("ns", "bidx")}
+        if "class_names" in template.attrs:
+            tags["class_names"] = template.attrs["class_names"]
+        return tags_for(tags)
+
+
+def _with_categories(sidecar: bytes, names: list[str]) -> bytes:
+    root = ElementTree.fromstring(sidecar)
+    band = root.find("PAMRasterBand")
+    band = ElementTree.SubElement(root, "PAMRasterBand", band="1") if band is None else band
+    categories = ElementTree.SubElement(band, "CategoryNames")
+    for name in names:
+        ElementTree.SubElement(categories, "Category").text = name
+    return ElementTree.tostring(root, "unicode").encode()
 
 
 def _packs(nbits: int, dtype: np.dtype) -> bool:
@@ -169,3 +210,10 @@ def _describe_bands(file: DatasetWriter, template: xr.DataArray) -> None:
         file.set_band_description(band, name)
     for band, unit in enumerate(metadata.units_of(template), 1):
         file.set_band_unit(band, unit)
+    for number, about in enumerate(bands_of(template), 1):
+        fields = ("wavelength", "fwhm", "wavelength_units", "common_name")
+        file.update_tags(number, **{key: v for key in fields if (v := getattr(about, key))})
+        if metres := metres_in(about.wavelength_units):
+            sizes = {"CENTRAL_WAVELENGTH_UM": about.wavelength, "FWHM_UM": about.fwhm}
+            microns = {key: f"{size * metres * 1e6:.10g}" for key, size in sizes.items() if size}
+            file.update_tags(number, "IMAGERY", **microns)

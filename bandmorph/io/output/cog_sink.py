@@ -6,6 +6,7 @@ the few remaining blocks.
 """
 
 import itertools
+import math
 import tempfile
 from collections import defaultdict
 from collections.abc import Generator, Iterator, Mapping
@@ -16,7 +17,8 @@ import numpy as np
 from bandmorph.errors import RunError
 from bandmorph.io.output import tiff
 from bandmorph.io.output.cog_blocks import BlockCodec, Planes
-from bandmorph.io.output.sink import TILES, WHOLE, Index, Part, Sink, checksum
+from bandmorph.io.output.sink import TILES, WHOLE, Index, Part, Receipt, Sink, checksum
+from bandmorph.io.output.statistics import Census
 from bandmorph.io.storage.folders import LocalFolder, explained
 
 MODEL = "model.tif"
@@ -97,11 +99,11 @@ class CogSink(Sink):
             block_col, left = divmod(col + cols.start, side)
             yield [level, block_row, block_col, top, left, *piece.shape[1:]], piece.tobytes()
 
-    def _assemble(self) -> None:
+    def _assemble(self, whole: Receipt) -> None:
         runs: list[Part] = []
         pieces: dict[Position, list[Part]] = defaultdict(list)
         raw_level = self._raw_level
-        for part in self._all_parts():
+        for part in whole.parts:
             level, block_row, block_col, *_ = part.note
             (pieces[level, block_row, block_col] if level == raw_level else runs).append(part)
         runs.sort(key=_file_order)
@@ -114,14 +116,15 @@ class CogSink(Sink):
             for note, content in self._shared_blocks(pieces):
                 spilled.append(Part("", spill.tell(), spill.write(content), 0, note))
             spilled.sort(key=_file_order)
-            levels = self._levels([part.note for part in spilled + runs])
+            unmask = self.codec.masked and bool(whole.census and not whole.census.needs_mask)
+            levels = self._levels([part.note for part in spilled + runs], unmask)
             with self.folder.create(WHOLE) as file:
-                file.write(tiff.header(self._model(), levels, self.codec.side))
+                file.write(tiff.header(self._model(whole.census), levels, self.codec.side))
                 for part in spilled:
                     spill.seek(part.start)
-                    file.write(spill.read(part.length))
-                for content in self.folder.each(self._verified, runs):
-                    file.write(content)
+                    file.write(_blocks(part, spill.read(part.length), unmask))
+                for part, content in zip(runs, self.folder.each(self._verified, runs), strict=True):
+                    file.write(_blocks(part, content, unmask))
 
     def _shared_blocks(self, pieces: Mapping[Position, list[Part]]) -> Encoded:
         top = self._level_count - 1
@@ -154,20 +157,22 @@ class CogSink(Sink):
         yield [*position, *map(len, blocks)], b"".join(map(tiff.framed, blocks))
         return planes
 
-    def _model(self) -> tiff.Directory:
+    def _model(self, census: Census | None) -> tiff.Directory:
         content = self.folder.get(MODEL)
         if content is None:
             raise RunError(f"{self.folder.path(MODEL)} was removed while the job ran. Run again.")
         model = tiff.first_directory(content)
-        if self.nodata is not None:
-            model[tiff.NODATA] = tiff.text(self.nodata)
-        return model
+        if self.nodata is not None or self.codec.dtype.startswith("float"):
+            model[tiff.NODATA] = tiff.text(self.nodata or "nan")
+        pixels = math.prod(self.tiling.shape[-2:])
+        statistics = [tally.gdal_items(pixels) for tally in census.tallies] if census else []
+        return tiff.with_band_items(model, statistics)
 
-    def _levels(self, notes: list[list[int]]) -> list[tiff.Level]:
+    def _levels(self, notes: list[list[int]], unmask: bool) -> list[tiff.Level]:
         sizes: list[list[int]] = [[] for _ in range(self._level_count)]
         for level, _, _, *block_sizes in notes:
-            sizes[level] += block_sizes
-        per_block = 1 + self.codec.masked
+            sizes[level] += block_sizes[::2] if unmask else block_sizes
+        per_block = 1 + (self.codec.masked and not unmask)
         return [
             tiff.Level(*self._size(level), np.array(found, np.int64).reshape(-1, per_block))
             for level, found in enumerate(sizes)
@@ -178,6 +183,16 @@ class CogSink(Sink):
         if content is None:
             raise self._damaged(part)
         return content
+
+
+def _blocks(part: Part, content: bytes, unmask: bool) -> bytes:
+    """A row of blocks, with or without the mask that follows each."""
+    if not unmask:
+        return content
+    ends = [0, *itertools.accumulate(size + tiff.FRAME for size in part.note[3:])]
+    return b"".join(
+        content[start:stop] for start, stop in zip(ends[:-1:2], ends[1::2], strict=True)
+    )
 
 
 def _file_order(part: Part) -> tuple[int, int, int]:

@@ -107,9 +107,11 @@ class Destination:
             self._lock.release()
             self._remove_empty_folders()
 
-    def check(self, template: xr.DataArray) -> None:
-        """Raise InputError if this format cannot hold the raster."""
-        self._format_for(template)
+    def check(self, template: xr.DataArray) -> list[str]:
+        """Raise InputError if this format cannot hold the raster. Tells of any loss of place."""
+        from bandmorph.io.metadata.losses import place_doubts
+
+        return [*self._format_for(template).doubts, *place_doubts(template)]
 
     def begin(self, template: xr.DataArray, *, job: str, tile: tuple[int, int]) -> Sink:
         """Start or resume `job`. Only the metadata of the (*extra, band, y, x) template is read."""

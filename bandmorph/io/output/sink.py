@@ -6,12 +6,14 @@ import itertools
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 from xxhash import xxh3_64_intdigest as checksum
 
 from bandmorph.errors import RunError
+from bandmorph.io.output.statistics import Census
 from bandmorph.io.storage.folders import Folder
 
 if TYPE_CHECKING:
@@ -33,6 +35,31 @@ class Part(NamedTuple):
     length: int
     checksum: int
     note: list[int]  # whatever else the format needs to place it
+
+
+class Receipt(NamedTuple):
+    """Stored as a line that lists the parts, then the census and its checksum on a line each."""
+
+    parts: list[Part]
+    census: Census | None
+
+    def to_bytes(self) -> bytes:
+        lines = [json.dumps(self.parts).encode()]
+        if self.census:
+            lines += [text := json.dumps(self.census.to_json()).encode(), b"%d" % checksum(text)]
+        return b"\n".join(lines)
+
+    @classmethod
+    def parse(cls, content: bytes) -> Receipt | None:
+        """None if it is damaged."""
+        listed, *more = content.split(b"\n")
+        with suppress(ValueError, TypeError):
+            parts = [Part(*fields) for fields in json.loads(listed)]
+            if not more:
+                return cls(parts, None)
+            if more[1:] == [b"%d" % checksum(more[0])]:
+                return cls(parts, Census.from_json(json.loads(more[0])))
+        return None
 
 
 @dataclass(frozen=True)
@@ -80,7 +107,13 @@ class Sink(ABC):
     resumed: bool
 
     def write(
-        self, index: Index, row: int, col: int, pixels: np.ndarray, extras: Mapping[str, np.ndarray]
+        self,
+        index: Index,
+        row: int,
+        col: int,
+        pixels: np.ndarray,
+        extras: Mapping[str, np.ndarray],
+        census: Census | None = None,
     ) -> None:
         """Store the (band, h, w) tile at a pixel offset, with the (h, w) tile of each extra."""
         expected = self.tiling.shape_at(row, col)
@@ -94,7 +127,7 @@ class Sink(ABC):
             )
         try:
             parts = self._store(tuple(map(int, index)), int(row), int(col), pixels, extras)
-            self.folder.put(_receipt_key(index, row, col), json.dumps(parts).encode())
+            self.folder.put(_receipt_key(index, row, col), Receipt(parts, census).to_bytes())
         except RunError as error:
             message = f"{self._place(index, row, col)} was not written. {error}"
             if isinstance(error.__cause__, FileNotFoundError):
@@ -103,37 +136,45 @@ class Sink(ABC):
 
     def holds(self, index: Index, row: int, col: int) -> bool:
         """Whether this tile is finished, and every byte of it still as it was written."""
-        parts = self._receipt(index, row, col)
-        return parts is not None and all(self._intact(part) is not None for part in parts)
+        receipt = self._receipt(index, row, col)
+        return receipt is not None and all(self._intact(part) is not None for part in receipt.parts)
 
-    def assemble(self) -> None:
-        """Make the output ready to publish. Raises RunError if a tile is missing."""
-        self._assemble()
+    def assemble(self) -> int:
+        """Make the output ready to publish. Raises RunError if a tile is missing.
+
+        Returns how many invalid pixels a reader of nodata alone would take for valid.
+        """
+        whole = self._all_receipts()
+        self._assemble(whole)
         self.folder.put(READY)
+        return whole.census.unmarked if whole.census else 0
 
     @abstractmethod
-    def _assemble(self) -> None: ...
+    def _assemble(self, whole: Receipt) -> None: ...
 
     @abstractmethod
     def _store(
         self, index: Index, row: int, col: int, pixels: np.ndarray, extras: Mapping[str, np.ndarray]
     ) -> list[Part]: ...
 
-    def _receipt(self, index: Index, row: int, col: int) -> list[Part] | None:
-        text = self.folder.get(_receipt_key(index, row, col))
-        try:
-            return [Part(*fields) for fields in json.loads(text or b"")]
-        except (ValueError, TypeError):
-            return None
+    def _receipt(self, index: Index, row: int, col: int) -> Receipt | None:
+        return Receipt.parse(self.folder.get(_receipt_key(index, row, col)) or b"")
 
-    def _all_parts(self) -> Iterator[Part]:
-        def parts_of(origin: tuple[Index, int, int]) -> list[Part]:
-            parts = self._receipt(*origin)
-            if parts is None:
+    def _all_receipts(self) -> Receipt:
+        """The receipts as one. It has a census if each of them has."""
+
+        def receipt_of(origin: tuple[Index, int, int]) -> Receipt:
+            receipt = self._receipt(*origin)
+            if receipt is None:
                 raise RunError(f"{self._place(*origin)} is missing. Run again to finish it.")
-            return parts
+            return receipt
 
-        return itertools.chain.from_iterable(self.folder.each(parts_of, self.tiling.origins()))
+        receipts = self.folder.each(receipt_of, self.tiling.origins())
+        parts, census = next(receipts)
+        for receipt in receipts:
+            parts += receipt.parts
+            census = census and receipt.census and census.joined(receipt.census)
+        return Receipt(parts, census)
 
     def _intact(self, part: Part) -> bytes | None:
         content = self.folder.get(part.key, part.start, part.length)

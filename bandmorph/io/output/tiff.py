@@ -5,7 +5,7 @@ block, follow the description of GDAL's COG driver.
 """
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ _PIXEL_TAGS = (
     *(COLOR_MAP, EXTRA_SAMPLES, SAMPLE_FORMAT, NODATA),
 )
 _ASCII = 2
+_METADATA, _END = 42112, b"</GDALMetadata>"
 _KINDS = {"<u2": 3, "<u4": 4, "<u8": 16}
 _ITEM_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 16: 8}
 _OVERVIEW, _MASK, _DEFLATE = 1, 4, 8
@@ -51,6 +52,20 @@ def framed(block: bytes) -> bytes:
 
 def text(value: str) -> Field:
     return Field(_ASCII, value.encode() + b"\0")
+
+
+def with_band_items(directory: Directory, bands: Sequence[Mapping[str, str]]) -> Directory:
+    """The directory with more of GDAL's metadata for each band. No item may need escaping."""
+    items = "".join(
+        f'  <Item name="{name}" sample="{sample}">{value}</Item>\n'
+        for sample, band in enumerate(bands)
+        for name, value in band.items()
+    )
+    if not items:
+        return directory
+    old = directory[_METADATA].content if _METADATA in directory else b"<GDALMetadata>\n" + _END
+    new = old.rpartition(_END)[0] + items.encode() + _END
+    return directory | {_METADATA: Field(_ASCII, new + b"\0")}
 
 
 def first_directory(file: bytes) -> Directory:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numcodecs
 import numpy as np
 
-from bandmorph.io.output.sink import TILES, Index, Part, Sink, checksum
+from bandmorph.io.output.sink import TILES, Index, Part, Receipt, Sink, checksum
 
 PIXELS = "band_data"
 
@@ -56,13 +56,13 @@ class ZarrSink(Sink):
         compressor = COMPRESSORS[self.compress]
         return numcodecs.get_codec(compressor).encode(chunk) if compressor else chunk.tobytes()
 
-    def _assemble(self) -> None:
+    def _assemble(self, whole: Receipt) -> None:
         sizes = {
             f"{TILES}/{array.name}/{name}": size
             for array in self.arrays
             for name, size in self.folder.sizes(f"{TILES}/{array.name}").items()
         }
-        for part in self._all_parts():
+        for part in whole.parts:
             if sizes.get(part.key) != part.length:
                 raise self._damaged(part)
 

@@ -11,6 +11,7 @@ from zarr.abc.buffer import Buffer
 from zarr.storage import MemoryStore
 
 from bandmorph.io import metadata
+from bandmorph.io.metadata.crs import cf_parameters
 from bandmorph.io.metadata.grid import is_rotated
 from bandmorph.io.output.sink import EXTRAS, TILES, Tiling
 from bandmorph.io.output.zarr_sink import COMPRESSORS, PIXELS, StoredArray, ZarrSink
@@ -28,6 +29,7 @@ class ZarrFormat:
     template: xr.DataArray  # standardised
     output: str
     compress: str
+    doubts = ()  # it holds any coordinate
 
     def sink(self, folder: Folder, tiling: Tiling, *, resumed: bool) -> ZarrSink:
         bands, height, width = tiling.shape[-3:]
@@ -89,10 +91,10 @@ class ZarrFormat:
         """The nodata that all bands share, if any: GDAL and xarray take a fill value for it."""
         nodata = self.template.attrs.get("nodata")
         dtype = self.template.dtype
+        if dtype.kind == "f":
+            return _plain(math.nan if nodata is None else float(nodata))
         if nodata is None or dtype.kind == "b":
             return None
-        if dtype.kind == "f":
-            return _plain(float(nodata))
         limits = np.iinfo(dtype)
         return int(nodata) if limits.min <= nodata <= limits.max and nodata % 1 == 0 else None
 
@@ -119,10 +121,14 @@ class ZarrFormat:
     def _coordinate_files(self) -> dict[str, bytes]:
         """The coordinates' files, from xarray, which knows CF's rules for times and calendars."""
         coordinates = self._coordinates().drop_encoding().reset_coords().compute()
+        if "spatial_ref" in coordinates and (crs := metadata.crs_of(self.template)):
+            mapping = coordinates["spatial_ref"].variable
+            coordinates["spatial_ref"] = (), mapping.data, cf_parameters(crs) | mapping.attrs
         for name, variable in list(coordinates.variables.items()):
             if variable.dtype == object and not _holds_dates(variable):
                 # Strings of one width are the only ones that GDAL reads.
                 coordinates[name] = variable.dims, variable.to_numpy().astype(str), variable.attrs
+            coordinates[name].attrs = _storable(variable)
         buffers: dict[str, Buffer] = {}
         coordinates.to_zarr(
             MemoryStore(buffers),
@@ -139,6 +145,16 @@ def _placed_by_pixel_numbers(template: xr.DataArray) -> bool:
     if transform is None:
         return bool(metadata.gcps_of(template) or metadata.rpcs_of(template))
     return is_rotated(transform)
+
+
+def _storable(variable: xr.Variable) -> dict[Hashable, object]:
+    """Attributes that xarray will write. It handles a fill value, and times' units, by itself."""
+    is_time = variable.dtype.kind in "mM" or (variable.dtype == object and _holds_dates(variable))
+    return {
+        str(key): value if key == "_FillValue" else _plain(value)
+        for key, value in variable.attrs.items()
+        if not (is_time and key in ("units", "calendar"))
+    }
 
 
 def _holds_dates(variable: xr.Variable) -> bool:

@@ -1,12 +1,11 @@
 """A product is a catalogue of bands, each in a file or array of its own."""
 
 import json
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
-from bandmorph.errors import InputError
+from bandmorph.errors import InputError, warn_of
 from bandmorph.io.metadata.bands import Band, as_nodata
 from bandmorph.io.raster import Raster, Selection, choose_bands, common_grid, resample, stack
 
@@ -48,7 +47,7 @@ class Product:
         if bands is None:
             chosen = [asset for asset in self.assets if asset.default] or list(self.assets)
             if self.bands_doubt:
-                warnings.warn(self.bands_doubt, stacklevel=4)
+                warn_of([self.bands_doubt])
         else:
             chosen = [self._find(key) for key in bands]
         if not chosen:

@@ -11,24 +11,19 @@ from rasterio.crs import CRS
 
 from bandmorph.errors import InputError
 from bandmorph.io.formats.gdal import open_gdal
-from bandmorph.io.metadata.georeferencing import parse_crs
+from bandmorph.io.metadata.common_names import SENTINEL_2
+from bandmorph.io.metadata.crs import parse_crs
 from bandmorph.io.products.product import Asset, Product
 from bandmorph.io.raster import Raster
 from bandmorph.io.storage import files
 from bandmorph.io.storage.archives import Archive
 
-# In spectral order, which is also the order of the metadata's band_id.
-COMMON_NAMES = {
-    **{"B01": "coastal", "B02": "blue", "B03": "green", "B04": "red", "B05": "rededge1"},
-    **{"B06": "rededge2", "B07": "rededge3", "B08": "nir", "B8A": "nir08", "B09": "nir09"},
-    **{"B10": "cirrus", "B11": "swir16", "B12": "swir22"},
-}
 SCL_CLASSES = {
     **{0: "nodata", 1: "saturated", 2: "dark", 3: "shadow", 4: "vegetation", 5: "bare"},
     **{6: "water", 7: "unclassified", 8: "cloud_medium", 9: "cloud_high", 10: "cirrus", 11: "snow"},
 }
 SCALE, OFFSET, FIRST_OFFSET_BASELINE = 1e-4, -0.1, 4.0
-_LAYERS = (*COMMON_NAMES, "SCL", "AOT", "WVP")
+_LAYERS = (*SENTINEL_2, "SCL", "AOT", "WVP")
 METADATA_NAME = re.compile(r"MTD_MSIL(1C|2A)\.xml", re.IGNORECASE)
 _IMAGE_NAME = re.compile(
     rf"(?:.*_)?({'|'.join(_LAYERS)})(?:_(\d+)m)?(?:\.(?:jp2|tiff?))?", re.IGNORECASE
@@ -36,11 +31,11 @@ _IMAGE_NAME = re.compile(
 
 
 def _asset(name: str, opener: Callable[[], Raster], **described: Any) -> Asset:
-    if name not in COMMON_NAMES:
+    if name not in SENTINEL_2:
         classes = SCL_CLASSES if name == "SCL" else {}
         return Asset(name, opener, nodata=0, default=False, class_names=classes, **described)
-    aliases = name.replace("B0", "B"), COMMON_NAMES[name]
-    return Asset(name, opener, aliases, nodata=0, common_name=COMMON_NAMES[name], **described)
+    aliases = name.replace("B0", "B"), SENTINEL_2[name]
+    return Asset(name, opener, aliases, nodata=0, common_name=SENTINEL_2[name], **described)
 
 
 def _finest_images(paths: Sequence[str]) -> dict[str, str]:
@@ -92,7 +87,7 @@ def _described_layers(root: ElementTree.Element) -> dict[str, dict[str, Any]]:
         texts = (root.findtext(f".//{prefix}QUANTIFICATION_VALUE") for prefix in prefixes)
         return float(next(filter(None, texts), 0))
 
-    names, steps = list(COMMON_NAMES), steps_of("BOA_", "L2A_BOA_", "") or 10000
+    names, steps = list(SENTINEL_2), steps_of("BOA_", "L2A_BOA_", "") or 10000
     layers: dict[str, dict[str, Any]] = {n: {"scale": 1 / steps, "offset": 0.0} for n in names}
     for element in (*root.iter("BOA_ADD_OFFSET"), *root.iter("RADIO_ADD_OFFSET")):
         layers[names[int(element.attrib["band_id"])]]["offset"] = float(element.text or 0) / steps

@@ -9,6 +9,7 @@ from functools import cache, partial
 from pathlib import PurePath
 
 from bandmorph.io.formats.gdal import open_gdal
+from bandmorph.io.metadata.common_names import SENTINEL_2
 from bandmorph.io.products import sentinel2, stac_fields
 from bandmorph.io.products.product import Asset
 from bandmorph.io.products.stac_fields import Fields
@@ -16,7 +17,7 @@ from bandmorph.io.storage import files
 
 _PREVIEWS = {"thumbnail", "overview", "preview", "rendered_preview"}
 _PICTURES = {*_PREVIEWS, "visual", "tci"}
-_SENTINEL2_LAYERS = {"scl", "aot", "wvp", "cld", "snw", *map(str.lower, sentinel2.COMMON_NAMES)}
+_SENTINEL2_LAYERS = {"scl", "aot", "wvp", "cld", "snw", *map(str.lower, SENTINEL_2)}
 _SIZE_SUFFIX = re.compile(r"(?<=.)[_-]R?(\d+)m$", re.IGNORECASE)
 
 

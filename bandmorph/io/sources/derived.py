@@ -1,6 +1,6 @@
 """Sources made of other sources."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from rasterio.transform import Affine
@@ -114,6 +114,21 @@ class AllNonZero(DerivedSource):
         for part in self.parts:
             for band in part.read(index, rows, cols):
                 out[0] &= band != 0
+
+
+@stored_as("_Flagged")
+class Tested(DerivedSource):
+    """Booleans: what a test, whose `repr` must tell it from all others, says of each value."""
+
+    def __init__(self, part: Source, test: Callable[[np.ndarray], np.ndarray]) -> None:
+        super().__init__(part)
+        self.test, self.dtype = test, np.dtype(bool)
+
+    def settings(self) -> tuple[object, ...]:
+        return (self.test,)
+
+    def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
+        out[...] = self.test(self.parts[0].read(index, rows, cols))
 
 
 @stored_as("Everywhere")

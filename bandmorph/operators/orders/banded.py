@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from bandmorph.errors import InputError
-from bandmorph.operators.orders.base import Order
+from bandmorph.operators.orders.base import Aliases, Order
 from bandmorph.operators.orders.model import Model, ModelLayout, rounded
 from bandmorph.operators.orders.options import (
     Band,
@@ -75,10 +75,10 @@ class BandedOrder(Order):
     def _fits_scaling(self) -> bool:
         return isinstance(self.offset, str) or isinstance(self.stretch, str)
 
-    def bind(self, band_names: tuple[str, ...], dtype: DTypeLike) -> Self:
+    def bind(self, band_names: tuple[str, ...], dtype: DTypeLike, aliases: Aliases = ()) -> Self:
         bound = self
         if self.bands is not None:
-            positions = tuple(self._position(each, band_names) for each in self.bands)
+            positions = tuple(self._position(each, band_names, aliases) for each in self.bands)
             if len(set(positions)) < len(positions):
                 raise InputError(f"The order {str(self)!r} names a band twice. Name each once.")
             bound = replace(self, bands=positions)
@@ -90,13 +90,14 @@ class BandedOrder(Order):
             self._need(count == fitted, f"the {fitted} bands that it was fitted to", count)
         return bound
 
-    def _position(self, wanted: Band, names: tuple[str, ...]) -> int:
+    def _position(self, wanted: Band, names: tuple[str, ...], aliases: Aliases) -> int:
         if isinstance(wanted, int):
             found = [wanted] if 0 <= wanted < len(names) else []
         else:
             found = [i for i, name in enumerate(names) if name == wanted] or [
                 i for i, name in enumerate(names) if str(name).lower() == wanted.lower()
             ]
+            found = found or [i for i, words in enumerate(aliases) if wanted.lower() in words]
         if len(found) == 1:
             return found[0]
         named = f", or a name: {', '.join(map(str, names))}" if any(names) else ""

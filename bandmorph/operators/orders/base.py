@@ -8,6 +8,7 @@ import html
 import json
 import os
 import uuid
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 FORMAT = "bandmorph-order"
 FORMAT_VERSION = 1
+Aliases = Sequence[Sequence[str]]  # for each band, its other names in lower case
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -53,7 +55,7 @@ class Order:
         """Whether the order has yet to learn something from a scene."""
         return False
 
-    def bind(self, band_names: tuple[str, ...], dtype: DTypeLike) -> Self:
+    def bind(self, band_names: tuple[str, ...], dtype: DTypeLike, aliases: Aliases = ()) -> Self:
         """This order with band names turned into positions, checked against a scene's bands."""
         return self
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from bandmorph.errors import InputError
-from bandmorph.operators.orders.base import Order
+from bandmorph.operators.orders.base import Aliases, Order
 from bandmorph.operators.orders.options import choice, number, option, several
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ class GraphOrder(Order):
     weight: str = option("euclidean", choice("euclidean", "angle", "mixed"))
     reference: tuple[float, ...] | None = option(None, several(number()))
 
-    def bind(self, band_names: tuple[str, ...], dtype: DTypeLike) -> Self:
+    def bind(self, band_names: tuple[str, ...], dtype: DTypeLike, aliases: Aliases = ()) -> Self:
         if self.reference is not None and len(self.reference) != len(band_names):
             raise InputError(
                 f"The order 'graph' needs a reference with one value for each of the "

@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from bandmorph.errors import InputError
 from bandmorph.operators.orders.banded import LevelOrder
-from bandmorph.operators.orders.base import Order
+from bandmorph.operators.orders.base import Aliases, Order
 from bandmorph.operators.orders.options import Band, band, integer, option, switch
 
 if TYPE_CHECKING:
@@ -69,11 +69,11 @@ class BitmixOrder(ScheduledOrder):
         if self.bits != PRIORITY_BITS and self.priority is None:
             raise InputError("bits counts the leading bits of a band: add priority=BAND.")
 
-    def bind(self, band_names: tuple[str, ...], dtype: DTypeLike) -> Self:
-        bound = super().bind(band_names, dtype)
+    def bind(self, band_names: tuple[str, ...], dtype: DTypeLike, aliases: Aliases = ()) -> Self:
+        bound = super().bind(band_names, dtype, aliases)
         if self.priority is None:
             return bound
-        priority = self._position(self.priority, band_names)
+        priority = self._position(self.priority, band_names, aliases)
         if priority not in bound.chosen(len(band_names)):
             raise InputError(f"The order {str(self)!r} needs its priority band among its bands.")
         return replace(bound, priority=priority)

@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from bandmorph.errors import InputError
+from bandmorph.errors import InputError, warn_of
 from bandmorph.operators.composition import BOOLEAN, Lattice
 from bandmorph.operators.connected.protocol import Rounds, wants_rounds
 from bandmorph.operators.expression import Mapped, Marked, Marking, Node, walk
@@ -53,7 +53,8 @@ class OperatorCall(Generic[ImageT]):
         self._inputs = dict(self.image.inputs)
         self._chunks = getattr(self.image.pixels, "chunks", None)
         self._footprint: Footprint | None = None
-        self._order = as_order(options.get("order", "bitmix")).bind(self.band_names, self.dtype)
+        order = as_order(options.get("order", "bitmix"))
+        self._order = order.bind(self.band_names, self.dtype, self._common_names())
         self._rule = options.get("invalid", "any")
         if self._rule not in ("any", "all"):
             raise InputError(f"invalid is 'any' or 'all'; got {self._rule!r}.")
@@ -61,6 +62,18 @@ class OperatorCall(Generic[ImageT]):
             self._rule = "each"
         self.nodata = self._nodata(options.get("nodata", FROM_METADATA))
         self.node = self._marked(self.image, [self.nodata], options.get("valid"))
+        self._warn(self.image)
+
+    def _warn(self, image: Image) -> None:
+        is_settled = self._options.get("nodata", FROM_METADATA) is not FROM_METADATA
+        warn_of([*image.doubts, *(() if is_settled else image.nodata_doubts)])
+
+    def _common_names(self) -> Sequence[Sequence[str]]:
+        if self.image.array is None:
+            return ()
+        from bandmorph.io.metadata import common_names, common_names_of
+
+        return common_names.spellings(common_names_of(self.image.array))
 
     @functools.cached_property
     def band_names(self) -> tuple[str, ...]:
@@ -143,6 +156,7 @@ class OperatorCall(Generic[ImageT]):
                 f"match the image: {mine.dtype} of shape {mine.shape}. Convert it, or crop it."
             )
         self.image.check_alignment(other, role)
+        self._warn(other)
         self._inputs.update(other.inputs)
         self._chunks = self._chunks or getattr(other.pixels, "chunks", None)
         return self._marked(other, [self.nodata, self._stored_nodata(other)])

@@ -30,6 +30,19 @@ def _is(image: object, module: str, *names: str) -> bool:
     return library is not None and isinstance(image, tuple(getattr(library, n) for n in names))
 
 
+def without_tree(image: Any) -> Any:
+    """A node of a DataTree as its Dataset, and anything else as it is."""
+    if not _is(image, "xarray", "DataTree"):
+        return image
+    if not image.data_vars:
+        nodes = ", ".join(node.path for node in image.subtree if node.data_vars)
+        raise InputError(
+            f'This node of the DataTree has no variables. Pick one that has, as tree["PATH"]: '
+            f"{nodes or 'there is none'}."
+        )
+    return image.to_dataset()
+
+
 def module_of(*arrays: Pixels) -> ModuleType:
     """The module whose functions suit these arrays: NumPy, or if any is lazy, Dask's."""
     return np if all(isinstance(each, np.ndarray) for each in arrays) else sys.modules["dask.array"]
@@ -54,11 +67,14 @@ class Image:
     """A NumPy or Dask array, a DataArray or a Dataset, as the node that gives it."""
 
     def __init__(self, image: Any, channel_axis: int | None = None) -> None:
-        self.dataset = image if _is(image, "xarray", "Dataset") else None
+        image = without_tree(image)
+        self.doubts: Sequence[str] = ()  # on its metadata, for a warning
+        self.nodata_doubts: Sequence[str] = ()
+        self.dataset: Any = None
         self.array: Any = None  # a DataArray, for input that has metadata
         self.masked: Pixels | None = None
         self._fill_value = image.fill_value if isinstance(image, np.ma.MaskedArray) else None
-        if self.dataset is not None or _is(image, "xarray", "DataArray"):
+        if _is(image, "xarray", "Dataset", "DataArray"):
             data = self._from_xarray(image, channel_axis)
         else:
             data = self._from_bare(image, channel_axis)
@@ -89,11 +105,14 @@ class Image:
 
     def _from_xarray(self, image: Any, channel_axis: int | None) -> Pixels:
         from bandmorph.io import metadata
+        from bandmorph.pipeline.arrays.making import making_of
 
         if channel_axis is not None:
             raise InputError(
                 "channel_axis is for bare arrays. Name the band dimension of a DataArray 'band'."
             )
+        image, (self.doubts, self.nodata_doubts) = metadata.reviewed(image, making_of)
+        self.dataset = image if _is(image, "xarray", "Dataset") else None
         self.array = array = image if self.dataset is None else metadata.stack_dataset(image)
         self.dims = extra, band, y, x = metadata.raster_dims(array)
         self._axes = array.get_axis_num([*extra, *([] if band is None else [band]), y, x])
@@ -109,7 +128,13 @@ class Image:
             from bandmorph.io.formats.zarr_source import as_dask
 
             image = as_dask(image)
-        data = image if _is(image, "dask.array", "Array") else np.asanyarray(image)
+        try:
+            data = image if _is(image, "dask.array", "Array") else np.asanyarray(image)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"This {type(image).__name__} is no image. Give a NumPy or Dask array, a DataArray "
+                "or a Dataset."
+            ) from None
         if data.ndim < 2:
             raise InputError(f"An image is (y, x) or (band, y, x); got the shape {data.shape}.")
         self._axes, self._has_band = tuple(range(data.ndim)), data.ndim > 2
@@ -146,10 +171,8 @@ class Image:
         if _is(image, "xarray", "Dataset", "DataArray"):
             from bandmorph.io import metadata
 
-            dataset = _is(image, "xarray", "Dataset")
-            arrays = (
-                [image[name] for name in metadata.raster_variables(image)] if dataset else [image]
-            )
+            names = metadata.raster_variables(image) if _is(image, "xarray", "Dataset") else ()
+            arrays = [metadata.variable_of(image, name) for name in names] or [image]
             return tuple(
                 (getattr(a.data, "name", None), a.dims, metadata.raster_dims(a)) for a in arrays
             )
@@ -209,9 +232,9 @@ class Image:
             extra, band, y, x = self.dims
             array = self.array.transpose(*extra, ..., y, x)
             if band is None:
-                coords = array.drop_vars("band", errors="ignore").coords
-                array = xr.DataArray(self.pixels, coords, (*extra, "band", y, x), attrs=array.attrs)
-                array.name, array.encoding = self.array.name, self.array.encoding
+                from bandmorph.io import metadata
+
+                array = metadata.with_band_dim(array, self.pixels)
         if provenance.ATTRIBUTE in array.attrs:
             return array
         return array.assign_attrs(provenance.with_step(array.attrs, None))
@@ -254,27 +277,24 @@ class Image:
             return metadata.with_nodata(result, nodata)
         dataset, values = result.drop_vars("band_nodata", errors="ignore"), iter(nodata)
         for name in metadata.raster_variables(dataset):
-            own = [next(values) for _ in metadata.nodata_of(dataset[name])]
-            dataset[name] = metadata.with_nodata(dataset[name], own)
+            array = metadata.variable_of(dataset, name)
+            array = metadata.with_nodata(array, [next(values) for _ in metadata.nodata_of(array)])
+            dataset[name] = array.variable
+            if "band_nodata" in array.coords:
+                dataset.coords["band_nodata"] = array["band_nodata"].variable
         return dataset
 
     def _derive(self, pixels: Pixels, derived: Derived) -> xr.DataArray:
         from bandmorph.io import metadata
 
         nodata, names, keep_scale, keep_offset, bands = derived
-        result = metadata.derive(
-            self.array, pixels, band_names=names, nodata=nodata, keep_scale=keep_scale
-        )
+        kept = {"keep_scale": keep_scale, "keep_offset": keep_offset}
+        if bands is None:
+            result = metadata.derive(self.array, pixels, band_names=names, nodata=nodata, **kept)
+        else:
+            result = metadata.with_bands(self.array, pixels, bands)
         result.encoding = {k: v for k, v in self.array.encoding.items() if k == "source"}
-        band, offsets = result.dims[-3], metadata.offsets_of(self.array)
-        if keep_offset and any(offsets):
-            result.coords["band_offset"] = (band, np.resize(offsets, pixels.shape[-3]))
-        if bands is not None:
-            from bandmorph.io.metadata.bands import BAND_COORDS, band_metadata
-
-            coords, attrs = band_metadata(bands, band)
-            result = result.drop_vars(BAND_COORDS, errors="ignore")
-            result = result.assign_coords(coords).assign_attrs(attrs)
+        band = result.dims[-3]
         if self._has_band:
             return result.transpose(*self.array.dims)
         return result if pixels.shape[-3] > 1 else result.squeeze(band).transpose(*self.array.dims)
@@ -296,7 +316,7 @@ class Image:
         first = 0
         for name in names:
             old = self.dataset[name]
-            band = metadata.raster_dims(old).band
+            band = metadata.raster_dims(metadata.variable_of(self.dataset, name)).band
             count = 1 if band is None else old.sizes[band]
             part = result.isel(band=first if band is None else slice(first, first + count)).variable
             dims = ["band" if dim == band else dim for dim in old.dims]
@@ -316,5 +336,6 @@ def _variable(array: xr.DataArray, position: int) -> xr.Variable:
     if (scale, offset) != (1, 0):
         variable.attrs = {**variable.attrs, "scale_factor": scale, "add_offset": offset}
     if (nodata := metadata.nodata_of(array)[position]) is not None:
-        variable.attrs = {**variable.attrs, "_FillValue": nodata, "nodata": nodata}
+        fill = array.dtype.type(nodata)
+        variable.attrs = {**variable.attrs, "_FillValue": fill, "nodata": nodata}
     return variable

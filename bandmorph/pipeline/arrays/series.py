@@ -13,7 +13,7 @@ from bandmorph.operators.composition import BOOLEAN
 from bandmorph.operators.expression import Mapped, Marked, Node
 from bandmorph.operators.local import composite, pixelwise
 from bandmorph.pipeline.arrays.calls import FROM_METADATA, OperatorCall
-from bandmorph.pipeline.arrays.images import MASK_COORDINATES, Image, module_of
+from bandmorph.pipeline.arrays.images import MASK_COORDINATES, Image, module_of, without_tree
 from bandmorph.pipeline.tiles.recipe import Pixels
 
 _CHUNK_BYTES = 64 << 20  # of all dates together
@@ -34,6 +34,7 @@ class _Item(NamedTuple):
 
 def _labelled_item(given: Any, dim: Hashable, listed: bool) -> _Item:
     image = Image(given)
+    given = image.array if image.dataset is None else image.dataset  # with its metadata reviewed
     extra, band, *_ = image.dims
     if dim is None and (len(extra) == 1 or "time" in extra):
         dim = "time" if "time" in extra else extra[0]
@@ -87,13 +88,14 @@ class Series(OperatorCall[Any]):
 
     def __init__(self, series: Any, dim: Hashable, options: Mapping[str, Any]) -> None:
         listed, channel_axis = isinstance(series, list | tuple), options.get("channel_axis")
+        series = list(map(without_tree, series)) if listed else without_tree(series)
         if listed and not series:
             raise InputError("The list of dates is empty. Give at least one scene.")
-        if dim is not None and not hasattr(series[0] if listed else series, "dims"):
+        if dim is not None and not hasattr(series[0] if listed else series, "coords"):
             raise InputError("dim is for DataArrays and Datasets. An array's dates come first.")
         items = [
             _labelled_item(given, dim, listed)
-            if hasattr(given, "dims")
+            if hasattr(given, "coords")
             else _bare_item(given, channel_axis, listed)
             for given in (series if listed else [series])
         ]
@@ -116,6 +118,7 @@ class Series(OperatorCall[Any]):
         self._fit(items)
 
     def _check(self, item: _Item) -> None:
+        self._warn(item.image)
         self.other(item.first, "scene of a later date")
         if item.image.array is None or self.image.array is None:
             return

@@ -9,6 +9,7 @@ import numpy as np
 from bandmorph.io.output.sink import Sink
 from bandmorph.io.storage.scratch import Scratch
 from bandmorph.operators.blocks import Block
+from bandmorph.pipeline.staged.finishing import Finish
 from bandmorph.pipeline.tiles.grid import Tile, TileGrid, Window
 
 
@@ -37,11 +38,12 @@ class FileOutput(Output):
 
     sink: Sink
     masks: tuple[str, ...]
+    finish: Finish
 
     def put(self, tile: Tile, window: Window, blocks: Iterator[Block]) -> None:
         result, *masks = blocks
         named = {name: mask.pixels[0] for name, mask in zip(self.masks, masks, strict=True)}
-        self.sink.write(tile[:-2], window.top, window.left, result.pixels, named)
+        self.sink.write(tile[:-2], window.top, window.left, *self.finish(result.pixels, named))
 
     def holds(self, tile: Tile, window: Window) -> bool:
         return self.sink.holds(tile[:-2], window.top, window.left)
