@@ -90,7 +90,8 @@ def test_commands_restore_real_files(name, tmp_path, data):
     codes = written(tmp_path, "encode", data / name, name="codes.zarr")
     assert set(metadata.nodata_of(codes)) == {None}
     restored = written(tmp_path, "decode", tmp_path / "codes.zarr", name="restored.zarr")
-    assert_restored(restored, bm.read(data / name))
+    gains_nan = name.endswith("float32_nan.tif")  # as any output of floats without a nodata does
+    assert_restored(restored, bm.read(data / name, **({"nodata": np.nan} if gains_nan else {})))
 
 
 def test_the_first_format_still_decodes():

@@ -55,9 +55,12 @@ def text(value: str) -> Field:
 
 
 def with_band_items(directory: Directory, bands: Sequence[Mapping[str, str]]) -> Directory:
-    """The directory with more of GDAL's metadata for each band. No item may need escaping."""
+    """The directory with more of GDAL's metadata for each band. No item may need escaping.
+
+    Lines are padded, so that the size of a file does not depend on its statistics' digits.
+    """
     items = "".join(
-        f'  <Item name="{name}" sample="{sample}">{value}</Item>\n'
+        f'  <Item name="{name}" sample="{sample}">{value + "</Item>":<32}\n'
         for sample, band in enumerate(bands)
         for name, value in band.items()
     )

@@ -1,11 +1,14 @@
 """Each real raster, read and written again, is the same to GDAL and to bandmorph."""
 
+import shutil
+
 import numpy as np
 import pytest
 import rasterio
 import rioxarray  # noqa: F401
 import xarray as xr
 from numpy.testing import assert_array_equal, assert_equal
+from rasterio.enums import ColorInterp
 
 import bandmorph as bm
 from bandmorph.io import metadata
@@ -14,6 +17,11 @@ from tests.io.output.writing import write
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 
 SUFFIXES = (".tif", ".png", ".jp2", ".vrt", ".img")
+TRUE_COLOURS = {
+    "modis_int16_nodata.tif": {1: "blue", 2: "red"},
+    "sentinel2_spain_13band.tif": {2: "blue", 3: "green", 4: "red"},
+    "sentinel2_wales_10band.tif": {1: "blue", 2: "green", 3: "red"},
+}
 
 
 def rasters(data):
@@ -84,15 +92,31 @@ def as_we_see(image):
     }
 
 
+def tagged_copy(source, folder):
+    """The source, or a copy with the tags that any output gains: NaN as nodata, and colours."""
+    colours = TRUE_COLOURS.get(source.name, {})
+    with rasterio.open(source) as file:
+        gains_nan = file.dtypes[0].startswith("float") and file.nodata is None
+    if not (colours or gains_nan):
+        return source
+    with rasterio.open(copy := shutil.copyfile(source, folder / source.name), "r+") as file:
+        if gains_nan:
+            file.nodata = np.nan
+        file.colorinterp = [ColorInterp[colours.get(n, "undefined")] for n in file.indexes]
+    return copy
+
+
 def test_round_trips(data, tmp_path, subtests):
     for number, source in enumerate(rasters(data)):
         with subtests.test(source.name):
             image = bm.read(source).compute()
-            expected = as_we_see(image)
+            tagged = tagged_copy(source, tmp_path)
+            expected = as_we_see(bm.read(tagged))
             cog = write(image, tmp_path / f"{number}.tif", (512, 1024))
-            assert_equal(as_gdal_sees(cog), as_gdal_sees(source))
+            assert_equal(as_gdal_sees(cog), as_gdal_sees(tagged))
             assert_equal(as_we_see(bm.read(cog)), expected)
             store = write(image, tmp_path / f"{number}.zarr", (512, 1024))
+            expected["color_interpretation_of"] = metadata.color_interpretation_of(image)
             assert_equal(as_we_see(bm.read(store)), expected)
 
 

@@ -53,7 +53,7 @@ def test_resuming_and_replacing(url, bucket):
         Destination(url)
     late = leave_unfinished(url, OLD, job="older", overwrite=True)
     sink = leave_unfinished(url, NEW, overwrite=True)
-    sink.folder.put(sink._receipt((), 0, 0)[0].key, b"half")
+    sink.folder.put(sink._receipt((), 0, 0).parts[0].key, b"half")
     assert objects(url) == before
     with Destination(url, overwrite=True) as destination:
         sink = destination.begin(NEW.assign_attrs(bandmorph='{"run": 2}'), job="job", tile=TILE)
