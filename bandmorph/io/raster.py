@@ -85,7 +85,7 @@ def _find_band(title: str, bands: Sequence[Band], key: int | str) -> int:
         if text.lower() in map(str.lower, band.aliases)
         or (isinstance(key, str) and band.name and text.lower() == band.name.lower())
     ]
-    if not matches:
+    if not matches and not text.isdecimal():
         common = common_names.spellings([band.common_name for band in with_common_names(bands)])
         matches = [at for at, words in enumerate(common) if text.lower() in words]
     if len(matches) == 1:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -25,20 +26,23 @@ class NodataTakenError(InputError):
 
 
 def _present(band: np.ndarray, nodata: _Values) -> np.ndarray:
-    present = band == band if band.dtype.kind == "f" else np.ones(band.shape, bool)
-    for value in nodata:
-        present &= differs_from(band, value)
+    """Where a band is neither nodata nor NaN."""
+    present = differs_from(band, nodata[0]) if nodata else np.ones(band.shape, bool)
+    if band.dtype.kind == "f" and np.isnan(band.min()):
+        present &= band == band
     return present
 
 
 def _tally(band: np.ndarray, valid: np.ndarray) -> Tally:
     from bandmorph.operators.kernels.statistics.moments import exact_sums
 
-    valid = valid & np.isfinite(band) if band.dtype.kind == "f" else valid
     if not (size := int(np.count_nonzero(valid))):
         return Tally()
     values = band if size == band.size else np.where(valid, band, band.flat[valid.argmax()])
-    return Tally(size, values.min().item(), values.max().item(), *exact_sums(band, valid))
+    ends = values.min().item(), values.max().item()
+    if not all(map(math.isfinite, ends)):
+        return _tally(band, valid & np.isfinite(band))
+    return Tally(size, *ends, *exact_sums(band, valid))
 
 
 @dataclass(frozen=True)
@@ -54,58 +58,50 @@ class Finish:
         return self.makes_mask or self.fill is not None
 
     def __call__(self, pixels: np.ndarray, extras: Extras) -> tuple[np.ndarray, Extras, Census]:
-        if not (self.changes_tiles or "valid" in extras):
-            bands = zip(pixels, self.nodata, strict=True) if self.gathers_statistics else ()
-            shown = extras["alpha"] != 0 if "alpha" in extras else None
-            tallies = tuple(
-                _tally(band, _present(band, own) if shown is None else shown) for band, own in bands
-            )
-            return pixels, extras, Census(0, False, (), tallies)
-        unmasked = np.ones(pixels.shape[1:], bool)
+        if not (self.gathers_statistics or self.changes_tiles or "valid" in extras):
+            return pixels, extras, Census(0, False, (), ())
+        present = list(map(_present, pixels, self.nodata))  # of each band, then less the masks
         for plane in extras.values():
-            unmasked &= plane != 0
-        valid, unmarked = self._validity(pixels, unmasked)
+            unmasked = plane != 0
+            for own in present:
+                own &= unmasked
+        if not (self.changes_tiles or "valid" in extras):
+            return pixels, extras, Census(0, False, (), tuple(map(_tally, pixels, present)))
+        valid = functools.reduce(np.logical_and if self.needs_all_bands else np.logical_or, present)
+        kept = [valid] * len(pixels) if self.needs_all_bands else present
         if self.fill is not None:
-            return self._filled(pixels, valid, extras)
+            filled = self._filled(pixels, kept, self.fill)
+            tallies = tuple(map(_tally, filled, kept)) if self.gathers_statistics else ()
+            return filled, extras, Census(0, False, (), tallies)
+        unmarked = self._unmarked(pixels, present)
         if not self.makes_mask:
             return pixels, extras, Census(unmarked, True, (), ())
-        with_mask, without_mask = [], []
-        for band, own in zip(pixels, self.nodata, strict=True):
-            present = _present(band, own) & unmasked
-            with_mask.append(_tally(band, both := present & valid))
-            is_same = "valid" in extras or np.array_equal(both, present)
-            without_mask.append(with_mask[-1] if is_same else _tally(band, present))
-        needed = bool(unmarked) or "valid" in extras
-        census = Census(unmarked, needed, tuple(with_mask), tuple(without_mask))
+        with_mask = tuple(map(_tally, pixels, kept))
+        is_needed = bool(unmarked) or "valid" in extras
+        is_same = is_needed or all(map(np.array_equal, kept, present))
+        without_mask = with_mask if is_same else tuple(map(_tally, pixels, present))
+        census = Census(unmarked, is_needed, with_mask, without_mask)
         return pixels, {**extras, "valid": valid}, census
 
-    def _validity(self, pixels: np.ndarray, unmasked: np.ndarray) -> tuple[np.ndarray, int]:
-        """The valid pixels, and how many others the file's one nodata value does not mark."""
+    def _unmarked(self, pixels: np.ndarray, present: list[np.ndarray]) -> int:
+        """How many pixels have a missing value that the file's one nodata value does not mark."""
         shared = self.nodata[0] if len(set(self.nodata)) == 1 else ()
-        valid = np.full(unmasked.shape, self.needs_all_bands)
-        unmarked = np.zeros(unmasked.shape, bool)
-        combine = np.logical_and if self.needs_all_bands else np.logical_or
-        for band, own in zip(pixels, self.nodata, strict=True):
-            combine(valid, present := _present(band, own), out=valid)
-            seen = differs_from(band, shared[0]) if shared else _present(band, ())
-            unmarked |= seen & ~(present & unmasked)
-        return valid & unmasked, int(np.count_nonzero(unmarked))
+        unmarked = np.zeros(pixels.shape[1:], bool)
+        for band, own in zip(pixels, present, strict=True):
+            if not own.all():
+                unmarked |= ~own & (differs_from(band, shared[0]) if shared else band == band)
+        return int(np.count_nonzero(unmarked))
 
-    def _filled(
-        self, pixels: np.ndarray, valid: np.ndarray, extras: Extras
-    ) -> tuple[np.ndarray, Extras, Census]:
-        assert self.fill is not None
-        filled, tallies = np.empty(pixels.shape, self.fill.dtype), []
-        for out, band, own in zip(filled, pixels, self.nodata, strict=True):
-            kept = valid if self.needs_all_bands else valid & _present(band, own)
-            out[...] = np.where(kept, band, self.fill)
-            if self.fill.item() not in own and (kept & (out == self.fill)).any():
+    def _filled(self, pixels: np.ndarray, kept: list[np.ndarray], fill: np.generic) -> np.ndarray:
+        filled = np.empty(pixels.shape, fill.dtype)
+        for out, band, valid, own in zip(filled, pixels, kept, self.nodata, strict=True):
+            out[...] = np.where(valid, band, fill)
+            if fill.item() not in own and (valid & (out == fill)).any():
                 raise NodataTakenError(
                     f"Valid pixels have the least and the greatest {pixels.dtype} value, so none "
                     "is left to mark masked ones. Name one that no valid pixel has with --nodata."
                 )
-            tallies += [_tally(out, kept)] if self.gathers_statistics else []
-        return filled, extras, Census(0, False, (), tuple(tallies))
+        return filled
 
 
 def _fills(nodata: tuple[_Values, ...], dtype: np.dtype) -> list[np.generic]:
