@@ -10,7 +10,7 @@ import xarray as xr
 from bandmorph.errors import InputError, warn_of
 from bandmorph.io.detection import SourceLike, as_raster, identify
 from bandmorph.io.mask_checks import doubt_on_flags
-from bandmorph.io.metadata import arrays
+from bandmorph.io.metadata import arrays, datasets
 from bandmorph.io.metadata.bands import Band
 from bandmorph.io.metadata.dimensions import raster_dims
 from bandmorph.io.metadata.georeferencing import grid_of
@@ -171,7 +171,7 @@ def _numbers(flags: Flags, names: Mapping[str, tuple[int, ...]], kind: str) -> t
 
 def _grid_like(like: GridLike) -> Grid:
     if isinstance(like, xr.Dataset):
-        like = arrays.stack_dataset(like, arrays.raster_variables(like)[:1])
+        like = datasets.stack_dataset(like, datasets.raster_variables(like)[:1])
     if isinstance(like, xr.DataArray):
         return grid_of(like)
     return as_raster(identify(like), None, None).grid

@@ -10,8 +10,9 @@ from rasterio.transform import Affine
 
 from bandmorph.errors import InputError
 from bandmorph.io.metadata import common_names
-from bandmorph.io.metadata.arrays import assemble, shared_attrs
+from bandmorph.io.metadata.arrays import assemble
 from bandmorph.io.metadata.bands import Band, with_common_names
+from bandmorph.io.metadata.datasets import shared_attrs
 from bandmorph.io.metadata.grid import Grid
 from bandmorph.io.metadata.legends import LEGEND_ATTRS
 from bandmorph.io.sources import derived

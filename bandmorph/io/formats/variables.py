@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
 from bandmorph.errors import InputError
-from bandmorph.io.metadata import arrays
+from bandmorph.io.metadata import arrays, datasets
 from bandmorph.io.metadata.bands import with_common_names
 from bandmorph.io.metadata.dimensions import raster_dims
 from bandmorph.io.metadata.georeferencing import grid_of
@@ -143,27 +143,27 @@ def open_variables(
     """A group's variables, each from `header_variable`, as the bands of one raster."""
     header = _dataset(stored, attrs)
     try:
-        available = arrays.raster_variables(header)
+        available = datasets.raster_variables(header)
         if variables is None and bands and all(name in available for name in bands):
             variables, bands = [str(name) for name in bands], None
-        names = arrays.choose_variables(header, variables, "--variable")
+        names = datasets.choose_variables(header, variables, "--variable")
     except InputError as error:
         raise InputError(f"{title}: {error}") from None
     catalogue = []
     for name in names:
-        array, _, _ = split_validity(arrays.variable_of(header, name))
+        array, _, _ = split_validity(datasets.variable_of(header, name))
         extra, band_dim, y, x = raster_dims(array)
         sizes = [array.sizes.get(dim, 1) for dim in (*extra, band_dim, y, x)]
         limits.check_sizes(title, tuple(sizes))
         if array.dtype.kind not in "biuf":
             raise InputError(f"{title}: {name} holds {array.dtype}, which cannot be filtered.")
-        own = arrays.variable_bands(name, array, alone=len(names) == 1)
+        own = datasets.variable_bands(name, array, alone=len(names) == 1)
         catalogue += [(name, at, band) for at, band in enumerate(own)]
     every = with_common_names([band for _, _, band in catalogue])
     chosen = [(*catalogue[at][:2], every[at]) for at in choose_bands(title, every, bands)]
     # One source reads all bands of a variable together.
     groups = [chosen] if len(names) == 1 else [[entry] for entry in chosen]
-    extra = raster_dims(arrays.variable_of(header, names[0])).extra
+    extra = raster_dims(datasets.variable_of(header, names[0])).extra
     rasters = []
     for group in groups:
         (name, *_), positions, described = zip(*group, strict=True)
@@ -180,7 +180,7 @@ def _variable_raster(
     positions: list[int],
     make_source: Callable[[Hashable, Layout], Source],
 ) -> Raster:
-    array, valid_values, doubt = split_validity(arrays.variable_of(header, name))
+    array, valid_values, doubt = split_validity(datasets.variable_of(header, name))
     _, band, y, x = raster_dims(array)
 
     def source(key: Hashable, variable: xr.Variable, bands: Sequence[int]) -> Source:

@@ -2,11 +2,8 @@
 
 from bandmorph.io.metadata.arrays import (
     derive,
-    raster_variables,
-    stack_dataset,
     standardise,
     tags_of,
-    variable_of,
     with_band_dim,
     with_bands,
     with_nodata,
@@ -22,6 +19,7 @@ from bandmorph.io.metadata.bands import (
     units_of,
 )
 from bandmorph.io.metadata.crs import crs_of
+from bandmorph.io.metadata.datasets import raster_variables, stack_dataset, variable_of
 from bandmorph.io.metadata.dimensions import raster_dims
 from bandmorph.io.metadata.georeferencing import (
     gcps_of,

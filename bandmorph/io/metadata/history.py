@@ -10,6 +10,21 @@ PIXEL_TYPE = "pixel_type"  # on the coordinates of scale and offset: the type th
 _DECODING_KEYS = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 
 
+class _WholeFill(int):
+    pixel_type: np.dtype
+
+
+class _RealFill(float):
+    pixel_type: np.dtype
+
+
+def fill_value(nodata: float, dtype: np.dtype) -> float:
+    """A number that recalls the pixels' type, as other readers' NumPy scalars do. JSON takes it."""
+    fill = _WholeFill(nodata) if isinstance(nodata, int) else _RealFill(nodata)
+    fill.pixel_type = dtype
+    return fill
+
+
 def is_alike(first: np.dtype, second: np.dtype) -> bool:
     """Whether two types are one, but for byte order or `_Unsigned`."""
     return first.itemsize == second.itemsize and (first.kind == "f") == (second.kind == "f")
@@ -42,6 +57,8 @@ def type_as_read(array: xr.DataArray) -> np.dtype | None:
     if is_as_opened(array):
         return array.dtype
     fill = array.attrs.get("_FillValue")
+    if isinstance(fill, _WholeFill | _RealFill):
+        return fill.pixel_type
     return fill.dtype if isinstance(fill, np.generic) else _stored_type(array)
 
 

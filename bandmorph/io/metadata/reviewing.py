@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bandmorph.io.metadata import history
-from bandmorph.io.metadata.arrays import VALUE_ATTRS, raster_variables, variable_of
+from bandmorph.io.metadata.arrays import VALUE_ATTRS
 from bandmorph.io.metadata.bands import (
     NODATA_ATTRS,
     SCALE_ATTRS,
@@ -20,6 +20,7 @@ from bandmorph.io.metadata.bands import (
     unplaced_attrs,
 )
 from bandmorph.io.metadata.crs import crs_in, stated_crs
+from bandmorph.io.metadata.datasets import raster_variables, variable_of
 from bandmorph.io.metadata.dimensions import raster_dims
 from bandmorph.io.metadata.grid import crs_name
 from bandmorph.io.metadata.legends import LEGEND_ATTRS
@@ -156,8 +157,8 @@ def _reviewed_array(array: xr.DataArray, trace: Tracer) -> tuple[xr.DataArray, D
         array = _without(array, lost)
     if on_nodata := _nodata_doubt(array, trace):
         array = array.copy(deep=False)
-        if isinstance(fill := array.attrs.get("_FillValue"), np.generic):
-            array.attrs["_FillValue"] = fill.item()  # as if stated, so that it is doubted once
+        if "_FillValue" in array.attrs:  # as if it were stated, so that it is doubted once
+            array.attrs["_FillValue"] = np.asarray(array.attrs["_FillValue"]).tolist()
     return array, Doubts(tuple(filter(None, general)), (on_nodata,) if on_nodata else ())
 
 

@@ -138,7 +138,7 @@ def split_validity(array: xr.DataArray) -> tuple[xr.DataArray, ValidValues | Non
             )
 
     result = array.copy(deep=False)
-    result.attrs = {key: value for key, value in array.attrs.items() if key not in RANGE_ATTRS}
+    result.attrs = {k: v for k, v in array.attrs.items() if not (k in RANGE_ATTRS and _numbers(v))}
     result.encoding = {key: value for key, value in array.encoding.items() if key != FROM_NETCDF}
     packing, covered = None, list(nodata_of(array))
     if decoded:

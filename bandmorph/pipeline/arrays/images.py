@@ -330,12 +330,13 @@ class Image:
 def _variable(array: xr.DataArray, position: int) -> xr.Variable:
     """One band as a variable of a Dataset, with its nodata, scale and offset as CF attributes."""
     from bandmorph.io import metadata
+    from bandmorph.io.metadata.history import fill_value
 
     variable = array.variable.isel(band=position).copy(deep=False)
     scale, offset = metadata.scales_of(array)[position], metadata.offsets_of(array)[position]
     if (scale, offset) != (1, 0):
         variable.attrs = {**variable.attrs, "scale_factor": scale, "add_offset": offset}
     if (nodata := metadata.nodata_of(array)[position]) is not None:
-        fill = array.dtype.type(nodata)
+        fill = fill_value(nodata, array.dtype)
         variable.attrs = {**variable.attrs, "_FillValue": fill, "nodata": nodata}
     return variable

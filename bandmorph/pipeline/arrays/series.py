@@ -69,7 +69,7 @@ def _template(items: Sequence[_Item]) -> Any:
     first = items[0].first
     if items[0].image.array is None:
         return first
-    from bandmorph.io.metadata.arrays import shared_attrs
+    from bandmorph.io.metadata.datasets import shared_attrs
 
     times = [name for name, at in first.coords.items() if not at.ndim and at.dtype.kind == "M"]
     first = first.drop_vars([*MASK_COORDINATES, *times], errors="ignore")

@@ -1,5 +1,6 @@
 """Metadata describes the values that it was read with."""
 
+import json
 import warnings
 
 import numpy as np
@@ -99,6 +100,14 @@ def test_what_a_reader_masked_keeps_its_scale_until_it_is_computed_with(tmp_path
         assert written(image, tmp_path)[1] == (0.5,)
         with pytest.warns(UserWarning, match="scale and offset are dropped"):
             assert written(image * 0.5, tmp_path)[1] == (1,)
+
+
+def test_the_attributes_of_a_scene_are_plain_json(tmp_path):
+    for dtype in ("uint16", "float32"):
+        scene = bm.read(write_raster(tmp_path / f"{dtype}.tif", pixels((1, 4, 4), dtype), nodata=7))
+        assert json.loads(json.dumps(scene.attrs))["_FillValue"] == 7
+        scene.to_netcdf(tmp_path / f"{dtype}.nc")
+        assert bm.read(tmp_path / f"{dtype}.nc").rio.nodata == 7
 
 
 def test_floats_that_were_made_by_hand_keep_their_scale(tmp_path):
