@@ -49,6 +49,9 @@ def _open_member(
     archive: Archive, member: str, bands: Selection, variables: Sequence[str] | None
 ) -> Raster:
     name = archive.gdal_name(member)
+    stem = member.removesuffix(PurePath(member).suffix)
+    beside = (other for other in archive.sizes if other.startswith(f"{stem}."))
+    archive.check_reachable([member, *(n for n in beside if n.lower().endswith(_SIDECARS))])
     if not member.lower().endswith(_IMAGES):
         head = archive.head(member, netcdf_content.HEAD_BYTES)
         if netcdf_content.looks_like_netcdf(head):
@@ -75,11 +78,18 @@ def _only_raster(archive: Archive) -> str:
         for name in sorted(archive.sizes, key=lambda name: -archive.sizes[name])
         if not name.lower().endswith(_NO_RASTERS) and not files.name_of(name).startswith(".")
     ]
-    texts = [name for name in members if _is_text(name)]
-    others = [name for name in members if not _is_text(name)]
-    rasters, quicklooks = _rasters(archive, others)
-    rasters = rasters or _rasters(archive, texts)[0] or quicklooks
     images = [name for name in members if name.lower().endswith(_IMAGES)]
+    # An .img file may be bare pixels, which open through a label such as PDS4's XML file.
+    bare = [name for name in images if name.lower().endswith(".img")][:_MOST_OPENED]
+    bare = [name for name in bare if not _opened(archive.gdal_name(name))]
+    labels = [name for name in members if bare and name.lower().endswith(".xml")]
+    texts = [name for name in members if _is_text(name) and name not in labels]
+    others = [name for name in members if name in labels or not _is_text(name)]
+    rasters, quicklooks = _rasters(archive, others)
+    images = [name for name in images if name in rasters or name not in bare]
+    if len(images) != 1:  # What cannot be opened may be the raster, or another.
+        archive.check_reachable(others if rasters else members)
+    rasters = rasters or _rasters(archive, texts)[0] or quicklooks
     syntax = f"{archive.kind}://{archive.location}!NAME"
     if len(images) == 1:
         if passed_over := [name for name in rasters if name not in images]:

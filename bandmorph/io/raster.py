@@ -77,6 +77,12 @@ def choose_bands(title: str, bands: Sequence[Band], wanted: Selection) -> list[i
     return [_find_band(title, bands, key) for key in wanted]
 
 
+def spellings_of(bands: Sequence[Band]) -> list[tuple[str, ...]]:
+    """For each band, the words that select it if no band has them as a name or alias."""
+    common = [band.common_name for band in with_common_names(bands)]
+    return common_names.spellings(common, [band.name for band in bands])
+
+
 def _find_band(title: str, bands: Sequence[Band], key: int | str) -> int:
     text = str(key).strip()
     exact = [at for at, band in enumerate(bands) if isinstance(key, str) and band.name == key]
@@ -87,8 +93,7 @@ def _find_band(title: str, bands: Sequence[Band], key: int | str) -> int:
         or (isinstance(key, str) and band.name and text.lower() == band.name.lower())
     ]
     if not matches and not text.isdecimal():
-        common = common_names.spellings([band.common_name for band in with_common_names(bands)])
-        matches = [at for at, words in enumerate(common) if text.lower() in words]
+        matches = [at for at, words in enumerate(spellings_of(bands)) if text.lower() in words]
     if len(matches) == 1:
         return matches[0]
     if matches:

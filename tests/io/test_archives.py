@@ -59,6 +59,65 @@ def test_the_one_raster_is_found_among_other_files(tmp_path, name, kind):
     assert (metadata.crs_of(array), metadata.transform_of(array)) == (UTM, TRANSFORM)
 
 
+def tarred(folder, form=tarfile.PAX_FORMAT, ending="tar"):
+    path = folder.with_name(f"format{form}.{ending}")
+    with tarfile.open(path, "w:gz" if ending == "tgz" else "w", format=form) as tar:
+        for file in sorted(folder.rglob("*")):
+            tar.add(file, file.relative_to(folder).as_posix(), recursive=False)
+    return path
+
+
+@pytest.mark.parametrize("ending", ["tar", "tgz"])
+@pytest.mark.parametrize(
+    ("name", "driver"),
+    [
+        ("höhe.tif", "GTiff"),
+        ("höhe.asc", "AAIGrid"),
+        (f"{'d' * 60}/{'s' * 50}.tif", "GTiff"),
+        (f"{'s' * 96}.png", "PNG"),  # Only the name of its sidecar is too long.
+    ],
+)
+def test_names_that_gdal_cannot_see_in_a_tar_are_the_stated_cause(tmp_path, name, driver, ending):
+    write_raster(tmp_path / "in" / name, VALUES, driver=driver)
+    with pytest.raises(InputError, match=r"PAX header.*Unpack it"):
+        read(tarred(tmp_path / "in", ending=ending))
+    array = read(tarred(tmp_path / "in", tarfile.GNU_FORMAT, ending))
+    np.testing.assert_array_equal(array, VALUES)
+    assert metadata.transform_of(array) == TRANSFORM
+
+
+def test_a_pax_header_is_harmless_on_a_document_or_beside_a_whole_name(tmp_path):
+    path = write_raster(tmp_path / "in/a.tif", VALUES)
+    (tmp_path / "in/Erläuterung.docx").write_text("no pixels here")
+    with tarfile.open(tmp_path / "a.tar", "w") as tar:
+        tar.add(tmp_path / "in/Erläuterung.docx", "Erläuterung.docx")
+        tar.add(path, "a.tif", filter=lambda m: m.pax_headers.update(path="a.tif") or m)
+    np.testing.assert_array_equal(read(tmp_path / "a.tar"), VALUES)
+
+
+def test_a_product_in_a_tar_is_refused_only_for_the_bands_that_gdal_cannot_see(tmp_path):
+    folder = tmp_path / "in" / ("d" * 90)
+    for name in ("B4.TIF", "QA_PIXEL.TIF"):
+        write_raster(folder / name, VALUES, driver="GTiff")
+    (folder / "a_MTL.txt").write_text(
+        'FILE_NAME_BAND_4 = "B4.TIF"\nFILE_NAME_QUALITY_L1_PIXEL = "QA_PIXEL.TIF"'
+    )
+    path = tarred(folder.parent)
+    np.testing.assert_array_equal(read(path), VALUES)
+    with pytest.raises(InputError, match=r"QA_PIXEL.TIF in a PAX header.*Unpack it"):
+        read(path, bands="QA_PIXEL")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_bare_pixels_are_read_through_their_label(tmp_path, kind):
+    write_raster(tmp_path / "in/a.xml", VALUES, driver="PDS4")
+    assert (tmp_path / "in/a.img").exists()
+    np.testing.assert_array_equal(read(packed(tmp_path / "in", kind)), VALUES)
+    write_raster(tmp_path / "in/b.xml", VALUES, driver="PDS4")
+    with pytest.raises(InputError, match=r"several rasters \(in/a.xml, in/b.xml\)"):
+        read(packed(tmp_path / "in", kind))
+
+
 def test_a_mask_is_no_further_raster(tmp_path):
     with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=False):
         path = write_raster(

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from rasterio.transform import Affine
 
+import bandmorph as bm
 from bandmorph.errors import InputError
 from bandmorph.io import metadata
 from bandmorph.io.detection import as_raster, identify
@@ -139,3 +140,78 @@ def test_class_names_come_with_a_band_that_is_read_alone(asset, fields):
     source = item({"cover": asset(1, **fields), "height": asset(2)})
     assert json.loads(read(source, bands="cover").attrs["class_names"]) == {"1": "sea", "2": "sea"}
     assert "class_names" not in read(source).attrs
+
+
+def test_a_key_with_a_hyphen_is_a_copy_only_of_the_same_band(asset):
+    edge = {"name": "B05", "eo:common_name": "rededge", "eo:center_wavelength": 0.7}
+    bands = {"red": RED, "red-edge": edge, "red-mirror": RED, "nir": NIR}
+    source = item({key: asset(n, bands=[bands[key]]) for n, key in enumerate(bands)})
+    assert corner(source) == [0, 1, 3]
+
+
+def test_a_band_with_only_a_name_keeps_its_place_among_spectral_ones(asset):
+    bands = [RED, {"name": "b"}, NIR, {"name": "dataMask"}]
+    source = item({"data": asset(1, 2, 3, 4, bands=bands)})
+    assert corner(source) == [1, 2, 3]
+    assert corner(source, bands=["b", "data_dataMask"]) == [2, 4]
+
+
+@pytest.mark.parametrize("holder", ["asset", "item"])
+@pytest.mark.parametrize("last", [NIR, {"name": "NIR"}])
+def test_a_band_listed_as_near_infrared_is_not_alpha(asset, holder, last):
+    listed = {"bands": [*({"eo:common_name": name} for name in ("red", "green", "blue")), last]}
+    image = asset(1, 2, 3, 0, dtype="uint8")
+    assert "alpha" in read(image["href"]).coords
+    source = item({"a": image | listed}) if holder == "asset" else item({"a": image}, listed)
+    for bands, values in ((None, [1, 2, 3, 0]), ([1, 2, 3, 4], [1, 2, 3, 0]), ("red", [1])):
+        assert corner(source, bands=bands) == values
+        assert not {"alpha", "valid"} & set(read(source, bands=bands).coords)
+
+
+@pytest.mark.parametrize("first", [RED, {}])
+def test_a_true_alpha_band_is_data_only_if_it_is_named(asset, first):
+    source = item({"a": asset(1, 2, 3, 0, dtype="uint8", bands=[first, {}, {}, {"name": "b4"}])})
+    assert corner(source) == [1, 2, 3]
+    assert not read(source)["alpha"].any()
+    assert corner(source, bands=[1, 4]) == [1, 0]
+    assert "alpha" not in read(source, bands=[1, 4]).coords
+
+
+@pytest.mark.parametrize("names", [("red", "nir"), ("B04", "B08")])
+@pytest.mark.parametrize("listed", [False, True])
+def test_a_key_with_a_size_answers_to_its_band_everywhere(asset, names, listed):
+    assets = {
+        f"{name}_{size}m": asset(value + size, size=size, bands=[band] if listed else None)
+        for name, value, band in zip(names, (100, 200), (RED, NIR), strict=True)
+        for size in (20, 10)
+    }
+    assert corner(item(assets)) == [110, 210]
+    assert corner(item(assets), bands=["nir", "red", *names]) == [210, 110, 110, 210]
+    scene = read(item(assets)).compute()
+    scene[1, 0, 0] = 5
+    eroded = bm.erosion(scene, 3, order=f"ndvi:{names[1]}/{names[0]}")
+    assert eroded.values[:, 1, 1].tolist() == [110, 5]
+
+
+@pytest.mark.parametrize(("key", "roles"), [("cloud", ["cloud"]), ("Fmask", ["data"])])
+def test_a_mask_is_no_band_of_the_scene_and_takes_no_scale(asset, key, roles):
+    assets = {key: asset(7, 8, roles=roles), "data": asset(1, 2)}
+    source = item(assets, {"bands": [RED, NIR], "raster:scale": 1e-4})
+    assert corner(source) == [1, 2]
+    assert metadata.scales_of(read(source)) == (1e-4, 1e-4)
+    mask = read(source, bands=key)
+    assert (metadata.scales_of(mask), metadata.common_names_of(mask)) == ((1, 1), ("", ""))
+    assert corner(item({key: assets[key]})) == [7, 8]
+
+
+def test_sentinel_2s_bands_have_their_exact_names_where_the_item_is_vague(asset):
+    stated = {"B05": "rededge", "B06": "rededge", "B08": "nir", "B8A": "rededge", "B09": None}
+    assets = {
+        name: asset(n, bands=[{"name": name, "common_name": common, "center_wavelength": n}])
+        for n, (name, common) in enumerate(stated.items(), 1)
+    }
+    source = item(assets | {"preview": asset(9, dtype="uint8")})
+    words = {"rededge": 1, "rededge1": 1, "rededge2": 2, "nir": 3, "nir08": 4, "nir09": 5}
+    for word, value in words.items():
+        band = read(source, bands=word)
+        assert bm.erosion(band, order=f"band:{word}").values[:, 0, 0].tolist() == [value]

@@ -8,8 +8,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from bandmorph.errors import InputError
-from bandmorph.io.formats.gdal import open_gdal
-from bandmorph.io.products.product import Asset, Product
+from bandmorph.io.products.product import Asset, Product, open_band_file
 from bandmorph.io.storage import files
 from bandmorph.io.storage.archives import Archive
 
@@ -126,7 +125,7 @@ def _assets(fields: dict[str, str], find: Callable[[str], str | None]) -> Iterat
         scale, offset = (None if text.strip().upper() in _NULLS else float(text) for text in texts)
         yield Asset(
             name,
-            partial(open_gdal, location),
+            partial(open_band_file, location),
             (number, f"B{number}", common),
             nodata=0,
             scale=scale,
@@ -136,4 +135,4 @@ def _assets(fields: dict[str, str], find: Callable[[str], str | None]) -> Iterat
         )
     for key, name in _QUALITY.items():
         if key in fields and (location := find(files.name_of(fields[key]))):
-            yield Asset(name, partial(open_gdal, location), default=False)
+            yield Asset(name, partial(open_band_file, location), default=False)

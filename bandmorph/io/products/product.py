@@ -6,8 +6,19 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from bandmorph.errors import InputError, warn_of
+from bandmorph.io.formats.gdal import open_gdal
+from bandmorph.io.metadata import common_names
 from bandmorph.io.metadata.bands import Band, as_nodata
-from bandmorph.io.raster import Raster, Selection, choose_bands, common_grid, resample, stack
+from bandmorph.io.raster import (
+    Raster,
+    Selection,
+    choose_bands,
+    common_grid,
+    resample,
+    spellings_of,
+    stack,
+)
+from bandmorph.io.storage import archives
 
 
 @dataclass(frozen=True)
@@ -53,7 +64,11 @@ class Product:
         if not chosen:
             raise InputError(f"{self.title} has none of its band files. Fetch them too.")
         assets = [part for asset in chosen for part in asset.parts()]
-        rasters = [_open_asset(asset) for asset in assets]
+        # The whole catalogue tells the sensor better than the chosen bands will.
+        names = [asset.name for asset in self.assets]
+        implied = dict(zip(names, common_names.implied_by(names), strict=True))
+        rasters = [_open_asset(asset, implied.get(asset.name, "")) for asset in assets]
+        rasters = _alpha_read_once(rasters, as_data=bands is not None)
         grid = common_grid(rasters, resolution)
         raster = stack(self.title, [resample(raster, grid) for raster in rasters])
         attrs = raster.attrs | {key: value for key, value in self.attrs.items() if value}
@@ -84,17 +99,41 @@ class Product:
         return None
 
 
+def open_band_file(location: str) -> Raster:
+    """A product's file of one band, which may lie in an archive."""
+    archives.check_reachable(location)
+    return open_gdal(location)
+
+
+def without_alpha(raster: Raster) -> Raster:
+    return replace(raster, planes={k: plane for k, plane in raster.planes.items() if k != "alpha"})
+
+
+def _alpha_read_once(rasters: Sequence[Raster], *, as_data: bool) -> list[Raster]:
+    """A band that is also the alpha of others is only one of the two, as it is in a plain file."""
+    sources = [repr(raster.source.recipe()) for raster in rasters]
+    alphas = [repr(r.planes["alpha"].recipe()) if "alpha" in r.planes else "" for r in rasters]
+    if not as_data:
+        return [r for r, source in zip(rasters, sources, strict=True) if source not in alphas]
+    return [
+        without_alpha(raster) if alpha in sources else raster
+        for raster, alpha in zip(rasters, alphas, strict=True)
+    ]
+
+
 def _choose(title: str, assets: Sequence[Asset], key: int | str) -> Asset:
-    catalogue, seen = [], set()
-    for asset in assets:
+    bands = [Band(0, a.name, aliases=a.aliases, common_name=a.common_name) for a in assets]
+    taken = {name.lower() for band in bands for name in (band.name, *band.aliases)}
+    catalogue = []
+    for band, words in zip(bands, spellings_of(bands), strict=True):
         # Copies and pictures come after the band whose common name they repeat.
-        common = "" if asset.common_name in seen else asset.common_name
-        seen.add(asset.common_name)
-        catalogue.append(Band(0, asset.name, aliases=asset.aliases, common_name=common))
+        free = [word for word in words if word not in taken]
+        taken.update(free)
+        catalogue.append(replace(band, aliases=(*band.aliases, *free)))
     return assets[choose_bands(title, catalogue, [key])[0]]
 
 
-def _open_asset(asset: Asset) -> Raster:
+def _open_asset(asset: Asset, implied_name: str) -> Raster:
     raster = asset.open()
     band = raster.bands[0]
     nodata = as_nodata(asset.nodata, raster.source.dtype) if band.nodata is None else band.nodata
@@ -105,7 +144,7 @@ def _open_asset(asset: Asset) -> Raster:
         nodata=nodata,
         scale=band.scale if asset.scale is None else asset.scale,
         offset=band.offset if asset.offset is None else asset.offset,
-        common_name=asset.common_name or band.common_name,
+        common_name=asset.common_name or band.common_name or implied_name,
         wavelength=spectrum.wavelength,
         fwhm=spectrum.fwhm,
         wavelength_units=spectrum.wavelength_units,

@@ -10,10 +10,9 @@ from xml.etree import ElementTree
 from rasterio.crs import CRS
 
 from bandmorph.errors import InputError
-from bandmorph.io.formats.gdal import open_gdal
 from bandmorph.io.metadata.common_names import SENTINEL_2
 from bandmorph.io.metadata.crs import parse_crs
-from bandmorph.io.products.product import Asset, Product
+from bandmorph.io.products.product import Asset, Product, open_band_file
 from bandmorph.io.raster import Raster
 from bandmorph.io.storage import files
 from bandmorph.io.storage.archives import Archive
@@ -69,7 +68,7 @@ def _safe(title: str, document: str, xml: bytes, find: Callable[[str], str | Non
     ]
     present = [found for path in listed if (found := find(f"{path}.jp2") or find(f"{path}.tif"))]
     assets = [
-        _asset(name, partial(open_gdal, path), **layers.get(name, {}))
+        _asset(name, partial(open_band_file, path), **layers.get(name, {}))
         for name, path in _finest_images(present).items()
     ]
     attrs = {
@@ -122,8 +121,12 @@ def open_band_folder(folder: str, names: Sequence[str]) -> Product | None:
     if len(scenes) > 1:
         raise InputError(f"{files.shown(folder)} holds bands of several scenes. List those of one.")
     assets = [
-        _asset(name, partial(open_gdal, files.join(folder, path))) for name, path in images.items()
+        _asset(name, partial(open_band_file, files.join(folder, path)))
+        for name, path in images.items()
     ]
+    # Seven bands from B01 and no near infrared of Sentinel-2's are those of Landsat or MODIS.
+    if images.keys() >= set(_LAYERS[:7]) and not images.keys() & {"B08", "B8A", "B12", "SCL"}:
+        assets = [replace(asset, aliases=asset.aliases[:1], common_name="") for asset in assets]
     return Product(files.shown(folder), assets, offset_known=False)
 
 

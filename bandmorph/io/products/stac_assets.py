@@ -1,5 +1,6 @@
 """A STAC item's assets as a catalogue in which each band is read once."""
 
+import enum
 import math
 import re
 from collections import defaultdict
@@ -9,16 +10,37 @@ from functools import cache, partial
 from pathlib import PurePath
 
 from bandmorph.io.formats.gdal import open_gdal
-from bandmorph.io.metadata.common_names import SENTINEL_2
+from bandmorph.io.formats.gdal_source import GdalSource
+from bandmorph.io.metadata.common_names import NUMBERED, SENTINEL_2, SIZE_SUFFIX, spelled_out
 from bandmorph.io.products import sentinel2, stac_fields
-from bandmorph.io.products.product import Asset
+from bandmorph.io.products.product import Asset, without_alpha
 from bandmorph.io.products.stac_fields import Fields
+from bandmorph.io.raster import Raster
 from bandmorph.io.storage import files
 
 _PREVIEWS = {"thumbnail", "overview", "preview", "rendered_preview"}
 _PICTURES = {*_PREVIEWS, "visual", "tci"}
 _SENTINEL2_LAYERS = {"scl", "aot", "wvp", "cld", "snw", *map(str.lower, SENTINEL_2)}
-_SIZE_SUFFIX = re.compile(r"(?<=.)[_-]R?(\d+)m$", re.IGNORECASE)
+_MASK_ROLES = {
+    *("cloud", "cloud-shadow", "snow-ice", "saturation", "land-water", "water-mask"),
+    *("data-mask", "mask", "quality", "metadata"),
+}
+_MASK_NAME = re.compile(r"scl|qa([_-].*)?|udm2?|.*mask", re.IGNORECASE)
+_FORMATS = {"jp2", "tif", "tiff", "cog"}
+_SPECTRUM = ("common_name", "center_wavelength", "full_width_half_max")
+
+
+class _Kind(enum.IntEnum):
+    """What an asset holds. An item without spectral bands is read as the first that it has."""
+
+    DATA = enum.auto()
+    PICTURE = enum.auto()
+    MASK = enum.auto()
+    PREVIEW = enum.auto()
+
+    @property
+    def is_picture(self) -> bool:
+        return self in (_Kind.PICTURE, _Kind.PREVIEW)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +48,11 @@ class _Entry:
     """A band, with what tells it from its copies."""
 
     asset: Asset
-    spectral: bool
-    picture: int  # 1 for a picture at full size, and 2 for a preview.
+    stem: str  # The asset's key, without a file's ending.
+    kind: _Kind
+    spectrum: tuple[object, ...]  # Its listed name, common name and wavelength, if it is spectral.
+    in_scene: bool  # Whether it is spectral, or a measurement in a file of spectral bands.
+    rank: float  # The wavelength that it is sorted by.
     identity: tuple[object, ...]  # What one band shares at all its resolutions.
     pixel_size: float  # 0 if unknown, as the key without a size is the native one.
 
@@ -41,13 +66,13 @@ def catalogue(
         for key, location in locations.items()
         for entry in _entries(key, assets[key], location, properties)
     ]
-    entries.sort(key=lambda entry: (entry.spectral and entry.asset.wavelength) or math.inf)
+    entries.sort(key=lambda entry: entry.rank)
     copies = _copies(entries)
     originals = [entry for entry in entries if entry not in copies]
-    defaults = {entry for entry in originals if entry.spectral and entry.asset.common_name != "pan"}
+    defaults = {entry for entry in originals if entry.in_scene and entry.asset.common_name != "pan"}
     if not defaults:
-        least = min(entry.picture for entry in originals)
-        defaults = {entry for entry in originals if entry.picture == least}
+        least = min(entry.kind for entry in originals)
+        defaults = {entry for entry in originals if entry.kind == least}
     taken = {entry.asset.name.lower() for entry in entries}
     result = []
     for entry in sorted(entries, key=copies.__contains__):
@@ -59,12 +84,14 @@ def catalogue(
 
 def _copies(entries: Sequence[_Entry]) -> set[_Entry]:
     """The bands that another asset has in finer pixels, or first, as "red" is to "red-jp2"."""
-    names = {entry.asset.name for entry in entries}
+    stems = {entry.stem for entry in entries}
+    spectra = {(entry.stem, entry.spectrum) for entry in entries if entry.spectrum}
     copies, versions = set(), defaultdict(list)
     for entry in entries:
-        original, _, variant = entry.asset.name.rpartition("-")
-        sized = _SIZE_SUFFIX.search(entry.asset.name)
-        if original in names and not sized and (entry.spectral or variant == "jp2"):
+        original, _, variant = entry.stem.rpartition("-")
+        # The key alone does not tell: "red-edge" is no copy of "red".
+        repeats = variant.lower() in _FORMATS or (original, entry.spectrum) in spectra
+        if original in stems and repeats and not SIZE_SUFFIX.search(entry.stem):
             copies.add(entry)
         else:
             versions[entry.identity].append(entry)
@@ -74,50 +101,87 @@ def _copies(entries: Sequence[_Entry]) -> set[_Entry]:
     return copies
 
 
+def _kind(base: str, asset: Fields, bands: Sequence[Fields]) -> _Kind:
+    roles = set(asset.get("roles", ()))
+    words = {base.partition("-")[0].lower(), *roles}
+    if words & _PICTURES:
+        return _Kind.PREVIEW if words & _PREVIEWS else _Kind.PICTURE
+    flags = roles & _MASK_ROLES or _MASK_NAME.fullmatch(base)
+    return _Kind.MASK if flags and not any(map(_states_spectrum, bands)) else _Kind.DATA
+
+
+def _states_spectrum(fields: Fields) -> bool:
+    return bool(fields.get("common_name") or fields.get("center_wavelength"))
+
+
+def _holds_flags(fields: Fields) -> bool:
+    """Whether one band among several is a mask or a classification."""
+    name = str(fields.get("name", "")).lower()
+    named = name in (*_MASK_ROLES, "alpha") or _MASK_NAME.fullmatch(name)
+    return bool(named or stac_fields.class_names(fields) or "bitfields" in fields)
+
+
+def _ends_in_light(bands: Sequence[Fields]) -> bool:
+    """Whether the last band is listed as a spectral one, so that it cannot be alpha."""
+    return _states_spectrum(bands[-1]) or bool(spelled_out(str(bands[-1].get("name", ""))))
+
+
 def _entries(key: str, asset: Fields, location: str, properties: Fields) -> Iterator[_Entry]:
     stem = re.sub(r"\.(tiff?|jp2)$", "", key, flags=re.IGNORECASE)
-    base, sized = _SIZE_SUFFIX.sub("", stem), _SIZE_SUFFIX.search(stem)
-    words = {base.partition("-")[0].lower(), *asset.get("roles", ())}
-    picture = 2 if words & _PREVIEWS else 1 if words & _PICTURES else 0
+    base, sized = SIZE_SUFFIX.sub("", stem), SIZE_SUFFIX.search(stem)
     bands = stac_fields.band_fields(stem, asset, properties)
+    kind, alone = _kind(base, asset, bands), len(bands) == 1
+    holds_scene = kind is _Kind.DATA and any(map(_states_spectrum, bands))
+    # A band without a wavelength stays beside its neighbour in the file.
+    wavelengths = (stac_fields.number(fields, "center_wavelength") for fields in bands)
+    rank = next(filter(None, wavelengths), math.inf) if holds_scene else math.inf
     for number, fields in enumerate(bands, 1):
-        alone = len(bands) == 1
         name = stem if alone else f"{stem}_{fields.get('name', number)}"
-        band = _band(name, fields, properties, location, number, picture=bool(picture))
-        spectral = not picture and bool(band.common_name or band.wavelength)
+        band = _band(name, bands, number, properties, location, kind)
+        spectral = kind is _Kind.DATA and bool(band.common_name or band.wavelength)
+        in_scene = spectral or (holds_scene and not _holds_flags(fields))
+        rank = (spectral and band.wavelength) or rank
         size = stac_fields.pixel_size(fields)
         # In a key such as wind_10m, the metres are a height.
-        layer = spectral or picture or base.lower() in _SENTINEL2_LAYERS
-        resampled = sized and (layer or size == float(sized[1]))
+        named = base.lower() in _SENTINEL2_LAYERS or spelled_out(base) or NUMBERED.fullmatch(base)
+        resampled = sized and (
+            in_scene or kind is not _Kind.DATA or named or size == float(sized[1])
+        )
+        own_name = SIZE_SUFFIX.sub("", str(fields.get("name", "")))
+        spectrum = (own_name, band.common_name, band.wavelength) if spectral else ()
         identity: tuple[object, ...] = ((base if resampled else stem).lower(), number)
-        if spectral and ("name" in fields or band.wavelength):
-            own_name = _SIZE_SUFFIX.sub("", str(fields.get("name", "")))
-            identity = (own_name, band.common_name, band.wavelength)
-        aliases = [key, *((fields.get("name"), band.common_name) if spectral else ())]
+        if spectral and (own_name or band.wavelength):
+            identity = spectrum
+        aliases = [key, *((fields.get("name"), band.common_name) if in_scene else ())]
         if alone:
             aliases += [PurePath(files.name_of(location)).stem, resampled and base]
         band = replace(band, aliases=tuple(str(alias) for alias in aliases if alias))
         if alone and not spectral:
-            split = partial(_split, name, fields, properties, location, picture=bool(picture))
+            split = partial(_split, name, fields, properties, location, kind)
             band = replace(band, split=cache(split))
         size = float(sized[1]) if sized and resampled else size
-        yield _Entry(band, spectral, picture, identity, size or 0)
+        place = rank if in_scene else math.inf
+        yield _Entry(band, stem, kind, spectrum, in_scene, place, identity, size or 0)
 
 
 def _band(
-    name: str, own: Fields, properties: Fields, location: str, number: int, *, picture: bool
+    name: str, bands: Sequence[Fields], number: int, properties: Fields, location: str, kind: _Kind
 ) -> Asset:
-    """Band `number` of the file at `location`."""
-    fields = own if picture else stac_fields.inherited(properties) | dict(own)
+    """Band `number` of the file at `location`, whose bands have the fields `bands`."""
+    own = bands[number - 1]
+    shared = {} if kind.is_picture else stac_fields.inherited(properties)
+    if kind is _Kind.MASK:
+        shared = {key: value for key, value in shared.items() if key not in _SPECTRUM}
+    fields = shared | dict(own)
     wavelength = stac_fields.number(fields, "center_wavelength")
-    spectral = not picture and bool(wavelength or fields.get("common_name"))
+    spectral = kind is _Kind.DATA and _states_spectrum(fields)
     classes = stac_fields.class_names(fields)
     if not classes and re.match(r"scl($|[_-])", name, re.IGNORECASE):
         classes = sentinel2.SCL_CLASSES
-    measured = not (picture or classes or "bitfields" in fields)
+    measured = kind is _Kind.DATA and not (classes or _holds_flags(fields))
     return Asset(
         name,
-        partial(open_gdal, location, [number]),
+        partial(_open_band, location, number, len(bands) if _ends_in_light(bands) else None),
         common_name=str(fields.get("common_name", "")),
         wavelength=wavelength,
         fwhm=stac_fields.number(fields, "full_width_half_max"),
@@ -127,20 +191,35 @@ def _band(
     )
 
 
-def _split(
-    key: str, own: Fields, properties: Fields, location: str, *, picture: bool
-) -> list[Asset]:
+def _open_band(location: str, number: int, not_alpha: int | None) -> Raster:
+    """GDAL marks a fourth band of bytes as alpha by default, so the item knows better."""
+    raster = open_gdal(location, [number])
+    return without_alpha(raster) if _alpha_number(raster) == not_alpha else raster
+
+
+def _alpha_number(raster: Raster) -> int | None:
+    alpha = raster.planes.get("alpha")
+    return alpha.numbers[0] if isinstance(alpha, GdalSource) else None
+
+
+def _split(key: str, own: Fields, properties: Fields, location: str, kind: _Kind) -> list[Asset]:
     """The bands that an asset turns out to have. The item's list describes them if it fits."""
-    stored = open_gdal(location).bands
-    listed = stac_fields.listed_bands(properties, properties)
-    if len(listed) != len(stored) or picture:
-        listed = [{} for _ in stored]
+    raster = open_gdal(location)
+    stored, count = raster.bands, len(raster.bands) + ("alpha" in raster.planes)
+    listed = stac_fields.listed_bands(properties, properties) if kind is _Kind.DATA else []
+    if len(listed) == count == _alpha_number(raster) and _ends_in_light(listed):
+        stored = open_gdal(location, range(1, count + 1)).bands
+    if len(listed) not in (len(stored), count):
+        listed = []
+    listed += [{}] * (count - len(listed))
+    # What the asset says holds for each of its bands, but not for its alpha.
+    numbers = [int(str(band.label)) for band in stored]
+    bands = [shared | dict(own) if n in numbers else {} for n, shared in enumerate(listed, 1)]
     parts = []
-    for band, shared in zip(stored, listed, strict=True):
-        fields = shared | dict(own)
-        known = str(shared.get("name", band.name))
-        name = key if len(stored) == 1 else f"{key}_{known or band.label}"
-        part = _band(name, fields, properties, location, int(str(band.label)), picture=picture)
+    for number, band in zip(numbers, stored, strict=True):
+        known = str(listed[number - 1].get("name", band.name))
+        name = key if len(stored) == 1 else f"{key}_{known or number}"
+        part = _band(name, bands, number, properties, location, kind)
         common = part.common_name or band.common_name
         aliases = tuple(alias for alias in (known, common) if alias and not alias.isdecimal())
         parts.append(replace(part, aliases=aliases, common_name=common))

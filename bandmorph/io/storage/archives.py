@@ -7,7 +7,7 @@ import re
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Literal, cast
@@ -30,6 +30,14 @@ class Archive:
     location: str
     kind: Literal["zip", "tar", "gzip"]
     sizes: Mapping[str, int]  # Of each file in it, unpacked.
+    unreachable: frozenset[str] = frozenset()  # The members that GDAL cannot find by name.
+
+    def check_reachable(self, members: Iterable[str]) -> None:
+        if member := min(self.unreachable.intersection(members), default=None):
+            raise InputError(
+                f"{self.location} keeps the name of {member} in a PAX header, as it is long or "
+                "not ASCII, and GDAL does not read those. Unpack it first."
+            )
 
     def gdal_name(self, member: str) -> str:
         if self.kind == "gzip":
@@ -68,15 +76,27 @@ def split_name(name: str) -> tuple[str, str] | None:
     return (match[1] or match[2], match[3]) if match else None
 
 
-def member_size(name: str) -> int:
-    """The size of what GDAL calls `name`, or -1 if that is not in an archive on disk."""
+def _on_disk(name: str) -> tuple[Archive, str] | None:
+    """The archive on disk that holds what GDAL calls `name`, and its own name for that."""
     location, member = split_name(name) or ("", "")
     if not location.lower().endswith(SUFFIXES) or not Path(location).is_file():
-        return -1
+        return None
     archive = open_archive(location)
     if archive.kind == "gzip":
-        return next(iter(archive.sizes.values()))
-    return archive.sizes.get(member, archive.sizes.get(f"./{member}", -1))
+        return archive, next(iter(archive.sizes))
+    return archive, member if member in archive.sizes else f"./{member}"
+
+
+def member_size(name: str) -> int:
+    """The size of what GDAL calls `name`, or -1 if that is not in an archive on disk."""
+    found = _on_disk(name)
+    return found[0].sizes.get(found[1], -1) if found else -1
+
+
+def check_reachable(name: str) -> None:
+    """Refuse a member of an archive that GDAL would report as missing."""
+    if found := _on_disk(name):
+        found[0].check_reachable([found[1]])
 
 
 def open_archive(location: str) -> Archive:
@@ -91,6 +111,7 @@ def _listed(location: str, stamp: files.Stamp) -> Archive:
         start = file.read(4)
     suffix = Path(location).suffix.lower()
     kind: Literal["zip", "tar", "gzip"] = "zip" if suffix == ".zip" else "tar"
+    unreachable: frozenset[str] = frozenset()
     with files.accessing(location, f"a {'gzip' if suffix == '.gz' else kind} file"):
         try:
             if kind == "zip":
@@ -99,13 +120,14 @@ def _listed(location: str, stamp: files.Stamp) -> Archive:
                 with gzip.open(location) as stream:
                     kind, sizes = "gzip", {Path(location).stem: stream.seek(0, os.SEEK_END)}
             else:
-                sizes = _tar_sizes(location)
+                sizes, unreachable = _tar_members(location)
         except (EOFError, zlib.error) as error:
             raise InputError(
                 f"{location} is truncated or damaged: {files.cause_of(error)}. Fetch or make it "
                 "again."
             ) from None
-    return Archive(location, kind, {k: v for k, v in sizes.items() if not _RESOURCE_FORK.search(k)})
+    sizes = {name: size for name, size in sizes.items() if not _RESOURCE_FORK.search(name)}
+    return Archive(location, kind, sizes, unreachable)
 
 
 def _zip_sizes(location: str, start: bytes) -> dict[str, int]:
@@ -121,7 +143,8 @@ def _holds_tar(location: str) -> bool:
     return header[257:262] == b"ustar" or location.lower().endswith(".tar.gz")
 
 
-def _tar_sizes(location: str) -> dict[str, int]:
+def _tar_members(location: str) -> tuple[dict[str, int], frozenset[str]]:
+    """The size of each file, and the files whose names are in a PAX header alone."""
     with tarfile.open(location) as archive:
         try:
             sizes = {member.name: member.size for member in archive if member.isfile()}
@@ -132,4 +155,13 @@ def _tar_sizes(location: str) -> dict[str, int]:
         if stream.tell() - archive.offset < tarfile.BLOCKSIZE:
             raise EOFError("it lacks the empty block that ends a tar file")
         stream.seek(0, os.SEEK_END)  # Has gzip check its sum.
-    return sizes
+        extended = [member for member in archive if "path" in member.pax_headers]
+        return sizes, frozenset(m.name for m in extended if _plain_name(stream, m) != m.name)
+
+
+def _plain_name(stream: IO[bytes], member: tarfile.TarInfo) -> str:
+    """The name in a member's ordinary header. Some writers fit all of it there, and some do not."""
+    stream.seek(member.offset_data - tarfile.BLOCKSIZE)
+    header = stream.read(tarfile.BLOCKSIZE)
+    parts = (field.partition(b"\0")[0] for field in (header[345:500], header[:100]))
+    return os.fsdecode(b"/".join(filter(None, parts)))

@@ -73,7 +73,7 @@ class OperatorCall(Generic[ImageT]):
             return ()
         from bandmorph.io.metadata import common_names, common_names_of
 
-        return common_names.spellings(common_names_of(self.image.array))
+        return common_names.spellings(common_names_of(self.image.array), self.band_names)
 
     @functools.cached_property
     def band_names(self) -> tuple[str, ...]:
