@@ -28,10 +28,11 @@ def _method(function: Callable[..., object]) -> Callable[..., object]:
 
 @xr.register_dataarray_accessor("morph")
 @xr.register_dataset_accessor("morph")
+@xr.register_datatree_accessor("morph")
 class Morph:
     """`scene.morph.median(5)` is `bandmorph.median(scene, 5)`."""
 
-    def __init__(self, image: xr.DataArray | xr.Dataset) -> None:
+    def __init__(self, image: xr.DataArray | xr.Dataset | xr.DataTree) -> None:
         self._image = image
 
 

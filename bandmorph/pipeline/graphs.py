@@ -122,7 +122,7 @@ class _Part(NamedTuple):
     held: Sequence[object]  # what it was given besides arrays
     nbytes: float
     chunk_bytes: float
-    is_boolean: bool
+    kind: str  # of its type, or "" if that is not known
 
 
 def _part(
@@ -130,7 +130,7 @@ def _part(
 ) -> _Part:
     size = (dtype := np.dtype(facts.get("dtype"))).itemsize
     whole, chunk = (size * math.prod(facts.get(key, [math.nan])) for key in ("shape", "chunksize"))
-    return _Part(name, needs, held, whole, chunk, dtype.kind == "b")
+    return _Part(name, needs, held, whole, chunk, dtype.kind if "dtype" in facts else "")
 
 
 def _parts(array: object) -> Iterator[_Part]:

@@ -21,7 +21,7 @@ from bandmorph.io.metadata.arrays import plain_tags
 from bandmorph.io.metadata.axis_units import metres_in
 from bandmorph.io.metadata.bands import Band, as_nodata, with_common_names
 from bandmorph.io.metadata.grid import Grid
-from bandmorph.io.metadata.legends import as_text
+from bandmorph.io.metadata.legends import LEGEND_ATTRS, as_text
 from bandmorph.io.metadata.tags import attrs_of
 from bandmorph.io.raster import Raster, Selection, choose_bands, stack
 from bandmorph.io.sources import derived
@@ -214,6 +214,8 @@ def _attrs(
     }
     if "bandmorph" in attrs:
         attrs["bandmorph"] = dataset.tags()["bandmorph"]
+    tags = dataset.tags()
+    attrs |= {key: tags[key] for key in LEGEND_ATTRS if tags.get(key, "").startswith('{"')}
     if len(numbers) == 1 and dataset.colorinterp[numbers[0] - 1] == ColorInterp.palette:
         try:
             attrs["colormap"] = as_text(dataset.colormap(numbers[0]))
@@ -222,8 +224,8 @@ def _attrs(
     if len(numbers) == 1 and dtype.kind in "biu":
         if names := _class_names(dataset, numbers[0]):
             attrs["class_names"] = as_text(names)
-        elif "class_names" in dataset.tags():
-            attrs["class_names"] = dataset.tags()["class_names"]
+        elif "class_names" in tags:
+            attrs["class_names"] = tags["class_names"]
     depths = {dataset.tags(number, "IMAGE_STRUCTURE").get("NBITS") for number in numbers}
     if len(depths) == 1 and (nbits := depths.pop()) and dtype.kind == "u":
         attrs["nbits"] = int(nbits)

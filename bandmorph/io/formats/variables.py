@@ -17,6 +17,7 @@ from bandmorph.io.metadata.dimensions import raster_dims
 from bandmorph.io.metadata.georeferencing import grid_of
 from bandmorph.io.metadata.losses import place_doubts
 from bandmorph.io.metadata.reviewing import crs_doubt
+from bandmorph.io.metadata.scaling import without_stale_scale
 from bandmorph.io.metadata.validity import FROM_NETCDF, RANGE_ATTRS, as_unsigned, split_validity
 from bandmorph.io.raster import Raster, Selection, choose_bands, stack
 from bandmorph.io.sources import derived
@@ -157,7 +158,7 @@ def open_variables(
         limits.check_sizes(title, tuple(sizes))
         if array.dtype.kind not in "biuf":
             raise InputError(f"{title}: {name} holds {array.dtype}, which cannot be filtered.")
-        own = datasets.variable_bands(name, array, alone=len(names) == 1)
+        own = datasets.variable_bands(name, without_stale_scale(array)[0], alone=len(names) == 1)
         catalogue += [(name, at, band) for at, band in enumerate(own)]
     every = with_common_names([band for _, _, band in catalogue])
     chosen = [(*catalogue[at][:2], every[at]) for at in choose_bands(title, every, bands)]
@@ -209,7 +210,8 @@ def _variable_raster(
         masks = [derived.Tested(data, valid_values), *filter(None, [planes.get("valid")])]
         planes["valid"] = derived.AllNonZero([_along(mask, data) for mask in masks])
     described = {key: _meaning(array.coords[key].attrs) for key in planes.keys() - arrays.PLANES}
-    doubts = (doubt and f"{name}: {doubt}", crs_doubt(header.attrs, array), *place_doubts(array))
+    of_values = (f"{name}: {each}" for each in (doubt, without_stale_scale(array)[1]) if each)
+    doubts = (*of_values, crs_doubt(header.attrs, array), *place_doubts(array, is_whole=True))
     raster = Raster(f"{title} ({name})", data, (), grid_of(array), attrs, extra, coords, planes)
     return replace(raster, plane_attrs=described, doubts=doubts)
 

@@ -201,7 +201,9 @@ def _attrs(array: zarr.Array, ours: bool) -> dict[str, Any]:
     fill = attrs.get("_FillValue")
     if isinstance(fill, str) and len(fill) == 12 and fill.endswith("="):  # xarray, in format 3.
         attrs["_FillValue"] = struct.unpack("<d", base64.b64decode(fill))[0]
-    declared = any(attrs.get(key) is not None for key in NODATA_ATTRS)
+    declared = {key for key in NODATA_ATTRS if attrs.get(key) is not None}
+    if array.metadata.zarr_format == 2 and array.fill_value == array.fill_value:
+        declared.discard("missing_value")  # this format has xarray's _FillValue as its fill value
     # Zero is Zarr's default fill value, so by itself it does not mean nodata.
     meant = array.fill_value is not None and (ours or array.fill_value != 0)
     if meant and not declared and array.ndim >= 2 and array.dtype.kind in "iuf":

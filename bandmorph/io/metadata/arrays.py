@@ -1,6 +1,6 @@
 """New DataArrays that carry the metadata of old ones."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -50,6 +50,14 @@ def plain_tags(attrs: Mapping[Hashable, Value]) -> dict[Hashable, Value]:
         for key, value in attrs.items()
         if not (key in reserved or is_grid_key(key) or _is_statistic(key))
     }
+
+
+def without(array: xr.DataArray, names: Iterable[Hashable]) -> xr.DataArray:
+    """The array without the attributes and coordinates of these names."""
+    names = set(names)
+    result = array.drop_vars(names & array.coords.keys()).copy(deep=False)
+    result.attrs = {key: value for key, value in array.attrs.items() if key not in names}
+    return result
 
 
 def tags_of(array: xr.DataArray) -> dict[Hashable, object]:

@@ -8,19 +8,25 @@ import numpy as np
 import xarray as xr
 
 from bandmorph.errors import InputError
+from bandmorph.io.metadata import history
 from bandmorph.io.metadata.arrays import coords_beside, renamed
 from bandmorph.io.metadata.axis_units import geographic_role
 from bandmorph.io.metadata.band_coordinates import band_metadata
 from bandmorph.io.metadata.bands import (
     BAND_ATTRS,
     BAND_COORDS,
+    NODATA_ATTRS,
+    SCALE_ATTRS,
+    SCALE_COORDS,
     Band,
     bands_of,
+    unplaced_attrs,
 )
 from bandmorph.io.metadata.crs import CRS_ATTRS, grid_mapping_name, stated_crs
 from bandmorph.io.metadata.dimensions import raster_dims, roles_of
 from bandmorph.io.metadata.georeferencing import is_grid_key
 from bandmorph.io.metadata.grid import crs_name
+from bandmorph.io.metadata.scaling import without_stale_scale
 
 
 def _companions(dataset: xr.Dataset) -> list[Hashable]:
@@ -120,6 +126,48 @@ def variable_of(dataset: xr.Dataset, name: Hashable) -> xr.DataArray:
         inherited = {key: value for key, value in inherited.items() if key not in CRS_ATTRS}
     array.attrs = inherited | array.attrs
     return array
+
+
+def _is_bare_band(array: xr.DataArray) -> bool:
+    is_described = array.attrs.keys() & {*NODATA_ATTRS, *SCALE_ATTRS}
+    return array.dtype != bool and not is_described and raster_dims(array).band is None
+
+
+def with_split_bands(dataset: xr.Dataset) -> tuple[xr.Dataset, str]:
+    """Each variable with the nodata and scale that `to_dataset("band")` left beside it; a doubt."""
+    names = raster_variables(dataset)
+    attrs = {k: v for k, v in dataset.attrs.items() if k in ("_FillValue", *SCALE_ATTRS)}
+    coords = {
+        key: variable
+        for key, variable in dataset.coords.variables.items()
+        if key in ("band_nodata", *SCALE_COORDS) and variable.dims == ("band",)
+    }
+    arrays = [dataset[name] for name in names]
+    is_split = arrays and (attrs or coords) and all(map(_is_bare_band, arrays))
+    if not is_split or "source" in dataset.encoding:
+        return dataset, ""
+    fits = all(variable.size == len(names) for variable in coords.values())
+    labels = {"band": names} if all(isinstance(name, int) for name in names) else {}
+    pixels = np.empty((len(names), 1, 1), arrays[0].dtype)
+    stack = xr.DataArray(pixels, labels | (coords if fits else {}), ("band", "y", "x"), attrs=attrs)
+    stack.encoding = arrays[0].encoding
+    read_as = history.type_as_read(stack)
+    stack, doubt = without_stale_scale(stack)
+    keeps_nodata = read_as is None or history.has_type(stack, read_as)
+    dataset = dataset.copy(deep=False)
+    for name, band in zip(names, bands_of(stack), strict=True):
+        own: dict[Hashable, object] = {}
+        if keeps_nodata and band.nodata is not None and "_FillValue" not in stack.encoding:
+            own["_FillValue"] = history.fill_value(band.nodata, stack.dtype)
+        if (band.scale, band.offset) != (1, 0):
+            own |= {"scale_factor": band.scale, "add_offset": band.offset}
+        dataset[name].attrs = dataset[name].attrs | own
+    if not fits or unplaced_attrs(stack):
+        doubt = (
+            "The dataset has a scale or nodata for each band of an array, and other variables than "
+            "those bands, so they are dropped. Select the bands before to_dataset."
+        )
+    return dataset, doubt
 
 
 def stack_dataset(dataset: xr.Dataset, variables: Sequence[Hashable] | None = None) -> xr.DataArray:

@@ -14,9 +14,9 @@ from rasterio.rpc import RPC
 from rasterio.transform import Affine
 
 from bandmorph.errors import InputError
-from bandmorph.io.metadata.axis_units import metres_in, radians_in
+from bandmorph.io.metadata.axis_units import geographic_role, metres_in, radians_in
 from bandmorph.io.metadata.crs import CRS_ATTRS, crs_of, mapping_of
-from bandmorph.io.metadata.dimensions import axis_of, raster_dims
+from bandmorph.io.metadata.dimensions import axis_of, geolocation_of, raster_dims
 from bandmorph.io.metadata.grid import Grid, axis_attrs, is_rotated, parse_gcps, parse_rpcs
 
 _GRID_KEYS = (
@@ -25,6 +25,7 @@ _GRID_KEYS = (
 )
 # How far, as a part of a pixel, a coordinate may stray from an even spacing.
 _EVENNESS = 1e-2
+_WIDEST_SCAN = 0.25  # radians. From a geostationary orbit, the Earth ends at 0.15.
 
 
 def is_grid_key(name: Hashable) -> bool:
@@ -34,9 +35,15 @@ def is_grid_key(name: Hashable) -> bool:
 
 def stored_shape(array: xr.DataArray) -> tuple[int, ...] | None:
     """The rows and columns that the attributes' transform was stated for, if they tell."""
+    attrs = array.attrs
     with suppress(TypeError, ValueError):
-        shape: Any = array.attrs.get("spatial:shape", array.attrs.get("proj:shape"))
-        return tuple(map(int, getattr(array.attrs.get("area"), "shape", shape)))[-2:]
+        shape: Any = attrs.get("spatial:shape", attrs.get("proj:shape"))
+        return tuple(map(int, getattr(attrs.get("area"), "shape", shape)))[-2:]
+    with suppress(KeyError, TypeError, ValueError, ZeroDivisionError):
+        (left, bottom, right, top), t = attrs["spatial:bbox"], attrs["spatial:transform"]
+        sides = (top - bottom) / t[4], (right - left) / t[0]
+        on_nodes = attrs.get("spatial:registration") == "node"
+        return None if t[1] or t[3] else tuple(round(abs(side)) + on_nodes for side in sides)
     return None
 
 
@@ -91,9 +98,13 @@ def _axis(array: xr.DataArray, dim: Hashable, crs: CRS | None, side: int) -> xr.
     _, axis = axis_of(array, dim)
     if axis is None or axis.dtype.kind not in "iuf" or not axis.size:
         return None
-    size = unit_size(axis.attrs.get("units"), crs)
+    size = unit_size(units := axis.attrs.get("units"), crs)
     if size is None or math.isclose(size, 1):
         return axis.to_base_variable()
+    radians = radians_in(units) if crs and crs.is_projected else None
+    by_gdal = "rasterio_dtype" in array.encoding
+    if radians and np.abs(axis.values).max() * (1 if by_gdal else radians) > _WIDEST_SCAN:
+        size = 1.0  # GDAL turned the angles into metres, and rioxarray kept the file's unit
     values = axis.values.astype(np.float64)
     if _spacing(axis.values, 0, 1, False) and axis.dtype == np.float32:
         values = _evened(axis)
@@ -109,13 +120,16 @@ def _evened(axis: xr.Variable) -> np.ndarray:
     return np.linspace(values[0], values[-1], values.size)
 
 
-def stackstac_readings(first: float, stride: int) -> list[float]:
+def stackstac_readings(first: float, step: float) -> list[float]:
     """Where the first pixel's centre may lie, in old pixels, the likeliest place first.
 
     stackstac labels pixels by their corners unless asked for centres, and does not record which.
     After an even stride, a label fits both ways: as a mean of labels, or as one that was kept.
     """
-    half, is_whole = abs(stride) / 2, abs(first - round(first)) < _EVENNESS
+    stride, is_whole = round(step), abs(first - round(first)) < _EVENNESS
+    if not stride or abs(step - stride) > 1e-6:  # resampled
+        return [first + 0.5, first] if is_whole else [first, first + 0.5]
+    half = abs(stride) / 2
     if stride % 2 or abs(2 * first - round(2 * first)) > _EVENNESS:
         return [first + 0.5 * is_whole]
     coarsened, kept = (first, first + 0.5) if is_whole else (first + 0.5, first)
@@ -137,8 +151,7 @@ def _spacing(
     if not stride or not np.abs(places - even).max() <= _EVENNESS * abs(stride) + rounding:
         return None
     if corners:
-        whole = round(stride) if abs(stride - round(stride)) < 1e-6 else 1
-        places += stackstac_readings(places[0], whole)[0] - places[0]
+        places += stackstac_readings(places[0], stride)[0] - places[0]
     # A plain slice gives round numbers. Snapping to them keeps the transform's exact digits.
     first, whole_stride = round(places[0] - 0.5) + 0.5, round(stride)
     snapped = first + whole_stride * np.arange(places.size)
@@ -183,7 +196,7 @@ def grid_of(array: xr.DataArray) -> Grid:
     corners = "spec" in array.attrs  # stackstac labels pixels by their top left corner.
     down = _spacing(y_axis.values, base.f, base.e, corners)
     across = _spacing(x_axis.values, base.c, base.a, corners)
-    if down is None or across is None:
+    if down is None or across is None or (stored is None and _only_count(array, grid.crs)):
         return Grid(shape, crs=grid.crs, axes=(y_axis, x_axis))
     if stored is None and not in_pixels and 1 in shape:
         down, across = _square_pixels(down, across, shape)
@@ -194,6 +207,20 @@ def grid_of(array: xr.DataArray) -> Grid:
     if grid.transform == Affine.identity() or (stored == Affine.identity() and not grid.crs):
         grid = replace(grid, transform=None)
     return grid if corners else replace(grid, axes=(y_axis, x_axis))
+
+
+def _only_count(array: xr.DataArray, crs: CRS | None) -> bool:
+    """Whether x and y number the pixels of a swath, so that its CRS is not theirs."""
+    if not crs or not geolocation_of(array):
+        return False
+    axes = (axis_of(array, dim) for dim in raster_dims(array)[2:])
+    return all(
+        axis is not None
+        and not (axis.attrs.get("units", "1") != "1" or geographic_role(name, axis.attrs))
+        and (axis.values % 1 == 0).all()
+        and (np.diff(axis.values) > 0 if crs.is_geographic else np.diff(axis.values) == 1).all()
+        for name, axis in axes
+    )
 
 
 def _square_pixels(

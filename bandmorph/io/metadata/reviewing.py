@@ -1,45 +1,32 @@
 """The one door for users' xarray objects: their metadata, made true of the values as they are."""
 
-import enum
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from bandmorph.io.metadata import history
-from bandmorph.io.metadata.arrays import VALUE_ATTRS
+from bandmorph.io.metadata.arrays import VALUE_ATTRS, without
 from bandmorph.io.metadata.bands import (
     NODATA_ATTRS,
     SCALE_ATTRS,
     SCALE_COORDS,
     nodata_of,
-    offsets_of,
     own_labels,
-    scales_of,
     unplaced_attrs,
 )
 from bandmorph.io.metadata.crs import crs_in, stated_crs
-from bandmorph.io.metadata.datasets import raster_variables, variable_of
+from bandmorph.io.metadata.datasets import raster_variables, variable_of, with_split_bands
 from bandmorph.io.metadata.dimensions import raster_dims
 from bandmorph.io.metadata.grid import crs_name
+from bandmorph.io.metadata.history import Making, Tracer
 from bandmorph.io.metadata.legends import LEGEND_ATTRS
+from bandmorph.io.metadata.scaling import without_stale_scale
 from bandmorph.io.metadata.tags import unescaped
-from bandmorph.io.metadata.validity import as_unsigned, split_validity
+from bandmorph.io.metadata.validity import RANGE_IGNORED, as_unsigned, split_validity
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
-
-
-class Making(enum.IntEnum):
-    """How values came from those that were read."""
-
-    COPIED = enum.auto()  # or it cannot be told
-    MULTIPLIED = enum.auto()  # by a constant, which leaves 0 as it is
-    COMPUTED = enum.auto()
-    THRESHOLDED = enum.auto()
-
-
-Tracer = Callable[[Any], Making]  # takes NumPy or Dask pixels
 
 
 class Doubts(NamedTuple):
@@ -49,19 +36,16 @@ class Doubts(NamedTuple):
     on_nodata: tuple[str, ...] = ()
 
 
-def _without(array: xr.DataArray, names: Iterable[Hashable]) -> xr.DataArray:
-    """The array without the attributes and coordinates of these names."""
-    names = set(names)
-    result = array.drop_vars(names & array.coords.keys()).copy(deep=False)
-    result.attrs = {key: value for key, value in array.attrs.items() if key not in names}
-    return result
-
-
 def _as_flags(array: xr.DataArray) -> xr.DataArray:
     """Booleans, less all that they inherited. A legend that was read is text."""
-    legends = [key for key in LEGEND_ATTRS if isinstance(array.attrs.get(key), str)]
+
+    def is_inherited(legend: object) -> bool:
+        has_more = isinstance(legend, Mapping) and not legend.keys() <= {0, 1, "0", "1", 255}
+        return has_more or isinstance(legend, str)
+
+    legends = [key for key in LEGEND_ATTRS if is_inherited(array.attrs.get(key))]
     of_values = (*NODATA_ATTRS, *SCALE_ATTRS, *SCALE_COORDS, *VALUE_ATTRS, *legends)
-    return _without(array, (*of_values, "band_nodata", "units", "band_units"))
+    return without(array, (*of_values, "band_nodata", "units", "band_units"))
 
 
 def _with_own_tags(array: xr.DataArray) -> xr.DataArray:
@@ -74,6 +58,17 @@ def _with_own_tags(array: xr.DataArray) -> xr.DataArray:
     return result
 
 
+def _with_true_encoding(array: xr.DataArray, trace: Tracer) -> xr.DataArray:
+    """Arithmetic drops the encoding, but not if it is done in place."""
+    if not history.is_as_opened(array) or not (
+        trace(array.data) > Making.COPIED if array.chunks else history.were_unpacked(array)
+    ):
+        return array
+    result = array.copy(deep=False)
+    result.encoding = {k: v for k, v in array.encoding.items() if k in ("grid_mapping", "source")}
+    return result
+
+
 def _unsigned(array: xr.DataArray) -> xr.DataArray:
     attrs, dtype = as_unsigned(array.attrs, array.dtype)
     if dtype == array.dtype:
@@ -83,34 +78,14 @@ def _unsigned(array: xr.DataArray) -> xr.DataArray:
     return result
 
 
-def _stale_scaling(array: xr.DataArray, trace: Tracer) -> list[Hashable]:
-    """The attributes and coordinates whose scale and offset were read with other values."""
-    if history.is_as_opened(array):
-        return []
-    read_with: dict[Hashable, np.dtype] = {
-        name: np.dtype(array.coords[name].attrs[history.PIXEL_TYPE])
-        for name in SCALE_COORDS
-        if name in array.coords and history.PIXEL_TYPE in array.coords[name].attrs
-    }
-    if (keys := array.attrs.keys() & SCALE_ATTRS) and history.was_opened_elsewhere(array):
-        known = history.type_as_read(array)
-        # It is integers that files pack, so floats of unknown past have most likely been unpacked.
-        guess = np.dtype(int) if array.dtype.kind == "f" else array.dtype
-        read_with |= dict.fromkeys(keys, guess if known is None else known)
-    stale = [name for name, kind in read_with.items() if not history.is_alike(kind, array.dtype)]
-    is_scaled = set(scales_of(array)) != {1} or any(offsets_of(array))
-    if read_with and not stale and is_scaled and trace(array.data) == Making.THRESHOLDED:
-        return list(read_with)
-    return stale
-
-
 def _nodata_doubt(array: xr.DataArray, trace: Tracer) -> str:
     values = {value for value in nodata_of(array) if value is not None and value == value}
     if not values or history.is_as_opened(array):
         return ""
     kind = history.type_as_read(array)
-    is_retyped = kind is not None and not history.is_alike(kind, array.dtype)
-    making = trace(array.data) if is_retyped or values & {0, 1} else Making.COPIED
+    is_retyped = kind is not None and not history.has_type(array, kind)
+    making = trace(array.data) if is_retyped or array.chunks or values & {0, 1} else Making.COPIED
+    is_retyped |= kind is not None and making == Making.ROUNDED
     if making == Making.THRESHOLDED and values & {0, 1}:
         cause = "These values seem to be a threshold, but"
     elif is_retyped and Making.COMPUTED - (values != {0}) <= making < Making.THRESHOLDED:
@@ -130,7 +105,11 @@ def _reviewed_array(array: xr.DataArray, trace: Tracer) -> tuple[xr.DataArray, D
         array = array.assign_coords(valid=array["valid"].variable.all([band]))
     if array.dtype.kind not in "iuf":
         return _as_flags(array) if array.dtype == bool else array, Doubts()
-    array, rule, doubt = split_validity(_unsigned(array))
+    array, rule, doubt = split_validity(_unsigned(_with_true_encoding(array, trace)))
+    if rule is not None and array.chunks is None:
+        values = history.sample_of(array.data)
+        if not history.are_few(values) and not rule(values).any():  # so changed in place
+            rule, doubt = None, RANGE_IGNORED
     general = [doubt and f"{doubt} To choose the valid pixels yourself, use the option valid."]
     if rule is not None:
         data = array.data
@@ -140,21 +119,21 @@ def _reviewed_array(array: xr.DataArray, trace: Tracer) -> tuple[xr.DataArray, D
         array = array.assign_coords(
             valid=valid & (array["valid"].variable != 0) if "valid" in array.coords else valid
         )
-    if stale := _stale_scaling(array, trace):
-        before, array = (scales_of(array), offsets_of(array)), _without(array, stale)
-        is_restated = array.coords.keys() & SCALE_COORDS or array.attrs.keys() & SCALE_ATTRS
-        if before != (scales_of(array), offsets_of(array)) and not is_restated:
-            general.append(
-                "The values or their type have changed since they were read, so their scale and "
-                "offset are dropped. If those still hold, state them, as in "
-                f".assign_coords(band_scale={before[0][0]:g}, band_offset={before[1][0]:g})."
-            )
+    array, doubt = without_stale_scale(array, trace)
+    general.append(doubt)
+    inherited = [key for key in LEGEND_ATTRS if isinstance(array.attrs.get(key), str)]
+    if inherited and array.chunks and trace(array.data) == Making.THRESHOLDED:
+        general.append(
+            "These values are a threshold, so the colours and class names that were read are "
+            "dropped. State new ones as dictionaries, in the attributes colormap and class_names."
+        )
+        array = without(array, inherited)
     if lost := unplaced_attrs(array):
         general.append(
             f"The attributes {', '.join(lost)} list several bands, and the array no longer says "
             "which it holds, so they are dropped. Select bands without drop=True."
         )
-        array = _without(array, lost)
+        array = without(array, lost)
     if on_nodata := _nodata_doubt(array, trace):
         array = array.copy(deep=False)
         if "_FillValue" in array.attrs:  # as if it were stated, so that it is doubted once
@@ -181,7 +160,8 @@ def reviewed(image: Labelled, trace: Tracer) -> tuple[Labelled, Doubts]:
 
 
 def _reviewed_dataset(image: xr.Dataset, trace: Tracer) -> tuple[xr.Dataset, Doubts]:
-    general: list[str] = []
+    image, doubt = with_split_bands(image)
+    general = [doubt]
     on_nodata: list[str] = []
     stale: set[Hashable] = set()
     for name in raster_variables(image):

@@ -17,6 +17,7 @@ from bandmorph.io.metadata.history import is_as_opened, is_decoded, was_opened_e
 
 RANGE_ATTRS = ("valid_range", "valid_min", "valid_max")
 FROM_NETCDF = "original_shape"  # a key that only xarray's readers of NetCDF put in the encoding
+RANGE_IGNORED = "The values may have changed since they were read, so their valid range is ignored."
 _PACKING_KEYS: dict[Hashable, float] = {"scale_factor": 1, "add_offset": 0}
 # What the netCDF library leaves where nothing was written. Any byte may be data, so it has none.
 _DEFAULT_FILLS = {
@@ -36,13 +37,16 @@ class ValidValues:
     packing: tuple[float, float, bool] | None = None  # scale, offset, whether whole numbers
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
+        precision = 0.0
         if self.packing:
             scale, offset, is_whole = self.packing
+            precision = 2 * float(np.finfo(values.dtype).eps)  # float32 blurs a wide integer
             values = (values.astype(np.float64) - offset) / scale
             values = np.rint(values) if is_whole else values
         invalid = np.zeros(values.shape, bool)
         for value in self.missing:
-            invalid |= values == value
+            blur = precision * abs(value)
+            invalid |= np.abs(values - value) <= blur if blur >= 1 else values == value
         if self.low is not None:
             invalid |= values < self.low
         if self.high is not None:
@@ -103,7 +107,12 @@ def _limits(attrs: Mapping[Any, Any], dtype: np.dtype) -> tuple[list[float | Non
 def _range_holds(array: xr.DataArray) -> bool:
     """Whether the values are still those that the valid range was stated for."""
     if is_as_opened(array):
-        return "rasterio_dtype" not in array.encoding  # GDAL has applied it, where it applies
+        if "rasterio_dtype" not in array.encoding:
+            return True
+        # Of a NetCDF file, GDAL has applied a range that has both ends.
+        source = str(array.encoding.get("source")).lower()
+        is_netcdf = source.startswith("netcdf:") or source.endswith((".nc", ".nc4"))
+        return is_netcdf and array.attrs.keys() & set(RANGE_ATTRS) in ({"valid_min"}, {"valid_max"})
     types = {
         array.attrs[key].dtype for key in RANGE_ATTRS if hasattr(array.attrs.get(key), "dtype")
     }
@@ -131,11 +140,7 @@ def split_validity(array: xr.DataArray) -> tuple[xr.DataArray, ValidValues | Non
     values = [n for each in missing if (n := as_nodata(each, dtype)) is not None]
     limits, doubt = _limits(stored, dtype)
     if limits != [None, None] and not _range_holds(array):
-        limits = [None, None]
-        if not is_as_opened(array):
-            doubt = (
-                "The values may have changed since they were read, so their valid range is ignored."
-            )
+        limits, doubt = [None, None], "" if is_as_opened(array) else RANGE_IGNORED
 
     result = array.copy(deep=False)
     result.attrs = {k: v for k, v in array.attrs.items() if not (k in RANGE_ATTRS and _numbers(v))}

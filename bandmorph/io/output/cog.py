@@ -75,13 +75,19 @@ class CogFormat:
 
     @property
     def doubts(self) -> list[str]:
-        if not is_placed_by_arrays(self.template):
-            return []
-        return [
-            f"{self.output} has no place on Earth, since a GeoTIFF cannot hold a latitude and "
-            "longitude for each pixel. Write a .zarr, which keeps these coordinates, or put the "
-            "raster on a grid first."
-        ]
+        doubts = []
+        if is_placed_by_arrays(self.template):
+            doubts.append(
+                f"{self.output} has no place on Earth, since a GeoTIFF cannot hold a latitude and "
+                "longitude for each pixel. Write a .zarr, which keeps these coordinates, or put "
+                "the raster on a grid first."
+            )
+        if metadata.colormap_of(self.template) and self._colors()[0] != "palette":
+            doubts.append(
+                f"A GIS will not show the colours of {self.output}, since only one band of uint8 "
+                "or uint16 can have a colour table. Convert the classes with .astype."
+            )
+        return doubts
 
     def _categories(self) -> list[str]:
         """The name of each value from 0, which GDAL keeps only beside a GeoTIFF."""
@@ -153,6 +159,8 @@ class CogFormat:
             tags["dtype"] = template.dtype.name
         if "class_names" in template.attrs:
             tags["class_names"] = template.attrs["class_names"]
+        if metadata.colormap_of(template) and self._colors()[0] != "palette":
+            tags["colormap"] = template.attrs["colormap"]
         return tags_for(tags)
 
 
@@ -186,6 +194,8 @@ def _placement(template: xr.DataArray) -> dict[str, object]:
         "gcps": metadata.gcps_of(template),
         "rpcs": metadata.rpcs_of(template),
     }
+    if not found["rpcs"] and not found["transform"] and is_placed_by_arrays(template):
+        found["crs"] = None  # with which a GIS would draw it at the origin
     if found["gcps"] and found["crs"] is None:
         found["crs"] = rasterio.CRS()
     return {name: value for name, value in found.items() if value is not None}

@@ -40,7 +40,10 @@ def without_tree(image: Any) -> Any:
             f'This node of the DataTree has no variables. Pick one that has, as tree["PATH"]: '
             f"{nodes or 'there is none'}."
         )
-    return image.to_dataset()
+    from bandmorph.io.metadata.crs import CRS_ATTRS
+
+    stated = ({k: n.attrs[k] for k in CRS_ATTRS if k in n.attrs} for n in (image, *image.parents))
+    return image.to_dataset().assign_attrs(next(filter(None, stated), {}))
 
 
 def module_of(*arrays: Pixels) -> ModuleType:
@@ -276,6 +279,7 @@ class Image:
         if self.dataset is None:
             return metadata.with_nodata(result, nodata)
         dataset, values = result.drop_vars("band_nodata", errors="ignore"), iter(nodata)
+        dataset.attrs = {k: v for k, v in result.attrs.items() if k not in ("_FillValue", "nodata")}
         for name in metadata.raster_variables(dataset):
             array = metadata.variable_of(dataset, name)
             array = metadata.with_nodata(array, [next(values) for _ in metadata.nodata_of(array)])

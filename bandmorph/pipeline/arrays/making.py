@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bandmorph.io.metadata.reviewing import Making
+from bandmorph.io.metadata.history import Making, are_few, sample_of
 from bandmorph.pipeline.tiles.recipe import Pixels
 
 _SCALINGS = {"mul", "multiply", "truediv", "true_divide", "divide", "neg", "negative"}
@@ -10,17 +10,15 @@ _ARITHMETIC = {
     *(*_SCALINGS, "add", "sub", "subtract", "pow", "power", "floordiv", "floor_divide"),
     *("log", "log10", "log2", "log1p", "exp", "sqrt"),
 }
-_SAMPLED_SIDE = 128
 
 
 def _of_values(pixels: np.ndarray) -> Making:
-    steps = (slice(None, None, -(-size // _SAMPLED_SIDE) or 1) for size in pixels.shape)
-    sample = pixels[tuple(steps)]
-    if pixels.dtype.kind == "f" and (sample != np.round(sample))[np.isfinite(sample)].any():
+    values = sample_of(pixels)
+    if pixels.dtype.kind == "f" and (values % 1).any():
         return Making.COMPUTED
-    marks = np.unique(sample[(sample != 0) & (sample == sample)])
-    if marks.tolist() not in ([], [1], [255]):
-        return Making.COPIED
+    if not set(values.tolist()) <= {0, 1, 255}:
+        is_classed = pixels.dtype.itemsize == 1 and are_few(values) and 0 in values
+        return Making.COMPUTED if is_classed else Making.COPIED
     low, high = np.fmin.reduce(pixels, None), np.fmax.reduce(pixels, None)
     return Making.THRESHOLDED if low == 0 and high in (1, 255) else Making.COPIED
 
@@ -32,14 +30,18 @@ def making_of(pixels: Pixels) -> Making:
     from bandmorph.pipeline.graphs import steps_to
 
     made: dict[str, Making] = {}
+    kinds: dict[str, str] = {}
     for step in steps_to(pixels):
+        function = step.name.partition("-")[0]
         behind = [made[name] for name in step.needs if name in made]
         numbers = [making for making in behind if making != Making.THRESHOLDED]
         making = min(numbers, default=Making.COPIED)
-        if step.is_boolean or (behind and not numbers):
+        if step.kind == "b" or (behind and not numbers):
             making = Making.THRESHOLDED
-        elif (function := step.name.partition("-")[0]) in _ARITHMETIC:
+        elif function in _ARITHMETIC:
             by_constant = function in _SCALINGS and len(numbers) == 1
             making = max(making, Making.MULTIPLIED if by_constant else Making.COMPUTED)
-        made[step.name] = making
+        elif making > Making.COPIED and step.kind in ("i", "u") and function == "astype":
+            making = Making.ROUNDED if "f" in map(kinds.get, step.needs) else making
+        made[step.name], kinds[step.name] = making, step.kind
     return made.get(pixels.name, Making.COPIED)

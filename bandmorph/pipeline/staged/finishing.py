@@ -58,14 +58,14 @@ class Finish:
         return self.makes_mask or self.fill is not None
 
     def __call__(self, pixels: np.ndarray, extras: Extras) -> tuple[np.ndarray, Extras, Census]:
-        if not (self.gathers_statistics or self.changes_tiles or "valid" in extras):
+        if not (self.gathers_statistics or self.changes_tiles or extras):
             return pixels, extras, Census(0, False, (), ())
         present = list(map(_present, pixels, self.nodata))  # of each band, then less the masks
         for plane in extras.values():
             unmasked = plane != 0
             for own in present:
                 own &= unmasked
-        if not (self.changes_tiles or "valid" in extras):
+        if self.gathers_statistics and not self.changes_tiles:  # GDAL applies any alpha by itself
             return pixels, extras, Census(0, False, (), tuple(map(_tally, pixels, present)))
         valid = functools.reduce(np.logical_and if self.needs_all_bands else np.logical_or, present)
         kept = [valid] * len(pixels) if self.needs_all_bands else present
@@ -133,12 +133,18 @@ def finishes(
     `template` is standardised, and only its metadata is read.
     """
     from bandmorph.io import metadata
+    from bandmorph.io.metadata import codes
 
     dtype, planes = template.dtype, template.coords.keys() & {"valid", "alpha"}
     nodata = tuple(representable(value, dtype) for value in metadata.nodata_of(template))
+    if masked_as_nodata and planes and codes.ATTRIBUTE in template.attrs:
+        raise InputError(
+            "Codes have no nodata, since decode takes each for a pixel. Write them with their "
+            "mask, and use --masked-as-nodata when you decode them."
+        )
     if masked_as_nodata and (planes or any(nodata) or dtype.kind == "f"):
         for fill in _fills(nodata, dtype):
-            file = template.drop_vars("valid", errors="ignore")
+            file = template.drop_vars(planes)
             file = file.copy(deep=False, data=np.broadcast_to(fill, file.shape))
             file = metadata.with_nodata(file, fill.item())
             if fill.item() not in nodata[0]:

@@ -171,3 +171,93 @@ def test_names_of_other_sensors_are_not_taken_for_sentinel_2s():
         image = xr.DataArray(pixels((len(names), 4, 4)), {"band": names}, ("band", "y", "x"))
         with pytest.raises(bm.InputError, match="needs band 'nir'"):
             bm.erosion(image, order="ndvi")
+
+
+@pytest.mark.parametrize("dtype", ["int16", "uint16"])
+def test_an_index_in_integers_loses_the_scale(opened, tmp_path, dtype):
+    scene = opened(scales=(0.5,) * 3)
+    index = (scene[2] / (scene[1] + 1.0) * 100).astype(dtype)
+    if dtype == "int16" or scene.chunks:
+        with pytest.warns(UserWarning, match="scale and offset are dropped"):
+            assert written(index, tmp_path)[1:3] == ((1,), (0,))
+    assert written(scene + 1, tmp_path)[1] == (0.5,) * 3
+
+
+def test_the_remedy_in_the_warning_restores_each_bands_scale(opened, tmp_path):
+    scene = opened(scales=(1 / 3, 3, 1)).astype("float32")
+    with pytest.warns(UserWarning, match="dropped") as seen:
+        bm.dilation(scene)
+    remedy = str(seen.pop(UserWarning).message).partition("as in ")[2].removesuffix(".")
+    scales, offsets = written(eval(f"scene{remedy}"), tmp_path)[1:3]
+    assert (scales, offsets) == (pytest.approx((1 / 3, 3, 1), 1e-15), (-0.2, -0.2, 0))
+
+
+def test_thresholds_with_a_third_value_get_a_word(opened):
+    band = opened(lake("uint16"))[0].copy()
+    water, land = (band < 50).astype("uint8"), (band > 50).astype("uint8")
+    for classes in (water.where(band.x > band.x[0], 255), water + 2 * land * (band.x > band.x[0])):
+        with pytest.warns(UserWarning, match="nodata=None"):
+            bm.dilation(classes.assign_attrs(band.attrs))
+
+
+def test_a_threshold_loses_the_legend_of_its_class_map(tmp_path):
+    names = {0: "land", 1: "water", 2: "forest"}
+    classes = labelled(pixels((1, 6, 6), "uint8") % 3, class_names=names)
+    assert "class_names" not in bm.dilation(classes == 2).attrs
+    bm.write(classes, tmp_path / "a.tif")
+    forest = (bm.read(tmp_path / "a.tif") == 2).astype("uint8")
+    with pytest.warns(UserWarning, match="class names that were read are dropped"):
+        assert "class_names" not in bm.dilation(forest).attrs
+    stated = forest.assign_attrs(class_names={1: "forest"})
+    assert bm.dilation(stated).attrs["class_names"] == {1: "forest"}
+
+
+def test_xr_where_takes_the_crs_and_the_scale_with_a_word(tmp_path):
+    scene = bm.demo_scene(16)
+    flags = xr.where(scene[0].chunk() > 1000, 1, 0).astype("uint16").assign_coords(band_scale=0.5)
+    with pytest.warns(UserWarning, match="lost its attributes|are dropped") as seen:
+        assert written(flags, tmp_path)[1] == (1,)
+    assert "xr.where" in " ".join(str(each.message) for each in seen)
+
+
+def test_bands_that_became_variables_keep_their_nodata_and_scale(opened, tmp_path):
+    values = lake("uint16")
+    values[:, 3, 3] = 0
+    scene = opened(values, scales=(2, 3, 4))
+    split = scene.to_dataset("band")
+    assert written(bm.erosion(split), tmp_path)[1:] == ((2, 3, 4), (-0.2,) * 3, 0)
+    np.testing.assert_array_equal(bm.erosion(split).to_dataarray(), bm.erosion(scene))
+    assert written(bm.erosion(split, nodata=None), tmp_path)[3] is None
+    assert written(split > 50, tmp_path)[1:] == ((1,) * 3, (0,) * 3, None)
+    assert written(bm.gradient(split), tmp_path)[1:3] == ((2, 3, 4), (0,) * 3)
+    fewer = split.drop_vars(next(iter(split))).rename(dict(zip(list(split)[1:], "ab", strict=True)))
+    with pytest.warns(UserWarning, match="before to_dataset"):
+        assert written(fewer, tmp_path)[1] == (1, 1)
+
+
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_arithmetic_in_place_is_noticed(tmp_path, chunks):
+    values = 280 + np.arange(48, dtype="float32").reshape(6, 8)
+    attrs = {"valid_range": np.array([200, 350], "float32")}
+    xr.DataArray(values, dims=("y", "x"), name="t", attrs=attrs).to_netcdf(tmp_path / "a.nc")
+    with xr.open_dataarray(tmp_path / "a.nc", chunks=chunks) as kelvin:
+        kelvin -= 273
+        with pytest.warns(UserWarning, match="valid range is ignored"):
+            np.testing.assert_array_equal(bm.erosion(kelvin), bm.erosion(values - 273))
+
+    def edit(file):
+        file.scales = (1e-4,)
+
+    path = write_raster(tmp_path / "in.tif", pixels((1, 6, 6)), nodata=0, edit=edit)
+    reflectance = rioxarray.open_rasterio(path, masked=True, chunks=chunks)
+    reflectance *= 1e-4
+    with pytest.warns(UserWarning, match="scale and offset are dropped"):
+        assert written(reflectance, tmp_path)[1] == (1,)
+
+
+@pytest.mark.parametrize("opened", ["read"], indirect=True)
+def test_a_stale_scale_stays_stale_in_a_file_that_xarray_wrote(opened, tmp_path):
+    (opened(scales=(0.5,) * 3) * 0.5).to_netcdf(tmp_path / "a.nc")
+    for door in (bm.read, lambda path: xr.load_dataarray(path, decode_coords="all")):
+        with pytest.warns(UserWarning, match="scale and offset are dropped"):
+            assert written(door(tmp_path / "a.nc"), tmp_path)[1] == (1,) * 3

@@ -8,6 +8,7 @@ import numpy as np
 import pyproj
 import pytest
 import rasterio
+import rioxarray
 import xarray as xr
 import zarr
 from rasterio.transform import Affine
@@ -48,7 +49,9 @@ def test_packed_scan_angles_land_where_gdal_puts_them(tmp_path, place):
         data = file.createVariable("v", "u2", ("y", "x"))
         data[:], data.grid_mapping = pixels((9, 9)), "view"
     with rasterio.open(tmp_path / "a.nc") as file:
-        for image in (bm.read(tmp_path / "a.nc"), xr.open_dataset(tmp_path / "a.nc")):
+        by_gdal = rioxarray.open_rasterio(tmp_path / "a.nc")
+        others = (xr.open_dataset(tmp_path / "a.nc"), by_gdal, by_gdal + 1)
+        for image in (bm.read(tmp_path / "a.nc"), *others):
             assert place(image)[1].almost_equals(file.transform, 1e-3)
 
 
@@ -174,3 +177,43 @@ def test_no_place_is_lost_in_silence(tmp_path, place, attrs, units, message):
         place(image)
     with pytest.warns(UserWarning, match=message):
         bm.read(to_zarr(image.to_dataset(), tmp_path / "a.zarr"))
+
+
+def test_a_stackstac_array_on_a_finer_grid(place):
+    steps = 5.0 * np.arange(12)
+    attrs = {"spec": "spec", "crs": UTM, "transform": TRANSFORM}
+    image = xr.DataArray(pixels((12, 12)), {"y": 4e6 - steps, "x": 5e5 + steps}, attrs=attrs)
+    with pytest.warns(UserWarning, match="half an old pixel"):
+        assert place(image)[1] @ (0.5, 0.5) == TRANSFORM @ (0.5, 0.5)
+
+
+def test_a_swaths_pixel_numbers_are_not_degrees(tmp_path, place):
+    rows, cols = np.mgrid[:6, :8] / 10
+    coords = {"y": range(6), "x": range(8), "lat": (("y", "x"), 50 - rows)}
+    swath = bare(crs="EPSG:4326").assign_coords(**coords, lon=(("y", "x"), 5 + cols))
+    for image in (swath, swath[::2, 1::2]):
+        with pytest.warns(UserWarning, match="no place on Earth"):
+            assert place(image) == (None, Affine.identity())
+    assert place(swath.assign_coords(map_coords(6, 8)).assign_attrs(crs=UTM)) == (UTM, TRANSFORM)
+
+
+def test_a_crop_that_no_coordinate_tells_of_gets_a_word(tmp_path, place, data):
+    keys = {"spatial:transform": TRANSFORM[:6], "spatial:bbox": [500000, 3999940, 500080, 4000000]}
+    assert place(bare(**keys))[1] == TRANSFORM
+    with pytest.warns(UserWarning, match="was cut since its transform"):
+        assert place(bare(**keys)[2:])[1].is_identity
+    controlled = rioxarray.open_rasterio(data / "formats/gcps.tif")
+    place(controlled)
+    for image in (*(bare(**{key: keys[key]})[2:] for key in keys), controlled[:, 20:]):
+        with pytest.warns(UserWarning, match="if it was cut"):
+            place(image)
+    stored = to_zarr(
+        bare(**{"spatial:transform": TRANSFORM[:6]}).to_dataset(name="v"), tmp_path / "a.zarr"
+    )
+    assert place(bm.read(stored))[1] == TRANSFORM
+
+
+def test_a_node_has_the_crs_of_the_groups_above(place):
+    node = bare().assign_coords(map_coords(6, 8)).to_dataset(name="v")
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"proj:code": UTM}), "a/b": node})
+    assert place(tree["a/b"]) == place(tree["a/b"].morph.erosion()) == (UTM, TRANSFORM)

@@ -285,3 +285,42 @@ def test_a_stores_grid_mapping_is_cf(tmp_path, code):
         assert mapping[key] == expected[key]
     with rasterio.open(tmp_path / "a.zarr") as file:
         assert file.crs.to_epsg() == code and np.isnan(file.nodata)
+
+
+def test_alpha_gives_way_to_nodata_and_is_counted_in_a_store(tmp_path):
+    alpha = np.repeat(np.uint8([[0], [255], [255], [255]]), 5, 1)
+    photo = labelled(pixels((3, 4, 5), "uint8") % 200).assign_coords(alpha=(("y", "x"), alpha))
+    bm.write(photo, tmp_path / "a.tif", masked_as_nodata=True)
+    with rasterio.open(tmp_path / "a.tif") as file:
+        assert file.count == 3
+        np.testing.assert_array_equal(file.dataset_mask(), alpha)
+    with pytest.warns(UserWarning, match="^5 masked pixels"):
+        bm.write(photo, tmp_path / "a.zarr")
+
+
+def test_codes_keep_their_mask_until_they_are_decoded(tmp_path):
+    image, valid = case("mask")
+    with pytest.raises(bm.InputError, match="when you decode"):
+        bm.write(bm.encode(image), tmp_path / "a.tif", masked_as_nodata=True)
+    assert not list(tmp_path.iterdir())
+    bm.write(bm.decode(bm.encode(image)), tmp_path / "a.tif", masked_as_nodata=True)
+    with rasterio.open(tmp_path / "a.tif") as file:
+        np.testing.assert_array_equal(file.read_masks(1) != 0, valid)
+
+
+def test_a_widened_store_keeps_its_scale(tmp_path):
+    image = labelled(np.uint8([[[0, 255, 7]]]), scale_factor=0.5)
+    image.coords["valid"] = ("y", "x"), [[True, True, False]]
+    with pytest.warns(UserWarning, match="is uint16"):
+        bm.write(image, tmp_path / "a.zarr", masked_as_nodata=True)
+    assert bm.read(tmp_path / "a.zarr").band_scale.item() == 0.5
+
+
+@pytest.mark.parametrize("dtype", ["int16", "float32"])
+def test_a_legend_that_no_colour_table_holds_is_kept_with_a_word(tmp_path, dtype):
+    image = labelled(np.ones((1, 4, 4), dtype), colormap={1: "#0000ff"}, class_names={1: "water"})
+    with pytest.warns(UserWarning, match="will not show the colours"):
+        bm.write(image, tmp_path / "a.tif")
+    attrs = bm.read(tmp_path / "a.tif").attrs
+    assert json.loads(attrs["colormap"]) == {"1": [0, 0, 255, 255]}
+    assert json.loads(attrs["class_names"]) == {"1": "water"}
