@@ -45,7 +45,7 @@ class Match:
 
 
 def _located(path: str) -> str:
-    is_gdal_name = templates.is_address(path) and not re.match(r"(?i)s3|http|file", path)
+    is_gdal_name = remote.is_address(path) and not re.match(r"(?i)s3|http|file", path)
     return path if is_gdal_name else files.locate(path)
 
 
@@ -81,11 +81,7 @@ def _matches(pattern: str, folder: Path) -> tuple[list[Match], bool]:
     """What one entry of `input` stands for, and whether it is a pattern."""
     whole = templates.anchored(pattern, folder)
     wild = _WILD.search(pattern)
-    if (
-        not wild
-        or os.path.lexists(whole)
-        or (templates.is_address(whole) and not remote.is_s3(whole))
-    ):
+    if not wild or os.path.lexists(whole) or (remote.is_address(whole) and not remote.is_s3(whole)):
         location = _located(whole)
         return [Match(location, files.parent_of(location))], False
     start = pattern.rfind("/", 0, wild.start()) + 1
@@ -145,7 +141,7 @@ def _refuse_shared(scenes: Mapping[Match, str], key: str) -> None:
 
 def refuse_inputs(outputs: Iterable[str], inputs: Iterable[str]) -> None:
     """Raise if one scene's output is something that any scene reads."""
-    read = {path if templates.is_address(path) else os.path.realpath(path) for path in inputs}
+    read = {path if remote.is_address(path) else os.path.realpath(path) for path in inputs}
     if clash := next((output for output in outputs if output in read), None):
         raise InputError(
             f"The output {clash} is also an input of the job, and an input is never changed. "

@@ -12,8 +12,7 @@ from typing import Any
 
 from bandmorph.errors import BandmorphError
 from bandmorph.io.output import recorded
-from bandmorph.io.storage import files
-from bandmorph.jobs.templates import is_address
+from bandmorph.io.storage import files, remote
 
 KEY = "job"
 FORMAT = 1
@@ -25,7 +24,7 @@ def digest(value: object) -> str:
 
 
 def name_from(output: str, path: str) -> str:
-    if is_address(path) or is_address(output):
+    if remote.is_address(path) or remote.is_address(output):
         return files.shown(path)
     return os.path.relpath(path, files.parent_of(output))
 
@@ -33,7 +32,7 @@ def name_from(output: str, path: str) -> str:
 def _path_from(output: str, name: str) -> str:
     return (
         name
-        if is_address(name) or is_address(output)
+        if remote.is_address(name) or remote.is_address(output)
         else files.join(files.parent_of(output), name)
     )
 
@@ -43,7 +42,7 @@ def _state(locations: Iterable[str]) -> str:
     for location in locations:
         for place in (
             location,
-            *(() if is_address(location) else (location + s for s in _SIDECARS)),
+            *(() if remote.is_address(location) else (location + s for s in _SIDECARS)),
         ):
             with files.accessing(place):
                 found += [

@@ -32,12 +32,8 @@ def fill(template: str, fields: Mapping[str, str]) -> str:
     return _FIELD.sub(lambda match: fields[match[1]] if match[1] else match[0][0], template)
 
 
-def is_address(path: str) -> bool:
-    return remote.is_remote(path) or bool(re.match(r"[\w+]{2,}://|/vsi\w+/", path))
-
-
 def anchored(path: str, folder: Path) -> str:
     """A path that holds in any working folder, for one that may start at `folder`."""
-    if is_address(path):
+    if remote.is_address(path):
         return path
     return str(Path(path).expanduser() if path.startswith("~/") else folder / path)

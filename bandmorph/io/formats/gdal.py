@@ -206,15 +206,15 @@ def _grid(dataset: DatasetReader) -> Grid:
 def _attrs(
     dataset: DatasetReader, numbers: Sequence[int], dtype: np.dtype
 ) -> dict[Hashable, object]:
+    tags = dataset.tags()
     attrs: dict[Hashable, object] = {
         key: files.shown(value) if isinstance(value, str) else value
-        for key, value in plain_tags(attrs_of(dataset.tags())).items()
+        for key, value in plain_tags(attrs_of(tags)).items()
         if key not in ("NODATA_VALUES", "OVR_RESAMPLING_ALG")
         and not str(key).startswith("Band_")  # ENVI's names, which the bands have already.
     }
     if "bandmorph" in attrs:
-        attrs["bandmorph"] = dataset.tags()["bandmorph"]
-    tags = dataset.tags()
+        attrs["bandmorph"] = tags["bandmorph"]
     attrs |= {key: tags[key] for key in LEGEND_ATTRS if tags.get(key, "").startswith('{"')}
     if len(numbers) == 1 and dataset.colorinterp[numbers[0] - 1] == ColorInterp.palette:
         try:

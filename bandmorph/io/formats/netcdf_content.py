@@ -33,8 +33,9 @@ def is_hdf5(head: bytes) -> bool:
 
 def looks_like_netcdf(head: bytes) -> bool:
     """Whether the first bytes of a file show it to be NetCDF. HDF5 may show that only later."""
-    marked = _WRITTEN_AS_NETCDF.search(head) or _CF_ATTRIBUTES.search(head)
-    return head.startswith(_CLASSIC) or (is_hdf5(head) and bool(marked))
+    if head.startswith(_CLASSIC):
+        return True
+    return is_hdf5(head) and bool(_WRITTEN_AS_NETCDF.search(head) or _CF_ATTRIBUTES.search(head))
 
 
 def may_be_netcdf(head: bytes) -> bool:

@@ -26,6 +26,7 @@ BAND_COORDS = (
     *("band_common_name", "band_wavelength", "band_fwhm"),
 )
 BAND_ATTRS = (*NODATA_ATTRS, *SCALE_ATTRS, *BAND_COORDS, "band_names", "long_name", "units")
+SPECTRAL_FIELDS = ("common_name", "wavelength", "fwhm", "wavelength_units")
 RGB = ("red", "green", "blue")
 
 _LISTS_OF_THE_FILE = ("long_name", "scales", "offsets", "units", "nodatavals", "band_nodata")
@@ -51,6 +52,10 @@ class Band:
     wavelength: float | None = None
     fwhm: float | None = None  # The band's full width at half its greatest response.
     wavelength_units: str = ""
+
+    def spectral_fields(self) -> dict[str, object]:
+        """Those that are known."""
+        return {key: value for key in SPECTRAL_FIELDS if (value := getattr(self, key))}
 
 
 def as_nodata(value: object, dtype: DTypeLike) -> Nodata:

@@ -13,13 +13,12 @@ import xarray as xr
 
 from bandmorph.errors import InputError
 from bandmorph.io.metadata.arrays import STORAGE_ATTRS, VALUE_ATTRS
-from bandmorph.io.metadata.bands import Band, as_nodata, bands_of, replace_nodata
+from bandmorph.io.metadata.bands import SPECTRAL_FIELDS, Band, as_nodata, bands_of, replace_nodata
 from bandmorph.io.metadata.legends import legend_attrs
 
 ATTRIBUTE = "bandmorph_codes"
 FORMAT_VERSION = 1
 _ATTRS = (*STORAGE_ATTRS, *VALUE_ATTRS)
-_SPECTRAL = ("common_name", "wavelength", "fwhm", "wavelength_units")  # left out if unknown
 
 
 class Record(NamedTuple):
@@ -33,7 +32,7 @@ def _band_record(band: Band) -> dict[str, object]:
     # Nodata is text because JSON has no NaN, and many of its readers no 64-bit integers.
     nodata = None if band.nodata is None else repr(band.nodata)
     plain = {key: getattr(band, key) for key in ("label", "name", "scale", "offset")}
-    spectral = {key: value for key in _SPECTRAL if (value := getattr(band, key))}
+    spectral = band.spectral_fields()
     return {**plain, "nodata": nodata, "color": band.color, "units": band.units, **spectral}
 
 
@@ -54,7 +53,7 @@ def describe(array: xr.DataArray, nodata: Sequence[object], order: Mapping[str, 
 def _band(record: Mapping[str, Any], dtype: np.dtype) -> Band:
     name, color, units = (str(record[key]) for key in ("name", "color", "units"))
     nodata, scale, offset = as_nodata(record["nodata"], dtype), record["scale"], record["offset"]
-    spectral = {key: record[key] for key in _SPECTRAL if key in record}
+    spectral = {key: record[key] for key in SPECTRAL_FIELDS if key in record}
     label = record["label"]
     return Band(label, name, nodata, float(scale), float(offset), color, units, **spectral)
 

@@ -1,7 +1,7 @@
 """Reading the grid of a DataArray, which may have been sliced since it was opened."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -47,6 +47,11 @@ def stored_shape(array: xr.DataArray) -> tuple[int, ...] | None:
     return None
 
 
+def _spanning(bounds: Sequence[float], rows: int, cols: int) -> Affine:
+    left, bottom, right, top = bounds
+    return Affine((right - left) / cols, 0, left, 0, (bottom - top) / rows, top)
+
+
 def _geozarr_transform(array: xr.DataArray) -> Affine:
     attrs = array.attrs
     on_nodes = attrs.get("spatial:registration") == "node"  # it then places centres, not corners
@@ -54,9 +59,8 @@ def _geozarr_transform(array: xr.DataArray) -> Affine:
         transform = Affine(*map(float, attrs["spatial:transform"][:6]))
     else:
         _, _, y, x = raster_dims(array)
-        left, bottom, right, top = attrs["spatial:bbox"]
         rows, cols = (n - on_nodes for n in stored_shape(array) or (array.sizes[y], array.sizes[x]))
-        transform = Affine((right - left) / cols, 0, left, 0, (bottom - top) / rows, top)
+        transform = _spanning(attrs["spatial:bbox"], rows, cols)
     return transform @ Affine.translation(-0.5, -0.5) if on_nodes else transform
 
 
@@ -70,8 +74,7 @@ def stored_transform(array: xr.DataArray) -> Affine | None:
         elif attrs.keys() & {"spatial:transform", "spatial:bbox"}:
             transform = _geozarr_transform(array)
         elif hasattr(area := attrs.get("area"), "area_extent"):  # satpy's
-            (left, bottom, right, top), (rows, cols) = area.area_extent, area.shape  # type: ignore[union-attr]
-            transform = Affine((right - left) / cols, 0, left, 0, (bottom - top) / rows, top)
+            transform = _spanning(area.area_extent, *area.shape)  # type: ignore[union-attr]
         else:
             numbers = attrs.get("transform", attrs.get("proj:transform", ()))
             transform = Affine(*map(float, numbers[:6]))

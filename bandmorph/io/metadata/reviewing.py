@@ -86,9 +86,10 @@ def _nodata_doubt(array: xr.DataArray, trace: Tracer) -> str:
     is_retyped = kind is not None and not history.has_type(array, kind)
     making = trace(array.data) if is_retyped or array.chunks or values & {0, 1} else Making.COPIED
     is_retyped |= kind is not None and making == Making.ROUNDED
+    least_change = Making.COMPUTED if values == {0} else Making.MULTIPLIED  # 0 outlasts a product
     if making == Making.THRESHOLDED and values & {0, 1}:
         cause = "These values seem to be a threshold, but"
-    elif is_retyped and Making.COMPUTED - (values != {0}) <= making < Making.THRESHOLDED:
+    elif is_retyped and least_change <= making < Making.THRESHOLDED:
         cause = f"These values were computed from {kind} pixels, but"
     else:
         return ""

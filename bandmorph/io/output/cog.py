@@ -82,12 +82,16 @@ class CogFormat:
                 "longitude for each pixel. Write a .zarr, which keeps these coordinates, or put "
                 "the raster on a grid first."
             )
-        if metadata.colormap_of(self.template) and self._colors()[0] != "palette":
+        if self._cannot_show_colormap:
             doubts.append(
                 f"A GIS will not show the colours of {self.output}, since only one band of uint8 "
                 "or uint16 can have a colour table. Convert the classes with .astype."
             )
         return doubts
+
+    @property
+    def _cannot_show_colormap(self) -> bool:
+        return bool(metadata.colormap_of(self.template)) and self._colors()[0] != "palette"
 
     def _categories(self) -> list[str]:
         """The name of each value from 0, which GDAL keeps only beside a GeoTIFF."""
@@ -159,7 +163,7 @@ class CogFormat:
             tags["dtype"] = template.dtype.name
         if "class_names" in template.attrs:
             tags["class_names"] = template.attrs["class_names"]
-        if metadata.colormap_of(template) and self._colors()[0] != "palette":
+        if self._cannot_show_colormap:
             tags["colormap"] = template.attrs["colormap"]
         return tags_for(tags)
 
@@ -221,8 +225,7 @@ def _describe_bands(file: DatasetWriter, template: xr.DataArray) -> None:
     for band, unit in enumerate(metadata.units_of(template), 1):
         file.set_band_unit(band, unit)
     for number, about in enumerate(bands_of(template), 1):
-        fields = ("wavelength", "fwhm", "wavelength_units", "common_name")
-        file.update_tags(number, **{key: v for key in fields if (v := getattr(about, key))})
+        file.update_tags(number, **about.spectral_fields())
         if metres := metres_in(about.wavelength_units):
             sizes = {"CENTRAL_WAVELENGTH_UM": about.wavelength, "FWHM_UM": about.fwhm}
             microns = {key: f"{size * metres * 1e6:.10g}" for key, size in sizes.items() if size}

@@ -32,7 +32,7 @@ def resolved(path: str) -> str:
         return f"s3://{bucket}/{'/'.join(steps)}"
     if path.lower().startswith("file://"):
         path = unquote(urlsplit(path).path)
-    if remote.is_remote(path) or re.match(r"[\w+]{2,}://|/vsi\w+/", path):
+    if remote.is_address(path):
         raise InputError(
             f"Cannot write to {remote.redact(path)}. Give a path on disk or an s3:// URL."
         )

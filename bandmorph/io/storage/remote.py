@@ -44,6 +44,11 @@ def is_remote(path: object) -> bool:
     return isinstance(path, str) and bool(_ADDRESS.match(path))
 
 
+def is_address(path: str) -> bool:
+    """Whether `path` is no plain path, but a URL of any kind or a name of GDAL's."""
+    return is_remote(path) or bool(re.match(r"[\w+]{2,}://|/vsi\w+/", path))
+
+
 def is_unsupported(path: str) -> bool:
     return is_remote(path) and not path.lower().startswith(_SUPPORTED)
 
