@@ -1,7 +1,9 @@
 """Plans a staged job: its tiles, and what they cost in memory and scratch space."""
 
 import dataclasses
+import functools
 import html
+import itertools
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -13,7 +15,7 @@ from dask.utils import format_bytes
 
 from bandmorph.errors import InputError
 from bandmorph.operators.connected.protocol import wants_rounds
-from bandmorph.operators.expression import Input, Node, walk
+from bandmorph.operators.expression import Input, walk
 from bandmorph.pipeline.tiles import seam_tree
 from bandmorph.pipeline.tiles.grid import TileGrid, Tiles
 from bandmorph.pipeline.tiles.recipe import Recipe
@@ -23,6 +25,10 @@ PROCESS_BYTES = 384 << 20  # Python, its libraries, compiled kernels and cached 
 _USABLE = 0.8  # Dask pauses a worker that passes this share of its limit
 _TILE_BYTES = 32 << 20  # of pixels; larger tiles gain nothing, and leave the cache
 _LARGEST_TILE = 1 << 28  # pixels; keeps a tile's pixel numbers within 32 bits
+MOST_TILES = 1 << 22  # of one pass, over all slices
+# Each tile costs the client time, so those of a vast scene grow: while they are many, in all and
+# for each thread, and up to this many times their side.
+_VAST_PIXELS, _MANY_TILES, _MANY_FOR_A_THREAD, _MOST_GROWTH = 1 << 30, 1 << 14, 32, 4
 _SIDES = (1024, 512, 256, 128, 64, 32, 16)
 
 
@@ -100,13 +106,14 @@ def _working_bytes(stage: Stage) -> int:
 
 def _staged_bytes(stages: Sequence[Stage]) -> int:
     """The most scratch bytes for each pixel. A stage is deleted once no later one reads it."""
-    made: set[Node] = set()
-    peak = 0
-    for number, stage in enumerate(stages[:-1]):
-        made.update(stage.targets)
-        live = made & {leaf for later in stages[number:] for leaf in later.leaves}
-        peak = max(peak, sum((n.held_bytes + 1) * (3 if wants_rounds(n) else 1) for n in live))
-    return peak
+    last_read = {leaf: number for number, stage in enumerate(stages) for leaf in stage.leaves}
+    changes = [0] * (len(stages) + 1)
+    for number, stage in enumerate(stages):
+        for node in last_read.keys() & stage.operators:
+            size = (node.held_bytes + 1) * (3 if wants_rounds(node) else 1)
+            changes[number] += size
+            changes[last_read[node] + 1] -= size
+    return max(itertools.accumulate(changes))
 
 
 class Cost(NamedTuple):
@@ -133,6 +140,19 @@ def with_earlier(plan: Plan, earlier: Cost) -> Plan:
     )
 
 
+class _Passes(NamedTuple):
+    """What holds for tiles of any size."""
+
+    stages: list[Stage]
+    working: set[tuple[int, tuple[int, int]]]
+    staged: int
+
+    @classmethod
+    def of(cls, recipe: Recipe, one_tile: bool) -> "_Passes":
+        stages = split(recipe.targets, one_tile)
+        return cls(stages, {(_working_bytes(s), s.halo) for s in stages}, _staged_bytes(stages))
+
+
 @dataclass(frozen=True)
 class Planner:
     """`blocks` are the storage blocks of the recipe's inputs."""
@@ -143,18 +163,24 @@ class Planner:
     threads_per_worker: int
     threads: int
 
+    @functools.cached_property
+    def _tiled(self) -> "_Passes":
+        return _Passes.of(self.recipe, one_tile=False)
+
+    def _count(self, tile: tuple[int, int]) -> int:
+        along = (-(-n // step) for n, step in zip(self.recipe.shape, tile, strict=True))
+        return math.prod((*self.recipe.extra, *along))
+
     def plan(self, tile: tuple[int, int], wanted: Tiles | None = None) -> Plan:
         """The plan for the `wanted` tiles of this shape, or for all."""
         shape = self.recipe.shape
         tile = min(tile[0], shape[0]), min(tile[1], shape[1])
         grid = TileGrid.regular(self.recipe.extra, shape, tile)
-        stages = split(self.recipe.targets, grid.counts == (1, 1))
+        stages, working, staged = _Passes.of(self.recipe, True) if tile == shape else self._tiled
         per_thread = max(
-            _working_bytes(stage)
-            * math.prod(
-                min(n, t + 2 * h + 1) for n, t, h in zip(shape, tile, stage.halo, strict=True)
-            )
-            for stage in stages
+            size
+            * math.prod(min(n, t + 2 * h + 1) for n, t, h in zip(shape, tile, halo, strict=True))
+            for size, halo in working
         )
         counts = list(map(len, tiles_to_run(stages, grid, wanted or grid)))
         visits = seam_tree.visit_count(grid) * counts[0] // len(grid)
@@ -168,12 +194,12 @@ class Planner:
             tasks=sum(counts) + (len(stages) - 1) * visits,
             memory=PROCESS_BYTES + min(self.threads_per_worker, counts[0]) * per_thread,
             memory_limit=self.memory_limit,
-            scratch=_staged_bytes(stages) * counts[0] * math.prod(tile),
+            scratch=staged * counts[0] * math.prod(tile),
         )
 
     def _candidates(self) -> list[tuple[int, int]]:
         """Tile shapes from best to smallest."""
-        stages, width = split(self.recipe.targets, one_tile=False), self.recipe.shape[1]
+        stages, width = self._tiled.stages, self.recipe.shape[1]
         # A composite reads many inputs for one result.
         read = (sum(n.pixel_bytes for n in s.leaves if isinstance(n, Input)) for s in stages)
         pixel = max(*read, *(node.pixel_bytes for stage in stages for node in stage.targets))
@@ -182,6 +208,11 @@ class Planner:
         side = next((n for n in _SIDES if n * n * pixel <= _TILE_BYTES), _SIDES[-1])
         while side > 256 and side * side * self.threads > pixels and pixels * pixel > 8 << 20:
             side //= 2  # a tile for every thread, if the scene is worth sharing out
+        many, largest = max(_MANY_TILES, _MANY_FOR_A_THREAD * self.threads), _MOST_GROWTH * side
+        while side < max(self.recipe.shape) and self._count((side, side)) > (
+            many if pixels > _VAST_PIXELS and side < largest else MOST_TILES
+        ):
+            side *= 2
         rows, columns = map(max, zip((1, 1), *self.blocks, strict=True))
         striped = columns >= width > side >= rows
         # A tile smaller than a storage block decodes that block again and again.
@@ -197,20 +228,38 @@ class Planner:
     def _fits(self, plan: Plan) -> bool:
         return plan.memory <= _USABLE * self.memory_limit and math.prod(plan.tile) <= _LARGEST_TILE
 
+    def _too_many(self, tile: tuple[int, int]) -> InputError:
+        sides = (16 << shift for shift in range(_LARGEST_TILE.bit_length() // 2 - 3))
+        side = next((n for n in sides if self._count((n, n)) <= MOST_TILES), None)
+        fix = "Work on a part of the scene at a time."
+        if side is not None:
+            plans = (self.plan(each) for each in self._candidates() if each[0] == each[1] >= side)
+            plan = next(filter(self._fits, plans), None) or self.plan((side, side))
+            memory = "" if self._fits(plan) else f" and {_limit_for(plan)}"
+            fix = f"It would work with --chunks {max(side, min(plan.tile))}{memory}."
+        return InputError(
+            f"Tiles of {tile[0]} × {tile[1]} would be {self._count(tile):,} in each pass, and the "
+            f"limit is {MOST_TILES:,}. {fix}"
+        )
+
     def choose(self, tile: tuple[int, int] | None) -> tuple[int, int]:
         """`tile`, or the best tile that fits; else an error with what would."""
+        if tile is not None and self._count(tile) > MOST_TILES:
+            raise self._too_many(tile)
         asked = None if tile is None else self.plan(tile)
         if asked is not None and self._fits(asked):
             return asked.tile
-        plans = [self.plan(candidate) for candidate in self._candidates()]
+        candidates = self._candidates()
+        plans = [self.plan(each) for each in candidates if self._count(each) <= MOST_TILES]
+        if not plans:
+            raise self._too_many(candidates[0])
         # Below the size of the halo, smaller tiles multiply the work and save little memory.
         plans = [plan for plan in plans if max(plan.tile) >= max(plan.halo)] or plans[:1]
         best = next(filter(self._fits, plans), None)
         if asked is None and best is not None:
             return best.tile
         refused = asked or plans[-1]
-        needed = -(-int(refused.memory / _USABLE + 1) // (128 << 20)) * 128
-        fixes = [f"--memory-limit {needed}MiB"] if math.prod(refused.tile) <= _LARGEST_TILE else []
+        fixes = [_limit_for(refused)] if math.prod(refused.tile) <= _LARGEST_TILE else []
         fixes += [f"--chunks {min(best.tile)}"] if best else []
         raise InputError(
             f"The job does not fit in memory: tiles of {refused.tile[0]} × {refused.tile[1]} with "
@@ -219,3 +268,7 @@ class Planner:
             f"{format_bytes(self.memory_limit)}. "
             f"It would fit with {' or '.join(fixes) or 'a smaller footprint'}."
         )
+
+
+def _limit_for(plan: Plan) -> str:
+    return f"--memory-limit {-(-int(plan.memory / _USABLE + 1) // (128 << 20)) * 128}MiB"
