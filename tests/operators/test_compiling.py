@@ -1,5 +1,6 @@
 """The kernel cache, and kernels on processors other than this one."""
 
+import contextlib
 import os
 import shutil
 import subprocess
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import bandmorph as bm
+from bandmorph.operators.kernels.support import cache, compiler
 
 pytestmark = pytest.mark.slow
 
@@ -30,8 +32,15 @@ def start(script, prefix=(), cwd=None, **environment):
     )
 
 
-def test_processes_compile_a_kernel_once_between_them(tmp_path):
-    processes = [start(ERODE, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)]
+CACHE = "from bandmorph.operators.kernels.support import cache\n"
+
+
+def test_processes_compile_a_kernel_once_between_them_even_without_flock(tmp_path):
+    script = f"""{CACHE}cache._WAIT_SECONDS = 600
+import fcntl
+def flock(*_): raise OSError(524, "Unknown error")
+fcntl.flock = flock{ERODE}"""
+    processes = [start(script, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)]
     output = "".join(process.communicate()[0] for process in processes)
     assert output.count("[[5, 1, 1, 1, 5]]") == 2
     assert output.count("compiling the kernel _rectangle") == 1
@@ -98,9 +107,64 @@ print(make_set(np.array([[7], [7], [8]], np.uint64))[1].tolist())
     ],
 )
 def test_a_private_name_that_numba_drops_costs_only_the_cache(loss, tmp_path):
-    cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    folder = {"NUMBA_CACHE_DIR": str(tmp_path)}
     if loss.endswith("_rebuild"):
-        assert start(SMALL_KERNEL, **cache).communicate()[0] == "[True, False, True]\n"
-    output = start(f"import numba; del {loss}{SMALL_KERNEL}", **cache).communicate()[0]
+        assert start(SMALL_KERNEL, **folder).communicate()[0] == "[True, False, True]\n"
+    output = start(f"import numba; del {loss}{SMALL_KERNEL}", **folder).communicate()[0]
     assert output.count("cannot be cached") == 1
     assert output.endswith("[True, False, True]\n")
+
+
+def add(a, b):
+    return a + b
+
+
+@pytest.fixture
+def compiles(tmp_path, monkeypatch):
+    """Says whether a run that uses a small kernel has to compile it."""
+    monkeypatch.setattr(cache, "_folders", lambda: [tmp_path])
+    monkeypatch.setattr(cache, "_writable_folder", lambda: tmp_path)
+    monkeypatch.setattr(cache._Turns, "patient", True)
+
+    def run():
+        kernel = compiler.kernel(add)
+        assert kernel(2, 3) == 5
+        return bool(kernel._cache_misses)
+
+    return run
+
+
+def test_a_damaged_kernel_is_compiled_again_and_replaced(compiles, tmp_path):
+    assert compiles()
+    (path,) = tmp_path.iterdir()
+    good = path.read_bytes()
+    flipped = [good[:at] + bytes([good[at] ^ 4]) + good[at + 1 :] for at in (0, 900, len(good) - 9)]
+    for damaged in [b"", good[:-1], *flipped]:
+        path.write_bytes(damaged)
+        assert compiles()
+        assert not compiles()
+
+
+@pytest.mark.parametrize("holder", ["alive", "on another host"])
+def test_a_lock_that_is_never_released_is_waited_for_once(
+    holder, compiles, tmp_path, monkeypatch, caplog
+):
+    from filelock import SoftFileLock
+
+    monkeypatch.setattr(cache, "_QUIET_SECONDS", 0.05)
+    monkeypatch.setattr(cache, "_WAIT_SECONDS", 0.1)
+    assert compiles()
+    (path,) = tmp_path.iterdir()
+    marker = path.with_suffix(".lock")
+    for _ in range(2):
+        path.unlink()
+        with contextlib.ExitStack() as held:
+            if holder == "alive":
+                held.enter_context(SoftFileLock(marker))
+            else:
+                marker.write_text("1\nanother-host\n")
+            assert compiles()
+        assert not compiles()
+    (warning,) = [record for record in caplog.records if record.levelname == "WARNING"]
+    assert warning.name == "bandmorph"
+    assert str(marker) in warning.getMessage()

@@ -13,6 +13,7 @@ import os
 import pickle
 import sys
 import tempfile
+import uuid
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,6 +23,8 @@ import numba
 
 log = logging.getLogger("bandmorph.compile")
 _PACKAGE = Path(__file__).parents[3]
+_QUIET_SECONDS, _WAIT_SECONDS = 5, 15  # few kernels take as long to compile
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 @functools.cache
@@ -59,6 +62,51 @@ def _writable_folder() -> Path | None:
     return None
 
 
+def _checksum(name: str, content: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + content).digest()
+
+
+class _Turns:
+    """Lets one process compile a kernel while others wait. It only saves time, so it may fail.
+
+    The lock is a marker file, since `flock` is missing, fails or hangs on some shared disks.
+    """
+
+    patient = True  # until one wait was in vain: a dead job may have left many markers
+
+    @classmethod
+    def take(cls, marker: Path, held: contextlib.ExitStack) -> None:
+        from filelock import SoftFileLock, Timeout
+
+        lock = SoftFileLock(marker)
+
+        def release() -> None:
+            with contextlib.suppress(OSError):
+                lock.release()
+
+        def taken_in(seconds: float) -> bool:
+            try:
+                lock.acquire(timeout=seconds)
+            except Timeout:
+                return False
+            held.callback(release)
+            return True
+
+        with contextlib.suppress(OSError):
+            if taken_in(_QUIET_SECONDS if cls.patient else 0) or not cls.patient:
+                return
+            left = _WAIT_SECONDS - _QUIET_SECONDS
+            logging.getLogger("bandmorph").warning(
+                "Waiting for another process, which is compiling a kernel and holds %r. "
+                "This one will compile it itself in %g s.",
+                str(marker),
+                left,
+            )
+            if not taken_in(left):
+                cls.patient = False
+                marker.unlink()
+
+
 @functools.cache
 def _warn_of_no_cache() -> None:
     warnings.warn(
@@ -85,7 +133,10 @@ def attach(dispatcher: Any) -> None:
 
 
 class _KernelCache:
-    """One file per kernel and signature, named by all that the machine code depends on."""
+    """One file per kernel and signature, named by all that the machine code depends on.
+
+    It starts with a checksum, since damaged machine code can run and give wrong pixels.
+    """
 
     def __init__(self, dispatcher: Any) -> None:
         from numba.core.compiler_lock import global_compiler_lock
@@ -113,11 +164,15 @@ class _KernelCache:
 
         for folder in _folders():
             try:
-                parts = pickle.loads((folder / name).read_bytes())
-            except (OSError, EOFError, pickle.UnpicklingError):
+                stored = (folder / name).read_bytes()
+            except OSError:
+                continue
+            content = stored[_CHECKSUM_BYTES:]
+            if stored[:_CHECKSUM_BYTES] != _checksum(name, content):
+                log.debug("the cached kernel %s is damaged", name)
                 continue
             rtsys.initialize(context)
-            return CompileResult._rebuild(context, *parts)
+            return CompileResult._rebuild(context, *pickle.loads(content))
         return None
 
     def load_overload(self, sig: object, target_context: object) -> object:
@@ -126,12 +181,8 @@ class _KernelCache:
             name = self._name(sig)
             found = self._load(name, target_context)
             if found is None and (folder := _writable_folder()):
-                from filelock import FileLock
-
-                # Wait for any other process that is compiling this kernel, and take its result.
-                with contextlib.suppress(OSError, NotImplementedError):
-                    self._file_lock.enter_context(FileLock(folder / f"{name}.lock"))
-                found = self._load(name, target_context)
+                _Turns.take(folder / f"{name}.lock", self._file_lock)
+                found = self._load(name, target_context)  # of the process that we waited for
         if found is None:
             log.info("compiling the kernel %s; later runs reuse it", self._function.__name__)
         return found
@@ -142,6 +193,9 @@ class _KernelCache:
 
             folder, name = _writable_folder(), self._name(sig)
             if folder is not None and not data.library.has_dynamic_globals:
-                partial = folder / f"{name}.{os.getpid()}"
-                partial.write_bytes(dumps(data._reduce()))
-                partial.replace(folder / name)
+                partial, content = folder / f"{name}.{uuid.uuid4().hex}", dumps(data._reduce())
+                try:
+                    partial.write_bytes(_checksum(name, content) + content)
+                    partial.replace(folder / name)
+                finally:
+                    partial.unlink(missing_ok=True)
