@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import html
 import os
-import shutil
 import time
 import warnings
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,13 +18,14 @@ from bandmorph.errors import ConvergenceError, InputError, RunError, warn_of
 from bandmorph.io.output import Destination, Sink
 from bandmorph.io.storage import remote
 from bandmorph.io.storage.folders import open_folder
+from bandmorph.io.storage.scratch import Scratch
 from bandmorph.operators.expression import digest
 from bandmorph.pipeline.arrays import provenance
 from bandmorph.pipeline.arrays.images import Image
 from bandmorph.pipeline.graphs import input_paths
 from bandmorph.pipeline.runtime.progress import Progress
 from bandmorph.pipeline.runtime.runners import Runner, Threads, current_runner
-from bandmorph.pipeline.staged.chain import Chain
+from bandmorph.pipeline.staged.chain import Chain, InputChangedError
 from bandmorph.pipeline.staged.finishing import Finish, NodataTakenError, finishes
 from bandmorph.pipeline.staged.outputs import FileOutput
 from bandmorph.pipeline.staged.planning import Plan
@@ -112,18 +112,33 @@ class Writer:
         self.paths = image.stated_paths.union(*map(input_paths, arrays))
         self.runner = runner or (current_runner() if recipe.is_lazy else Threads())
         self.chain = Chain(recipe, self.runner, _tile_shape(chunks, Destination.tile_multiple))
-        self.plan = self.chain.plan
+        self._bars: list[Progress] = []
 
-    def _check_room(self, scratch: str) -> None:
-        if remote.is_remote(scratch) or not self.plan.scratch:
-            return
-        held = sum(file.stat().st_size for file in Path(scratch).rglob("*") if file.is_file())
-        free = shutil.disk_usage(scratch).free + held
-        if free < self.plan.scratch:
-            raise InputError(
-                f"The job needs {format_bytes(self.plan.scratch)} of scratch space, and {scratch} "
-                f"has {format_bytes(free)}. Free some, or name a larger disk with --scratch."
-            )
+    @property
+    def plan(self) -> Plan:
+        return self.chain.plan
+
+    @contextmanager
+    def _resumable(self, destination: Destination, scratch: str) -> Iterator[None]:
+        """Make scratch ready. After an error it stays, if a later run can use any of it."""
+        folder = open_folder(scratch)
+        folder.make("")
+        has_begun = bool(folder.sizes())
+        try:
+            if not has_begun:  # else each run asks for the room that it still needs
+                Scratch(scratch, self.plan.tile).require_room(self.plan.scratch)
+            self.chain = self.chain.as_begun(scratch)
+            yield
+        except (InputChangedError, NodataTakenError, ConvergenceError):  # their fixes start afresh
+            folder.remove()
+            destination.discard()
+            raise
+        except BaseException:
+            if not (has_begun or any(bar.done for bar in self._bars)):
+                with suppress(RunError):
+                    folder.remove()
+            raise
+        folder.remove()
 
     def _stage(
         self, destination: Destination, scratch: str, progress: bool | None, masked_as_nodata: bool
@@ -164,10 +179,9 @@ class Writer:
             sinks.append(sink := destination.begin(file, job=job, tile=self.plan.tile))
             return FileOutput(sink, self._masks, finish), sink.resumed
 
-        open_folder(scratch).make("")
         self.chain.tidy(scratch)
-        self._check_room(scratch)
         with Progress(self.chain.tiles, self.plan.passes, progress) as bar:
+            self._bars.append(bar)
             self.chain.run(scratch, bar, begin)
             bar.describe("assembling")
             ((_, unmarked),) = self.runner.run(_assemble, sinks[0], [None], "assemble")
@@ -207,13 +221,8 @@ class Writer:
             except RunError as error:
                 raise InputError(f"{error} Name a writable folder with --scratch.") from error
         with destination:
-            try:
+            with self._resumable(destination, folder):
                 notes = self._stage(destination, folder, progress, masked_as_nodata)
-            except (InputError, ConvergenceError):  # it would fail again: nothing to resume
-                open_folder(folder).remove()
-                destination.discard()
-                raise
-            open_folder(folder).remove()
             destination.commit()
         warn_of(notes)
         convergence = tuple(

@@ -6,25 +6,26 @@ Uncompressed chunks can be mapped into memory, so a halo costs only the pages th
 import json
 import math
 import mmap
-import operator
+import shutil
 import uuid
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import xxhash
 
-from bandmorph.errors import RunError
+from bandmorph.errors import InputError, RunError
+from bandmorph.io.storage import seals
 from bandmorph.io.storage.folders import Item, LocalFolder, Result, explained, open_folder
+from bandmorph.io.storage.seals import Seal
 
-FORMAT = 1
+FORMAT = 1  # of the tiles, and so part of a run's name
+RECORD_FORMAT = 2
 RECYCLED = "spares"  # the folder of tile files that wait to be overwritten
 _ALIGN = 8
 Index = tuple[int, ...]
-Later = Callable[..., None]  # takes a function and its arguments
+Layout = tuple[tuple[int, ...], np.dtype]  # the shape to which a tile was padded, and its type
 
 
 def _key(folder: str, index: Sequence[int]) -> str:
@@ -41,14 +42,32 @@ def _padded(planes: np.ndarray, shape: tuple[int, ...]) -> Iterator[memoryview]:
 
 
 class Scratch:
-    """A folder, local or on S3, that all workers share. `tile` is the shape of a full tile."""
+    """A folder, local or on S3, that all workers share.
 
-    def __init__(self, root: str, tile: tuple[int, int]) -> None:
-        self.folder, self.tile = open_folder(root), tile
+    `tile` is the shape of a full tile, and `rim` how far its neighbours read into it.
+    """
+
+    def __init__(self, root: str, tile: tuple[int, int], rim: tuple[int, int] = (0, 0)) -> None:
+        self.folder, self.tile, self._rim = open_folder(root), tile, rim
 
     def each(self, action: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Like `map`, with a few calls at once where each one waits on the network."""
         return list(self.folder.each(action, items))
+
+    def require_room(self, size: int, resumed: bool = False) -> None:
+        """Refuse `size` more bytes if they do not fit. A job that has begun is no bad input."""
+        from dask.utils import format_bytes
+
+        self.folder.make("")
+        root = self.folder.root
+        if isinstance(self.folder, LocalFolder) and (free := shutil.disk_usage(root).free) < size:
+            needs = f"scratch space, and {root} has {format_bytes(free)}. Free some"
+            if resumed:
+                raise RunError(f"The job needs {format_bytes(size)} more {needs}, and run again.")
+            raise InputError(
+                f"The job needs {format_bytes(size)} of {needs}, or name a larger disk with "
+                "--scratch."
+            )
 
     def create_array(self, name: str, shape: Sequence[int], dtype: np.dtype) -> None:
         """An array (*extra, plane, y, x), with all planes of a tile in one chunk."""
@@ -68,41 +87,24 @@ class Scratch:
     def create_records(self, name: str) -> None:
         self.folder.make(name)
 
-    @contextmanager
-    def in_background(self) -> Iterator[Later]:
-        """Gives a function that queues a call for another thread, so that no worker waits while
-        files are deleted. The calls run in turn, and have ended when the block does."""
-        queued: deque[Future[None]] = deque()
-
-        def later(action: Callable[..., None], *arguments: object) -> None:
-            while queued and queued[0].done():
-                queued.popleft().result()
-            queued.append(pool.submit(action, *arguments))
-
-        with ThreadPoolExecutor(1, "bandmorph-clean-up") as pool:
-            yield later
-        for future in queued:
-            future.result()
-
     def drop(self, name: str) -> None:
         self.folder.remove(name)
 
-    def drop_tile(self, name: str, index: Index, recycle: bool) -> None:
-        """Free a tile early, unless that would take a request to an object store.
-
-        With `recycle` a later tile overwrites its file, which is several times faster than making
-        a new one. Whoever read the tile must therefore `confirm` it afterwards.
-        """
-        if not isinstance(self.folder, LocalFolder):
-            return
-        key = self._chunk(name, index)
-        if recycle:
-            self.folder.make(RECYCLED)
+    def recycle(self, name: str, index: Index) -> None:
+        """Let a later tile overwrite this one's file, which is several times faster than making
+        a new one. Whoever read the tile must therefore `confirm` it afterwards."""
+        if isinstance(self.folder, LocalFolder):
+            spare = self.folder.path(f"{RECYCLED}/{uuid.uuid4().hex}")
             with suppress(OSError):
-                Path(self.folder.path(key)).rename(
-                    self.folder.path(f"{RECYCLED}/{uuid.uuid4().hex}")
-                )
-        self.folder.remove_file(key)
+                Path(self.folder.path(self._chunk(name, index))).rename(spare)
+
+    def free(self, index: Index, arrays: Iterable[str], records: Mapping[str, Index]) -> None:
+        """Delete one tile of some arrays, and some records."""
+        keys = [
+            *(self._chunk(name, index) for name in arrays),
+            *map(_key, records, records.values()),
+        ]
+        self.each(self.folder.remove_file, keys)
 
     def confirm(self, name: str, index: Index) -> None:
         key = self._chunk(name, index)
@@ -120,11 +122,8 @@ class Scratch:
 
     def write_tile(
         self, name: str, index: Index, planes: np.ndarray, shape: Sequence[int] = ()
-    ) -> int:
-        """Write planes padded to `shape`, by default a full tile's.
-
-        Returns the checksum that `tile_checksum` gives for as long as the tile is intact.
-        """
+    ) -> Seal:
+        """Write planes padded to `shape`, by default a full tile's. Readers need the seal."""
         shape, checksum = tuple(shape or self.tile), xxhash.xxh3_64()
         size = len(planes) * math.prod(shape) * planes.itemsize
         reusable = (RECYCLED, size) if isinstance(self.folder, LocalFolder) else ()
@@ -132,23 +131,24 @@ class Scratch:
             for plane in _padded(planes, shape):
                 checksum.update(plane)
                 file.write(plane)
-        return checksum.intdigest() >> 1
+        return seals.make(planes, checksum.intdigest() >> 1, self._rim)
 
     def checksum_of(self, planes: np.ndarray) -> int:
-        """What `write_tile` would return."""
+        """The checksum of the whole, as `write_tile` would seal it."""
         checksum = xxhash.xxh3_64()
         for plane in _padded(planes, self.tile):
             checksum.update(plane)
         return checksum.intdigest() >> 1
 
-    def tile_checksum(self, name: str, index: Index) -> int | None:
+    def is_intact(self, name: str, index: Index, seal: Seal) -> bool:
         content = self.folder.get(self._chunk(name, index))
-        return None if content is None else xxhash.xxh3_64_intdigest(content) >> 1
+        return content is not None and seals.checksum(content) == seals.of_whole(seal)
 
     def read_tile(
-        self, name: str, index: Index, shape: tuple[int, ...], dtype: np.dtype
+        self, name: str, index: Index, layout: Layout, seal: Seal, part: tuple[slice, slice]
     ) -> np.ndarray:
-        """A whole chunk, read-only, in the `shape` to which it was padded."""
+        """A whole chunk, read-only, of which the rows and columns of `part` are checked."""
+        shape, dtype = layout
         key = self._chunk(name, index)
         content: bytes | mmap.mmap | None = None
         if not isinstance(self.folder, LocalFolder):
@@ -160,11 +160,15 @@ class Scratch:
                 content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
         if content is None or len(content) != math.prod(shape) * dtype.itemsize:
             raise self._damaged(key)
-        return np.frombuffer(content, dtype).reshape(shape)
+        stored = np.frombuffer(content, dtype).reshape(shape)
+        if not seals.covers(seal, stored, *part):
+            raise self._damaged(key)
+        return stored
 
     def save(self, name: str, index: Index, arrays: Sequence[np.ndarray]) -> None:
         """A record is its checksum, a line of JSON that lists its arrays, and their bytes."""
-        header = json.dumps([FORMAT, [(array.dtype.str, array.shape) for array in arrays]]).encode()
+        layouts = [(array.dtype.str, array.shape) for array in arrays]
+        header = json.dumps([RECORD_FORMAT, layouts]).encode()
         parts: list[bytes | memoryview] = [header + b" " * (-(len(header) + 1) % _ALIGN) + b"\n"]
         for array in arrays:
             parts += [
@@ -177,13 +181,13 @@ class Scratch:
         self.folder.put(_key(name, index), checksum.digest(), *parts)
 
     def find(self, name: str, index: Index) -> list[np.ndarray] | None:
-        """A record's arrays; None if it is missing, damaged or of another format."""
+        """A record's arrays; None if it is missing, damaged or of a later format."""
         content = bytearray(self.folder.get(_key(name, index)) or b"")
         if xxhash.xxh3_64_digest(memoryview(content)[8:]) != content[:8]:
             return None
         offset = content.index(b"\n", 8) + 1
         version, layouts = json.loads(content[8:offset])
-        if version != FORMAT:
+        if version > RECORD_FORMAT:
             return None
         arrays = []
         for dtype, shape in layouts:
@@ -208,33 +212,36 @@ class MemoryScratch(Scratch):
     def each(self, action: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         return list(map(action, items))
 
+    def require_room(self, size: int, resumed: bool = False) -> None:
+        """Do nothing, since the caller holds the whole image anyway."""
+
     def create_array(self, name: str, shape: Sequence[int], dtype: np.dtype) -> None:
         self.create_records(name)
 
     def create_records(self, name: str) -> None:
         self._held[name] = {}
 
-    @contextmanager
-    def in_background(self) -> Iterator[Later]:
-        yield operator.call
-
     def drop(self, name: str) -> None:
         self._held = {key: kept for key, kept in self._held.items() if not key.startswith(name)}
 
-    def drop_tile(self, name: str, index: Index, recycle: bool) -> None:
-        self._held[name].pop(index, None)
+    def recycle(self, name: str, index: Index) -> None:
+        """Do nothing, since the allocator does this."""
+
+    def free(self, index: Index, arrays: Iterable[str], records: Mapping[str, Index]) -> None:
+        for name, place in (dict.fromkeys(arrays, index) | dict(records)).items():
+            self._held[name].pop(place, None)
 
     def confirm(self, name: str, index: Index) -> None:
         """Do nothing, since no tile in memory is overwritten."""
 
     def write_tile(
         self, name: str, index: Index, planes: np.ndarray, shape: Sequence[int] = ()
-    ) -> int:
+    ) -> Seal:
         self.save(name, index, [planes])
-        return 0
+        return np.zeros(1, np.int64)
 
     def read_tile(
-        self, name: str, index: Index, shape: tuple[int, ...], dtype: np.dtype
+        self, name: str, index: Index, layout: Layout, seal: Seal, part: tuple[slice, slice]
     ) -> np.ndarray:
         return self._held[name][index][0]
 

@@ -2,7 +2,8 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
+from itertools import islice
 from time import monotonic
 from typing import Generic, NamedTuple, TypeVar
 
@@ -23,12 +24,14 @@ class Batches(Generic[T]):
     """Items in `queues`, each an unbroken stretch of them.
 
     When a batch ends, the next comes from the same queue. Dask gives that to the worker with the
-    least to do, which is the one that ran the last.
+    least to do, which is the one that ran the last. Items that know their number are drawn as
+    late as can be.
     """
 
     def __init__(self, items: Iterable[T], queues: int) -> None:
-        self._items = list(items)
-        self.waiting = count = len(self._items)
+        items = items if isinstance(items, Sized) else list(items)
+        self._undrawn, self._items = iter(items), list[T]()
+        self.waiting = count = len(items)
         self._queues = [
             range(count * i // queues, count * (i + 1) // queues) for i in range(queues)
         ]
@@ -45,6 +48,7 @@ class Batches(Generic[T]):
         size = max(1, min(round(in_time), round(_SHARE * self.waiting / slots)))
         places, self._queues[queue] = self._queues[queue][:size], self._queues[queue][size:]
         self.waiting -= len(places)
+        self._items += islice(self._undrawn, max(0, places.stop - len(self._items)))
         return Batch(self._items[places.start : places.stop], queue, monotonic())
 
     def finish(self, batch: Batch[T]) -> None:

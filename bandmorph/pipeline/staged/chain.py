@@ -11,7 +11,8 @@ import functools
 import math
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -30,13 +31,19 @@ from bandmorph.pipeline.staged.tasks import Work
 from bandmorph.pipeline.tiles import rounds
 from bandmorph.pipeline.tiles.grid import Area, Tile, TileGrid
 from bandmorph.pipeline.tiles.recipe import Reader, Recipe, content_digest
-from bandmorph.pipeline.tiles.stages import split, tiles_to_run
+from bandmorph.pipeline.tiles.stages import Stage, split, tiles_to_run
 
-_INPUTS, _RESULTS = "inputs", "results"
+_INPUTS, _RESULTS, _SHAPES = "inputs", "results", "shapes"
+_MOST_RECYCLERS = 16  # more threads would only race for the same spare files
+_Shapes = Mapping[str, tuple[int, int]]  # of the tiles, by the key of their run
 _DepthAndShape = tuple[int, tuple[int, ...], tuple[int, int]]
 
 # Takes a run's name, and gives its output and whether that holds tiles already.
 Begin = Callable[[str], tuple[Output, bool]]
+
+
+class InputChangedError(InputError):
+    """The tiles so far may hold pixels from before and after the change."""
 
 
 class _Run:
@@ -47,13 +54,16 @@ class _Run:
         recipe: Recipe,
         runner: Runner,
         tile: tuple[int, int] | None,
+        begun: _Shapes,
         areas: Iterable[Area] | None = None,
     ) -> None:
         self.recipe, self._runner = recipe, runner
         self._sources = [given.source for given in recipe.inputs.values() if given.source]
         blocks = [source.block_shape for source in self._sources]
         self._planner = Planner(recipe, blocks, *runner.memory(), runner.threads)
-        self.tile = self._planner.choose(tile)
+        self.key, self.tile = digest(recipe.targets, recipe.shape), self._planner.choose(tile)
+        with suppress(KeyError, InputError):  # it has not begun, or those tiles no longer fit
+            self.tile = self._planner.choose(begun[self.key])
         self.grid = grid = TileGrid.regular(recipe.extra, recipe.shape, self.tile)
         self._wanted = grid.touching(areas)
         self._stages = split(recipe.targets, grid.counts == (1, 1))
@@ -94,12 +104,18 @@ class _Run:
         )
         return with_earlier(plan, cost)
 
+    def scratch(self, folder: str, stages: Sequence[Stage] = ()) -> Scratch:
+        """A folder for tiles that these stages will read."""
+        rims = ((s.halo[0] + s.overlap, s.halo[1] + s.overlap) for s in stages)
+        rows, columns = map(max, zip((0, 0), *rims, strict=True))
+        return Scratch(folder, self.tile, (rows, columns))
+
     def _inputs(
         self, folder: str, progress: Progress, staged: graphs.Graph
     ) -> tuple[dict[Node, Reader | np.ndarray], list[str]]:
         """A reader for each input, and digests of the pixels of those that Dask computes."""
         readers, contents = {}, []
-        scratch = Scratch(f"{folder}/{_INPUTS}-{uuid.uuid4().hex}", self.tile)
+        scratch = self.scratch(f"{folder}/{_INPUTS}-{uuid.uuid4().hex}", self._stages)
         if self.spools:
             progress.begin_pass(sum(spool.tiles for spool in self.spools.values()))
         for node, given in self.recipe.inputs.items():
@@ -121,16 +137,15 @@ class _Run:
         readers, contents = self._inputs(folder, progress, staged)
         targets = map(self._identity, self.recipe.targets)
         name = digest(FORMAT, self.tile, (*targets, *fingerprints, *contents))
-        found = _clear(folder, lambda entry: entry == name or entry.startswith((_INPUTS, _RESULTS)))
+        found = _clear(folder, lambda entry: entry.startswith((name, _INPUTS, _RESULTS, _SHAPES)))
         output, holds_tiles = begin(name)
-        scratch, on_cluster = Scratch(f"{folder}/{name}", self.tile), bool(self._runner.cluster)
-        works = [
-            Work(each, self.grid, readers, scratch, output, on_cluster) for each in self._stages
-        ]
+        shared = self.grid, readers, self.scratch(f"{folder}/{name}", self._stages[1:]), output
+        habits = bool(self._runner.cluster), self._runner.threads <= _MOST_RECYCLERS
+        works = [Work(stage, *shared, *habits) for stage in self._stages]
         driver = Driver(works, self._runner, progress, self._wanted)
         driver.run(resume=holds_tiles or name in found)
         if fingerprints != [source.fingerprint() for source in self._sources]:
-            raise InputError("An input changed while it was being read. Run the job again.")
+            raise InputChangedError("An input changed while it was being read. Run the job again.")
         return driver
 
 
@@ -151,8 +166,15 @@ def _chunk_keys(result: graphs.OwnTasks) -> Iterator[tuple[graphs.TaskKey, Tile]
 class Chain:
     """The runs behind a recipe, and last its own. Making one reads no pixel."""
 
-    def __init__(self, recipe: Recipe, runner: Runner, tile: tuple[int, int] | None) -> None:
-        self._last = _Run(recipe, runner, tile)
+    def __init__(
+        self,
+        recipe: Recipe,
+        runner: Runner,
+        tile: tuple[int, int] | None,
+        begun: _Shapes | None = None,
+    ) -> None:
+        self._runner, self._tile = runner, tile
+        self._last = _Run(recipe, runner, tile, begun or {})
         self._earlier: list[tuple[_Run, list[graphs.OwnTasks]]] = []
         self.resumed_tiles = 0
         self.convergence: list[rounds.History | None] = []
@@ -162,7 +184,7 @@ class Chain:
             if results := [result for result in group if result.name in asked]:
                 recipes = [result.recipe for result in results if result.recipe]
                 areas = set().union(*(asked[result.name] for result in results))
-                run = _Run(Recipe.together(recipes), runner, tile, areas)
+                run = _Run(Recipe.together(recipes), runner, tile, begun or {}, areas)
                 self._earlier.insert(0, (run, results))
                 self._note_reads(run, asked)
 
@@ -194,6 +216,32 @@ class Chain:
     def tiles(self) -> int:
         return self._last.tiles + sum(run.tiles for run, _ in self._earlier)
 
+    @property
+    def _shapes(self) -> _Shapes:
+        return {run.key: run.tile for run in (*(run for run, _ in self._earlier), self._last)}
+
+    def as_begun(self, folder: str) -> Chain:
+        """This chain, in the tiles that an earlier write to this scratch folder chose.
+
+        The choice follows the workers and their memory, which a second try may well change.
+        """
+        if self._tile is not None:
+            return self
+        notes, chain = self._last.scratch(folder), self
+        if found := notes.find(_SHAPES, (0,)):
+            begun = {
+                key: (rows, columns)
+                for key, (rows, columns) in zip(*(a.tolist() for a in found), strict=True)
+            }
+            if begun == self._shapes:
+                return self
+            chain = Chain(self._last.recipe, self._runner, None, begun)
+        notes.create_records(_SHAPES)
+        notes.save(
+            _SHAPES, (0,), [np.array([*each]) for each in (chain._shapes, chain._shapes.values())]
+        )
+        return chain
+
     def tidy(self, folder: str) -> None:
         """Remove from scratch what an earlier write left, and no later one can use."""
         ours = {f"{_RESULTS}-{number}" for number in range(len(self._earlier))}
@@ -220,13 +268,13 @@ class Chain:
         images: dict[Node, ScratchImage] = {}
 
         def begin(name: str) -> tuple[Output, bool]:
-            scratch = Scratch(f"{folder}/{name}", run.tile)
+            scratch = run.scratch(f"{folder}/{name}")
             for node in run.recipe.targets:
                 images[node] = ScratchImage(
                     scratch, f"{_RESULTS}/{node.token}", run.grid, *node.spectrum
                 )
                 scratch.create_records(images[node].name)
-            return ScratchOutput(tuple(images.values()), _RESULTS), False
+            return ScratchOutput(tuple(images.values())), False
 
         driver = self._count(run.run(folder, progress, staged, begin))
         _clear(driver.works[0].scratch.folder.root, _RESULTS.__eq__)

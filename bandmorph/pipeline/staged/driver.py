@@ -1,21 +1,58 @@
 """Runs stages in turn through scratch space, so that memory follows the tile."""
 
+import itertools
+import math
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from bandmorph.io.storage.scratch import RECYCLED, Later
+from bandmorph.io.storage.scratch import RECYCLED
 from bandmorph.operators.connected.protocol import wants_rounds
 from bandmorph.operators.expression import Node
 from bandmorph.pipeline.runtime.progress import Progress
 from bandmorph.pipeline.runtime.runners import Call, R, Runner, T
-from bandmorph.pipeline.staged.tasks import Work
+from bandmorph.pipeline.staged.tasks import Spent, Work
 from bandmorph.pipeline.tiles import rounds, seam_tree
 from bandmorph.pipeline.tiles.grid import Tile, Tiles
-from bandmorph.pipeline.tiles.stages import tiles_to_run
+from bandmorph.pipeline.tiles.stages import staged_bytes, tiles_to_run
 
 # A crash damages the newest tiles, if any. While their sources last, only they are made again.
 _KEPT_TILES = 16
+_FREED_AT_ONCE = 8
+_Remaining = list[tuple[list[Tile], list[Tile]]]  # for each stage, the tiles to draft and to finish
+
+
+class _Turns:
+    """The tiles of a pass. As each is sent, it takes along some spent ones for its worker to free.
+
+    The tiles of `last_read` are spent soon after their last reader has finished.
+    """
+
+    def __init__(self, work: Work, tiles: list[Tile], last_read: set[Node]) -> None:
+        self._work, self._tiles, self._last_read = work, tiles, last_read
+        self._readers = Counter(other for tile in tiles if last_read for other in work.reads(tile))
+        self._spent: deque[Tile] = deque()
+
+    def __len__(self) -> int:
+        return len(self._tiles)
+
+    def __iter__(self) -> Iterator[tuple[Tile, Spent]]:
+        return ((tile, self._take(_KEPT_TILES)) for tile in self._tiles)
+
+    def _take(self, kept: int) -> Spent:
+        count = min(len(self._spent) - kept, _FREED_AT_ONCE)
+        tiles = [self._spent.popleft() for _ in range(count)]
+        return [(leaf.token, tile) for tile in tiles for leaf in self._last_read]
+
+    def finish(self, tile: Tile) -> None:
+        for other in self._work.reads(tile) if self._last_read else ():
+            self._readers[other] -= 1
+            if not self._readers[other]:
+                self._spent.append(other)
+
+    def rest(self, kept: int) -> list[Spent]:
+        """What no turn took along, but for the `kept` newest tiles."""
+        return list(iter(lambda: self._take(kept), []))
 
 
 @dataclass
@@ -45,15 +82,12 @@ class Driver:
         name = "-".join([self.progress.task_name(action), *work.stage.labels])
         return self.runner.run(function, work, items, name, apart)
 
-    def _remaining(self, resume: bool) -> list[tuple[list[Tile], list[Tile]]]:
-        """For each stage, the tiles to draft and to finish.
-
-        Going backwards, a tile matters only if a later stage has yet to read it, so tiles that
-        were used up and deleted are rebuilt only when a damaged one calls for them.
-        """
+    def _remaining(self, resume: bool) -> _Remaining:
+        """Going backwards, a tile matters only if a later stage has yet to read it, so tiles that
+        were spent and deleted are rebuilt only when a damaged one calls for them."""
         if not resume:
             return [(list(tiles),) * 2 for tiles in self._tiles]
-        remaining: list[tuple[list[Tile], list[Tile]]] = []
+        remaining: _Remaining = []
         wanted: dict[Node, set[Tile]] = defaultdict(set)
         wanted[self.works[-1].stage.targets[0]].update(self._tiles[-1])
         for work, every in reversed(list(zip(self.works, self._tiles, strict=True))):
@@ -68,44 +102,48 @@ class Driver:
             remaining.insert(0, (undrafted, unfinished))
         return remaining
 
-    def _pass(self, work: Work, tiles: list[Tile], last_read: set[Node], later: Later) -> None:
-        """Run the tiles, and delete those of `last_read` soon after their last reader."""
-        readers = Counter(other for tile in tiles for other in work.reads(tile) if last_read)
-        used_up: deque[Tile] = deque()
-        action, function = ("draft", Work.draft) if work.stage.operators else ("write", Work.write)
-        # Workers cache the blocks of files, but scratch is used up sooner along a single front.
-        for tile, _ in self._run(action, function, work, tiles, apart=not last_read):
-            self.progress.advance()
-            readers.subtract(work.reads(tile) if last_read else ())
-            used_up.extend(other for other in work.reads(tile) if last_read and not readers[other])
-            while len(used_up) > _KEPT_TILES:
-                oldest = used_up.popleft()
-                for leaf in last_read:
-                    later(work.release, leaf, oldest)
+    def _last_read(self) -> list[set[Node]]:
+        """For each stage, the earlier ones' operators that no later one reads."""
+        last = {leaf: n for n, work in enumerate(self.works) for leaf in work.stage.leaves}
+        return [
+            {leaf for leaf in work.stage.leaves if last[leaf] == n and leaf not in work.readers}
+            for n, work in enumerate(self.works)
+        ]
+
+    def _room(self, remaining: _Remaining, last_read: list[set[Node]]) -> int:
+        """The most bytes that scratch has yet to grow by, counted as the plan counts them."""
+        changes = []
+        for work, (undrafted, _), spent in zip(self.works, remaining, last_read, strict=True):
+            changes.append(len(undrafted) * sum(map(staged_bytes, work.stage.operators)))
+            changes.append(-len(undrafted) * sum(map(staged_bytes, spent)))
+        return max(itertools.accumulate(changes)) * math.prod(self.works[0].scratch.tile)
 
     def run(self, resume: bool = False) -> None:
-        with self.works[0].scratch.in_background() as later:
-            self._stages(resume, later)
-
-    def _stages(self, resume: bool, later: Later) -> None:
-        for number, (undrafted, unfinished) in enumerate(self._remaining(resume)):
-            work, coming, every = self.works[number], self.works[number + 1 :], self._tiles[number]
+        remaining, last_read = self._remaining(resume), self._last_read()
+        scratch = self.works[0].scratch
+        if room := self._room(remaining, last_read):
+            scratch.require_room(room, resume or bool(self.progress.done))
+        for number, (undrafted, unfinished) in enumerate(remaining):
+            work, every = self.works[number], self._tiles[number]
+            coming = len(remaining) - number - 1
             self.resumed_tiles += (done := len(every) - len(undrafted))
             self.progress.begin_pass(len(undrafted), done)
-            last_read = set(work.stage.leaves).difference(
-                work.readers, *(other.stage.leaves for other in coming)
-            )
             if unfinished:
                 work.prepare()
-            self._pass(work, undrafted, last_read, later)
+            turns = _Turns(work, undrafted, last_read[number])
+            action = "draft" if work.stage.operators else "write"
+            # Workers cache the blocks of files, but scratch is spent sooner along a single front.
+            for (tile, _), _ in self._run(action, Work.turn, work, turns, not last_read[number]):
+                self.progress.advance()
+                turns.finish(tile)
             if work.stage.operators and unfinished:
                 self._converge(work, every, unfinished)
-            for leaf in last_read if coming else ():
-                for tile in every if len(coming) > 1 else ():
-                    later(work.release, leaf, tile)
-                later(work.scratch.drop, leaf.token)
-            if len(coming) == 1:
-                later(work.scratch.drop, RECYCLED)
+            if rest := turns.rest(0 if coming else _KEPT_TILES):
+                deque(self._run("free", Work.free, work, rest), maxlen=0)
+            for leaf in last_read[number] if coming else ():
+                scratch.drop(leaf.token)
+            if coming == 1:
+                scratch.drop(RECYCLED)
 
     def _converge(self, work: Work, tiles: Tiles, unfinished: list[Tile]) -> None:
         histories = [self._rounds(work, at, tiles) for at in range(len(work.stage.operators))]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bandmorph.io.output.sink import Sink
+from bandmorph.io.storage import seals
 from bandmorph.io.storage.scratch import Scratch
 from bandmorph.operators.blocks import Block
 from bandmorph.pipeline.staged.finishing import Finish
@@ -51,7 +52,7 @@ class FileOutput(Output):
 
 @dataclass(frozen=True)
 class ScratchImage:
-    """Pixels in scratch, with a file for each tile of `grid`. It reads as a source does."""
+    """Pixels in scratch, with a file and a seal for each tile. It reads as a source does."""
 
     scratch: Scratch
     name: str
@@ -64,7 +65,14 @@ class ScratchImage:
         return (*self.grid.extra, self.bands, *self.grid.whole.shape)
 
     def write(self, tile: Tile, pixels: np.ndarray) -> int:
-        return self.scratch.write_tile(self.name, tile, pixels, pixels.shape[1:])
+        """Returns the checksum of the tile's file."""
+        seal = self.scratch.write_tile(self.name, tile, pixels, pixels.shape[1:])
+        self.scratch.save(self.name, tile, [seal])
+        return seals.of_whole(seal)
+
+    def holds(self, tile: Tile) -> bool:
+        record = self.scratch.find(self.name, tile)
+        return record is not None and self.scratch.is_intact(self.name, tile, *record)
 
     def read(self, index: tuple[int, ...], rows: slice, cols: slice) -> np.ndarray:
         window = Window(rows.start, rows.stop, cols.start, cols.stop)
@@ -72,7 +80,9 @@ class ScratchImage:
         for tile in self.grid.covering(index, window):
             own = self.grid.window(tile)
             part = window.overlap(own)
-            stored = self.scratch.read_tile(self.name, tile, (self.bands, *own.shape), self.dtype)
+            (seal,) = self.scratch.load(self.name, tile)
+            layout = (self.bands, *own.shape), self.dtype
+            stored = self.scratch.read_tile(self.name, tile, layout, seal, part.within(own))
             out[:, *part.within(window)] = stored[:, *part.within(own)]
         return out
 
@@ -83,19 +93,11 @@ class ScratchImage:
 
 @dataclass(frozen=True)
 class ScratchOutput(Output):
-    """An image for each target, and for each tile a record of their checksums."""
-
-    images: tuple[ScratchImage, ...]
-    records: str
+    images: tuple[ScratchImage, ...]  # one for each target
 
     def put(self, tile: Tile, window: Window, blocks: Iterator[Block]) -> None:
-        pairs = zip(self.images, blocks, strict=True)
-        checksums = np.array([image.write(tile, block.pixels) for image, block in pairs])
-        self.images[0].scratch.save(self.records, tile, [checksums])
+        for image, block in zip(self.images, blocks, strict=True):
+            image.write(tile, block.pixels)
 
     def holds(self, tile: Tile, window: Window) -> bool:
-        scratch = self.images[0].scratch
-        found = scratch.find(self.records, tile)
-        return found is not None and found[0].tolist() == [
-            scratch.tile_checksum(image.name, tile) for image in self.images
-        ]
+        return all(image.holds(tile) for image in self.images)

@@ -1,13 +1,13 @@
 """The tasks of a staged run. Each reads what it needs from scratch and leaves its result there,
 so any can run anywhere, again, and no pixel passes through the client."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from bandmorph.io.storage.scratch import Scratch
+from bandmorph.io.storage.scratch import RECYCLED, Scratch
 from bandmorph.operators.blocks import Block
 from bandmorph.operators.connected.protocol import GlobalOperator, Record, State, wants_rounds
 from bandmorph.operators.expression import Node
@@ -18,6 +18,9 @@ from bandmorph.pipeline.tiles.recipe import Reader, read
 from bandmorph.pipeline.tiles.seam_tree import Branch, SeamStep, Slot
 from bandmorph.pipeline.tiles.stages import Stage
 from bandmorph.pipeline.tiles.tile_work import StoredTile
+
+Spent = Sequence[tuple[str, Tile]]  # tiles that nothing will read again, by their operator's token
+_TILE_RECORDS = ("drafts", "patches", "states")
 
 
 def _name(node: Node, part: str) -> str:
@@ -37,6 +40,7 @@ class Work:
     """One stage of a run, as its workers need it.
 
     A cluster repeats the whole batch of a lost worker. `skips_finished` spares its finished tiles.
+    With `recycles`, the files of spent tiles are kept for new ones to overwrite.
     """
 
     stage: Stage
@@ -45,46 +49,53 @@ class Work:
     scratch: Scratch
     output: Output
     skips_finished: bool = False
+    recycles: bool = False
 
     def prepare(self) -> None:
+        if self.recycles and self.stage.operators:
+            self.scratch.create_records(RECYCLED)
         for node in self.stage.operators:
             for part, (count, dtype) in _arrays(node).items():
                 shape = (*self.grid.extra, count, *self.grid.whole.shape)
                 self.scratch.create_array(_name(node, part), shape, dtype)
-            for part in ("seams", "values", "drafts", "patches", "states"):
+            for part in ("seams", "values", *_TILE_RECORDS):
                 self.scratch.create_records(_name(node, part))
 
     def _fetch(self, tile: Tile, leaf: Node, window: Window) -> Block:
         if not isinstance(leaf, GlobalOperator):
             return Block(read(self.readers[leaf], tile, window))
-        tiles = [self._stored(leaf, other) for other in self.grid.covering(tile[:-2], window)]
-        return tile_work.assemble(leaf, window, tiles)
+        tiles = self.grid.covering(tile[:-2], window)
+        return tile_work.assemble(leaf, window, [self._stored(leaf, at, window) for at in tiles])
 
-    def _stored(self, node: GlobalOperator, tile: Tile) -> StoredTile:
-        checksums, *patch = self.scratch.load(_name(node, "patches"), tile)
+    def _stored(self, node: GlobalOperator, tile: Tile, wanted: Window) -> StoredTile:
+        seals, *patch = self.scratch.load(_name(node, "patches"), tile)
+        own = self.grid.window(tile)
+        part = wanted.overlap(own).within(own)
         planes, *valid = (
-            self.scratch.read_tile(_name(node, part), tile, (count, *self.scratch.tile), dtype)
-            for (part, (count, dtype)), _ in zip(_arrays(node).items(), checksums, strict=False)
+            self.scratch.read_tile(
+                _name(node, array), tile, ((count, *self.scratch.tile), dtype), seal, part
+            )
+            for (array, (count, dtype)), seal in zip(_arrays(node).items(), seals, strict=False)
         )
-        return StoredTile(self.grid.window(tile), planes, valid[0] if valid else None, patch)
+        return StoredTile(own, planes, valid[0] if valid else None, patch)
 
     def _store(
         self, node: GlobalOperator, tile: Tile, planes: np.ndarray, valid: np.ndarray | None
     ) -> np.ndarray:
-        """Write a tile, and return its checksums for the record that declares it finished."""
-        checksums = [self.scratch.write_tile(_name(node, "codes"), tile, planes)]
+        """Write a tile, and return its seals for the record that declares it finished."""
+        seals = [self.scratch.write_tile(_name(node, "codes"), tile, planes)]
         if valid is not None:
             layers, _ = _arrays(node)["valid"]
             flags = valid if len(valid) <= layers else valid.any(0, keepdims=True)
             valid = np.broadcast_to(flags, (layers, *planes.shape[1:]))
-            checksums.append(self.scratch.write_tile(_name(node, "valid"), tile, valid))
-        return np.array(checksums)
+            seals.append(self.scratch.write_tile(_name(node, "valid"), tile, valid))
+        return np.array(seals)
 
     def _is_intact(self, node: Node, tile: Tile, record: str) -> bool:
         found = self.scratch.find(_name(node, record), tile)
         return found is not None and all(
-            self.scratch.tile_checksum(_name(node, part), tile) == checksum
-            for part, checksum in zip(("codes", "valid"), found[0], strict=False)
+            self.scratch.is_intact(_name(node, part), tile, seal)
+            for part, seal in zip(("codes", "valid"), found[0], strict=False)
         )
 
     def check(self, tile: Tile) -> tuple[bool, bool]:
@@ -106,10 +117,22 @@ class Work:
         """The tiles of earlier stages that this one's window touches."""
         return self.grid.covering(tile[:-2], self.stage.window(self.grid, tile))
 
-    def release(self, leaf: Node, tile: Tile) -> None:
-        alike = any(node.spectrum == leaf.spectrum for node in self.stage.operators)
-        self.scratch.drop_tile(_name(leaf, "codes"), tile, recycle=alike)
-        self.scratch.drop_tile(_name(leaf, "valid"), tile, recycle=False)
+    def free(self, spent: Spent) -> None:
+        made = {node.spectrum for node in self.stage.operators if self.recycles}
+        leaves = {leaf.token: leaf for leaf in self.stage.leaves}
+        for token, tile in spent:
+            if (leaf := leaves[token]).spectrum in made:
+                self.scratch.recycle(_name(leaf, "codes"), tile)
+            records = {_name(leaf, part): tile for part in _TILE_RECORDS}
+            records[_name(leaf, "seams")] = (0, *tile)
+            self.scratch.free(tile, [_name(leaf, "codes"), _name(leaf, "valid")], records)
+
+    def turn(self, given: tuple[Tile, Spent]) -> None:
+        """Free some tiles, and make one."""
+        tile, spent = given
+        self.free(spent)
+        if not (self.skips_finished and self.check(tile)[0]):
+            (self.draft if self.stage.operators else self.write)(tile)
 
     def _confirm_reads(self, tile: Tile) -> None:
         """A worker that was given up for dead may wake after its sources were recycled."""
@@ -118,8 +141,6 @@ class Work:
                 self.scratch.confirm(_name(leaf, "codes"), other)
 
     def draft(self, tile: Tile) -> None:
-        if self.skips_finished and self.check(tile)[0]:
-            return
         fetch = partial(self._fetch, tile)
         for node, draft in tile_work.draft_tile(self.stage, self.grid, tile, fetch):
             self._confirm_reads(tile)
@@ -128,8 +149,8 @@ class Work:
                 continue
             assert draft.block is not None
             self.scratch.save(_name(node, "seams"), (0, *tile), draft.seam)
-            checksums = self._store(node, tile, draft.block.planes(node.codec), draft.block.valid)
-            self.scratch.save(_name(node, "drafts"), tile, [checksums, *draft.notes])
+            seals = self._store(node, tile, draft.block.planes(node.codec), draft.block.valid)
+            self.scratch.save(_name(node, "drafts"), tile, [seals, *draft.notes])
 
     def visit(self, branch: Branch) -> None:
         """Run the steps at one node of the seam tree."""
@@ -170,12 +191,9 @@ class Work:
         """Store the tile as seams would, with no patch."""
         for node in filter(wants_rounds, self.stage.operators):
             done = rounds.finished(self.grid, tile, self._state(node, tile))
-            checksums = self._store(node, tile, done.planes, done.valid)
-            self.scratch.save(_name(node, "patches"), tile, [checksums])
+            seals = self._store(node, tile, done.planes, done.valid)
+            self.scratch.save(_name(node, "patches"), tile, [seals])
 
     def write(self, tile: Tile) -> None:
-        if not (self.skips_finished and self.check(tile)[0]):
-            blocks = tile_work.evaluate_tile(
-                self.stage, self.grid, tile, partial(self._fetch, tile)
-            )
-            self.output.put(tile, self.grid.window(tile), blocks)
+        blocks = tile_work.evaluate_tile(self.stage, self.grid, tile, partial(self._fetch, tile))
+        self.output.put(tile, self.grid.window(tile), blocks)

@@ -7,7 +7,7 @@ of their reaches.
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bandmorph.operators.connected.protocol import GlobalOperator
+from bandmorph.operators.connected.protocol import GlobalOperator, wants_rounds
 from bandmorph.operators.expression import Input, Node, walk
 from bandmorph.pipeline.tiles.grid import Tile, TileGrid, Tiles, Window
 
@@ -72,6 +72,11 @@ def split(targets: Sequence[Node], one_tile: bool) -> list[Stage]:
     leaf_types = Input, GlobalOperator
     drafting = [_stage(waves[depth], (), leaf_types) for depth in sorted(waves)]
     return [*drafting, _stage((), targets, leaf_types)]
+
+
+def staged_bytes(node: Node) -> int:
+    """The scratch space of a global operator, for each pixel."""
+    return (node.held_bytes + 1) * (3 if wants_rounds(node) else 1)
 
 
 def tiles_to_run(stages: Sequence[Stage], grid: TileGrid, wanted: Tiles) -> list[Tiles]:

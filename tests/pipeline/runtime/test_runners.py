@@ -9,6 +9,7 @@ from bandmorph.api.writing import Writer
 from bandmorph.pipeline.runtime import batching
 from bandmorph.pipeline.runtime.batching import Batches
 from bandmorph.pipeline.runtime.runners import Cluster, Threads
+from bandmorph.pipeline.staged.tasks import Work
 from bandmorph.pipeline.tiles import tile_work
 from tests.cases import assert_same
 
@@ -101,9 +102,9 @@ def test_a_repeated_batch_spares_its_finished_tiles(cluster, tmp_path, monkeypat
 
 def test_the_plan_counts_the_tasks_that_run(tmp_path):
     class Counting(Threads):
-        def run(self, *arguments):
-            for outcome in super().run(*arguments):
-                tasks.append(outcome)
+        def run(self, function, *arguments):
+            for outcome in super().run(function, *arguments):
+                tasks.extend([outcome] if function is not Work.free else [])
                 yield outcome
 
     tasks = []

@@ -1,5 +1,6 @@
 """Scratch that an earlier release left behind is resumed, and tiles are deleted once used."""
 
+import itertools
 import shutil
 from pathlib import Path
 
@@ -24,7 +25,7 @@ from bandmorph.pipeline.tiles.grid import TileGrid
 from bandmorph.pipeline.tiles.stages import split
 from tests.cases import assert_same
 
-SAMPLE = Path(__file__).parents[2] / "samples/checkpoint-v1"
+SAMPLES = Path(__file__).parents[2] / "samples"
 PIXELS = (np.arange(3 * 12 * 20).reshape(3, 12, 20) ** 2 % 251).astype(np.uint8)
 
 
@@ -35,15 +36,17 @@ def job(folder, sizes):
     shared = (
         TileGrid.regular((), (12, 20), (12, 10)),
         {source: PIXELS},
-        Scratch(str(folder), (12, 10)),
+        Scratch(str(folder), (12, 10), (2, 2)),
     )
     sink = ArrayOutput(np.zeros_like(PIXELS))
     works = [Work(stage, *shared, sink) for stage in split([node], one_tile=False)]
     return Driver(works, Threads(1), Progress(0, 3, show=False)), sink.array
 
 
-def test_a_checkpoint_of_format_1_is_resumed(tmp_path):
-    run, result = job(shutil.copytree(SAMPLE, tmp_path / "scratch"), [3])
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_each_format_is_resumed(version, tmp_path):
+    sample = SAMPLES / f"checkpoint-v{version}"
+    run, result = job(shutil.copytree(sample, tmp_path / "scratch"), [3])
     run.run(resume=True)
     assert run.resumed_tiles == 4
     assert_same(result, bm.asf(PIXELS, [3], nodata=0))
@@ -57,10 +60,10 @@ def test_used_tiles_are_deleted_and_not_missed_on_resuming(tmp_path, stopped, da
 
     class Stopping(Threads):
         def run(self, function, shared, items, name, apart=False):
-            if function in (Work.draft, Work.write):
+            if function is Work.turn:
                 passes.append(len(items))
                 if len(passes) == stopped + 1:
-                    yield from super().run(function, shared, items[:80], name)
+                    yield from super().run(function, shared, itertools.islice(items, 80), name)
                     raise KeyboardInterrupt
             yield from super().run(function, shared, items, name)
 
@@ -68,7 +71,7 @@ def test_used_tiles_are_deleted_and_not_missed_on_resuming(tmp_path, stopped, da
     with pytest.raises(KeyboardInterrupt):
         writer.write(output)
     counts = [len(list(folder.glob("0.*"))) for folder in tmp_path.glob(".*/scratch/*/*/codes")]
-    assert sorted(counts) == ([46, 80] if stopped == 1 else [36])
+    assert sorted(counts) == ([48, 80] if stopped == 1 else [37])
     if damaged:
         oldest = "scratch/*/*/codes/0.0.0" if stopped == 1 else "job-*/tiles/band_data/0.0.0"
         next(tmp_path.glob(f".*/{oldest}")).write_bytes(b"")
@@ -87,7 +90,7 @@ def test_a_worker_that_wakes_after_its_source_was_recycled_stores_nothing(tmp_pa
 
     def overtaken(*arguments):
         drafts = list(draft(*arguments))
-        second.release(*first.stage.targets, (0, 1))
+        second.free([(first.stage.targets[0].token, (0, 1))])
         return drafts
 
     monkeypatch.setattr(tile_work, "draft_tile", overtaken)
@@ -105,7 +108,7 @@ def test_a_write_that_format_1_left_half_done_is_resumed(convergence, tmp_path):
         return bm.fill_holes(opened, nodata=0, convergence=convergence)
 
     pixels = (np.arange(20 * 40).reshape(20, 40) ** 2 % 251).astype(np.uint8)
-    sample = SAMPLE.with_name("half-written-v1") / convergence
+    sample = SAMPLES / "half-written-v1" / convergence
     shutil.copytree(sample, tmp_path / ".out.zarr.bandmorph/scratch")
     with deferred():
         result = chain(da.from_array(pixels[None], name="sample"))
