@@ -3,14 +3,31 @@
 import contextlib
 import contextvars
 import inspect
+import logging
 import warnings
 from collections.abc import Iterable, Iterator
 
 _held: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("held", default=None)
 
 
+def _escaped(character: str) -> str:
+    if "\udc80" <= character <= "\udcff":  # how Python holds a byte of a name that is not UTF-8
+        return f"\\x{ord(character) & 0xFF:x}"
+    return character if character.isprintable() else repr(character)[1:-1]
+
+
+def printable(text: object) -> str:
+    """One line to show. Names come from outside, and must not forge a line or steer a terminal."""
+    line = str(text)
+    return line if line.isprintable() else "".join(map(_escaped, line))
+
+
 class BandmorphError(Exception):
     """Base of every error that bandmorph raises on purpose."""
+
+    def __str__(self) -> str:
+        """A line for each argument."""
+        return "\n".join(map(printable, self.args))
 
 
 class InputError(BandmorphError, ValueError):
@@ -33,12 +50,23 @@ class ConvergenceError(RunError):
     """Reconstruction by rounds reached its cap before it converged."""
 
 
+def _escape_record(record: logging.LogRecord) -> bool:
+    if not isinstance(record.msg, BandmorphError):
+        record.msg, record.args = printable(record.getMessage()), ()
+    return True
+
+
+# These two log names. A logger's filter does not see the records of its children.
+for _name in ("bandmorph", "bandmorph.jobs"):
+    logging.getLogger(_name).addFilter(_escape_record)
+
+
 def warn_of(doubts: Iterable[str]) -> None:
     """One warning of all these sentences, if there are any, at the line of the user's call."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("bandmorph."):
         frame, level = frame.f_back, level + 1
-    message, held = " ".join(dict.fromkeys(filter(None, doubts))), _held.get()
+    message, held = printable(" ".join(dict.fromkeys(filter(None, doubts)))), _held.get()
     if message and held is None:
         warnings.warn(message, stacklevel=level)
     elif message and held is not None and message not in held:

@@ -6,6 +6,7 @@ import gc
 import signal
 import sys
 import threading
+import traceback
 import warnings
 from collections.abc import Sequence
 from types import FrameType
@@ -13,7 +14,7 @@ from typing import NoReturn
 
 from bandmorph._version import __version__
 from bandmorph.cli import analysis, compare, compiling, demo, filtering, fit_order, info, run
-from bandmorph.errors import BandmorphError, InputError
+from bandmorph.errors import BandmorphError, InputError, printable
 from bandmorph.pipeline.runtime import forking, notices
 from bandmorph.pipeline.runtime.process_tuning import import_libraries, tune_process
 
@@ -76,11 +77,21 @@ def _stop(number: int, frame: FrameType | None) -> None:
     raise _Stopped
 
 
-def _fail(message: object, code: int) -> int:
+def _fail(message: str, code: int) -> int:
     from bandmorph.io.storage.remote import redact
 
-    print(f"bandmorph: {redact(str(message))}", file=sys.stderr)
+    print(f"bandmorph: {redact(message)}", file=sys.stderr)
     return code
+
+
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    _fail(f"warning: {printable(message)}", 0)
+
+
+def _traceback(error: Exception) -> str:
+    """Python's own, with the message of each exception escaped."""
+    parts = (part.removesuffix("\n") for part in traceback.format_exception(error))
+    return "\n".join(part if part[:1].isspace() else printable(part) for part in parts)
 
 
 def main(argv: Sequence[str] | None = None, *, owns_process: bool = False) -> int:
@@ -97,7 +108,7 @@ def main(argv: Sequence[str] | None = None, *, owns_process: bool = False) -> in
         if owns_process and hasattr(arguments, "operator"):
             import_libraries()
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _fail(f"warning: {message}", 0)  # type: ignore[assignment]
+            warnings.showwarning = _show_warning
             return arguments.run(arguments) or 0
     except BandmorphError as error:
         return _fail(f"error: {error}", 2 if isinstance(error, InputError) else 1)
@@ -107,9 +118,8 @@ def main(argv: Sequence[str] | None = None, *, owns_process: bool = False) -> in
     except MemoryError:
         return _fail("error: out of memory. Lower --chunks, or set --memory-limit.", 1)
     except Exception as error:
-        if verbose:
-            raise
-        return _fail(f"error: {type(error).__name__}: {error} (--verbose shows where)", 1)
+        cause = f"{type(error).__name__}: {printable(error)} (--verbose shows where)"
+        return _fail(f"error: {_traceback(error) if verbose else cause}", 1)
 
 
 def program() -> int:

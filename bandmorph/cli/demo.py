@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bandmorph.cli import options
-from bandmorph.errors import InputError
+from bandmorph.errors import InputError, printable
 
 _FILES = ("scene.tif", "clean.tif", "before-after.png")
 _TITLE = "Synthetic demo scene"
@@ -65,15 +65,15 @@ def _run(arguments: argparse.Namespace) -> None:
     for path in paths:
         if path.exists() and not arguments.overwrite and not _made_by_demo(path):
             raise InputError(f"{path} exists. Name another folder with -o, or pass --overwrite.")
-    scene = bm.demo_scene()
+    scene, (made, wrote, drew) = bm.demo_scene(), map(printable, paths)
     bm.write(scene, noisy, overwrite=True, progress=False)
-    print(f"Made {noisy}: a synthetic scene of 4 bands, with 5% of its pixels replaced by noise.")
+    print(f"Made {made}: a synthetic scene of 4 bands, with 5% of its pixels replaced by noise.")
     with ClusterOptions(workers=2).start() as runner:
         Writer(bm.asf(bm.read(noisy)), runner, chunks=256).write(clean, overwrite=True)
-    print(f"Wrote {clean}: its alternating sequential filter, from a local cluster of 2 workers.")
+    print(f"Wrote {wrote}: its alternating sequential filter, from a local cluster of 2 workers.")
     ours = bm.read(clean).compute()
     _draw(picture, scene.values, ours.values)
-    print(f"Drew {picture}: before on the left, after on the right.")
+    print(f"Drew {drew}: before on the left, after on the right.")
     results = {"band by band": bm.asf(scene, order="marginal"), "bandmorph": ours}
     counts = {name: bm.measures.false_spectra(scene, result) for name, result in results.items()}
     print(f"\nPixels, of {ours[0].size:,}, with a spectrum that is nowhere in the input:")

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from bandmorph.cli import options
-from bandmorph.errors import InputError
+from bandmorph.errors import InputError, printable
 
 
 def add_commands(commands: options.Commands) -> None:
@@ -52,4 +52,4 @@ def _run(arguments: argparse.Namespace) -> None:
     with cluster.start(Needs(arguments.inputs)):
         order = fit_order(scene, order, footprint=arguments.footprint, invalid=arguments.invalid)
     order.save(arguments.output)
-    print(f"Saved {order} as {arguments.output}")
+    print(printable(f"Saved {order} as {arguments.output}"))

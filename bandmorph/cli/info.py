@@ -5,6 +5,7 @@ import json
 from typing import Any
 
 from bandmorph.cli import options
+from bandmorph.errors import printable
 
 
 def add_commands(commands: options.Commands) -> None:
@@ -25,8 +26,7 @@ def _text(value: Any) -> str:
         return ", ".join(f"{key}={_text(item)}" for key, item in value.items() if item is not None)
     if isinstance(value, list | tuple):
         return ", ".join(map(_text, value))
-    # Names come from the file, and must not steer the terminal.
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
+    return printable(value)
 
 
 def _run(arguments: argparse.Namespace) -> None:

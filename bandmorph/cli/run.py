@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bandmorph.cli import options
-from bandmorph.errors import BandmorphError, InputError
+from bandmorph.errors import BandmorphError, InputError, printable
 
 if TYPE_CHECKING:
     from bandmorph.jobs.report import Report
@@ -57,8 +57,6 @@ def _changes(cluster: dict[str, Any], arguments: argparse.Namespace) -> dict[str
 
 
 def _show(report: "Report") -> None:
-    from bandmorph.jobs.logs import printable
-
     words = {"pending": "run", "skipped": "skip", "failed": "fail"}
     for scene in report.scenes:
         why = scene["error"] or scene["reason"] or "up to date"
@@ -92,7 +90,7 @@ def _run(arguments: argparse.Namespace) -> int:
         if form != "json":
             raise
         with logs.to_standard_error(form):
-            logs.event("error", str(error), logging.ERROR)
+            logs.event("error", error, logging.ERROR)
         return 2 if isinstance(error, InputError) else 1
     if arguments.dry_run:
         _show(report)

@@ -255,6 +255,8 @@ def _stack_files(found: list[Found], bands: Selection, resolution: float | None)
             )
     names = [raster.bands[0].name for raster in rasters]
     file_names = [files.name_of(raster.source.paths[0]) for raster in rasters]
+    # They become the names of bands, which outputs store as UTF-8.
+    file_names = [os.fsencode(name).decode(errors="backslashreplace") for name in file_names]
     stems = [PurePath(name.removesuffix(".gz")).stem for name in file_names]
     if not all(names) or len(set(names)) < len(names):
         names = _distinct_parts(stems)

@@ -69,7 +69,7 @@ class Checker:
         known = (self.lines.get(place[:length]) for length in range(len(place), 0, -1))
         line = next(filter(None, known), None)
         path = " > ".join(f"step {p + 1}" if isinstance(p, int) else f"{p:.40}" for p in place)
-        path = "".join(c if c.isprintable() else "?" for c in path.replace("steps > step", "step"))
+        path = path.replace("steps > step", "step")
         return ", ".join(filter(None, (self.title, f"line {line}" if line else "", path)))
 
     def _fault(self, place: Place, message: object) -> None:
@@ -98,7 +98,7 @@ class Checker:
         except _EnoughError:
             self._faults.append("There may be more.")
         if self._faults:
-            raise InputError("\n".join(self._faults))
+            raise InputError(*self._faults)
         return job
 
     def _job(self, data: object) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, Self
 
+from bandmorph.errors import printable
 from bandmorph.jobs import documents, keys
 from bandmorph.jobs.checking import Checker, cluster_of
 from bandmorph.jobs.job_run import JobRun
@@ -141,7 +142,7 @@ class Job:
 
     def __repr__(self) -> str:
         names = ", ".join(name for step in self._settings["steps"] for name in step)
-        return f"<Job {names} to {self._settings['output']}>"
+        return f"<Job {names} to {printable(self._settings['output'])}>"
 
 
 def override(job: Job, changes: Mapping[str, Any]) -> None:

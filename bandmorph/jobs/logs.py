@@ -8,18 +8,14 @@ import warnings
 from collections.abc import Iterator
 from datetime import UTC, datetime
 
+from bandmorph.errors import printable
 from bandmorph.io.storage.remote import redact
 
 log = logging.getLogger("bandmorph.jobs")
 
 
-def event(name: str, message: str, level: int = logging.INFO, **fields: object) -> None:
-    log.log(level, "%s", message, extra={"event": name, "fields": fields})
-
-
-def printable(text: str) -> str:
-    """Names come from the disk, and must neither forge a line nor steer the terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+def event(name: str, message: object, level: int = logging.INFO, **fields: object) -> None:
+    log.log(level, message, extra={"event": name, "fields": fields})
 
 
 class _Formatter(logging.Formatter):

@@ -5,13 +5,12 @@ import os
 import posixpath
 import re
 import sys
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bandmorph.errors import InputError
+from bandmorph.errors import InputError, warn_of
 from bandmorph.io.output import paths
 from bandmorph.io.storage import files, remote
 from bandmorph.jobs import stamps, templates
@@ -171,7 +170,7 @@ def find(job: Mapping[str, Any], folder: Path, own_files: Sequence[str]) -> dict
             "job file."
         )
     for pattern in empty:
-        warnings.warn(f"No scene matches {pattern}.", stacklevel=2)
+        warn_of([f"No scene matches {pattern}."])
     scenes = {match: match.output(job["output"], folder) for match in found.values()}
     _refuse_shared(scenes, "output")
     if "preview" in job:

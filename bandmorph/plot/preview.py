@@ -9,7 +9,7 @@ from typing import Literal
 import xarray as xr
 
 from bandmorph._extras import require
-from bandmorph.errors import BandmorphError, InputError, RunError
+from bandmorph.errors import BandmorphError, InputError, RunError, printable
 from bandmorph.io.output import paths
 from bandmorph.io.reading import read
 from bandmorph.io.storage import remote
@@ -64,7 +64,10 @@ class Preview:
 
         first, *others = self._inputs
         name = Path(remote.redact(first)).name + (f" and {len(others)} more" if others else "")
-        folder, titles = open_folder(str(self._path.parent)), (name, Path(self._output).name)
+        folder, titles = (
+            open_folder(str(self._path.parent)),
+            (printable(name), printable(Path(self._output).name)),
+        )
         try:
             with _drawing:
                 png = as_png(

@@ -42,10 +42,10 @@ def resolved(path: str) -> str:
 def workspace_of(path: str) -> str:
     """A hidden folder beside the output, so that publishing is a rename."""
     name = Path(path).name
-    if len(name.encode()) > 200:  # file systems allow 255 bytes
+    if len(os.fsencode(name)) > 200:  # file systems allow 255 bytes
         from xxhash import xxh3_64_hexdigest
 
-        name = xxh3_64_hexdigest(name.encode())
+        name = xxh3_64_hexdigest(os.fsencode(name))
     return f"{path.removesuffix(Path(path).name)}.{name}.bandmorph"
 
 

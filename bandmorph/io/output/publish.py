@@ -62,7 +62,7 @@ def publish_file(staged: Folder, path: str, sidecars: Mapping[str, bytes]) -> No
     for suffix in SIDECARS:
         if suffix in sidecars:
             parent.put(name + suffix, sidecars[suffix])
-        elif len((name + suffix).encode()) < 256:
+        elif len(os.fsencode(name + suffix)) < 256:
             parent.remove_file(name + suffix)
 
 

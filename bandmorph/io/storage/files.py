@@ -90,6 +90,8 @@ def accessing(location: str, kind: str = "") -> Iterator[None]:
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"{shown(location)} does not exist. Check the path.") from None
     except Exception as error:
+        if isinstance(error, UnicodeEncodeError):
+            limits.check_name(shown(location))
         advice = "Check that it is whole, and readable by you."
         if is_remote(location):
             advice = "Check the address, the network and your credentials."

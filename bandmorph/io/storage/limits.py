@@ -1,4 +1,4 @@
-"""The largest sizes that a header may claim. Anything beyond is taken for damage."""
+"""What a file may be named, and the largest sizes that its header may claim."""
 
 import math
 
@@ -29,6 +29,12 @@ def check_sizes(name: str, shape: tuple[int, ...], block_bytes: int = 0) -> None
                 f"{name} claims {claimed:,} {what}, and the limit is {most:,}. If its header is "
                 "not damaged, store the raster in smaller pieces."
             )
+
+
+def check_name(name: str) -> None:
+    """For GDAL, netCDF and servers, which cannot be handed a name that is not UTF-8."""
+    if any("\ud800" <= character <= "\udfff" for character in name):
+        raise InputError(f"The name {name} is not UTF-8. Rename the file or folder.") from None
 
 
 def check_document(name: str, size: int) -> None:

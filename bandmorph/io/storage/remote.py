@@ -11,6 +11,7 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 
 from bandmorph._extras import require
 from bandmorph.errors import BandmorphError, InputError
+from bandmorph.io.storage import limits
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
@@ -55,6 +56,8 @@ def is_unsupported(path: str) -> bool:
 
 def refuse_unsupported(path: str) -> None:
     """Raise for an address such as gs://, before any request is made."""
+    if is_remote(path):
+        limits.check_name(redact(path))
     if not is_unsupported(path):
         return
     scheme = path.partition(":")[0].lower()

@@ -129,7 +129,7 @@ def _refuse(faults: dict[str, str | None], fix: str) -> None:
     if len(found) > _MOST_NAMED:
         found[_MOST_NAMED:] = [f"So do {len(found) - _MOST_NAMED} more."]
     if found:
-        raise InputError("\n".join([*found, fix]))
+        raise InputError(*found, fix)
 
 
 def _check_packages(client: "Client", workers: dict[str, Any]) -> None:
