@@ -1,6 +1,7 @@
 """Reading pixels through GDAL."""
 
 import gzip
+import math
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,14 +11,15 @@ from pathlib import Path
 
 import numpy as np
 import rasterio
-from rasterio.errors import NotGeoreferencedWarning
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader, MemoryFile
 from rasterio.session import DummySession
 from rasterio.windows import Window
 
 from bandmorph._stored_names import stored_as
-from bandmorph.io.sources.base import Index, length
-from bandmorph.io.sources.stored import Decoder, StoredSource, require_unchanged
+from bandmorph.io.formats.gdal_storage import Storage, storage_of
+from bandmorph.io.sources.base import Index, Shape, length
+from bandmorph.io.sources.stored import Decoder, StoredSource, most_blocks, require_unchanged
 from bandmorph.io.storage import archives, files, remote
 
 _OPTIONS = {
@@ -27,6 +29,7 @@ _OPTIONS = {
     "CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO",  # That would leave a file beside the input.
 }
 _IS_REMOTE = re.compile(r"/vsi(s3|curl)|https?://")
+_MEMBERS_SAMPLED, _DEEPEST_MEMBER = 4, 3
 
 _gzip_stamps: dict[str, files.Stamp] = {}
 
@@ -68,6 +71,17 @@ def _ignore_missing_georeferencing() -> None:
         warnings.filterwarnings("ignore", category=NotGeoreferencedWarning, module=module)
 
 
+def _member_storages(dataset: DatasetReader, bands: int, depth: int = 1) -> Iterator[Storage]:
+    """Of some of the files that a VRT reads, whose blocks are those that GDAL holds."""
+    names = dataset.files[1:] if dataset.driver == "VRT" and depth <= _DEEPEST_MEMBER else []
+    for name in names[:: max(1, -(-len(names) // _MEMBERS_SAMPLED))]:
+        with suppress(RasterioError, IndexError, TypeError), open_dataset(name) as member:
+            own = storage_of(member, min(bands, member.count))
+            stacked = -(-bands // member.count)
+            yield own._replace(chunks=own.chunks * stacked, buffers=own.buffers * stacked)
+            yield from list(_member_storages(member, bands, depth + 1))
+
+
 @stored_as("GdalSource")
 class GdalSource(StoredSource):
     """Some bands of a dataset, or their masks. Each read opens the dataset for itself."""
@@ -91,6 +105,15 @@ class GdalSource(StoredSource):
         self.block_shape = (min(height, dataset.height), min(width, dataset.width))
         self.is_mosaic = dataset.driver == "VRT"
         self.sidecars = len(dataset.files) > 1 or self.is_mosaic
+        self._storage = own = storage_of(dataset, len(numbers))
+        self.chunk_bytes, self.chunks_per_block, self.seeks = own.chunk_bytes, own.chunks, own.seeks
+        self._members = list(_member_storages(dataset, len(numbers)))
+
+    def decoding_bytes(self, blocks: int, window: Shape) -> int:
+        members = (m.held(most_blocks(window, m.block, m.image)) for m in self._members)
+        widened = (self.dtype != self.stored_dtype) * self.stored_dtype.itemsize
+        copy = widened * self.band_count * math.prod(window)
+        return max([self._storage.held(blocks), *members]) + copy
 
     def settings(self) -> tuple[object, ...]:
         return files.shown(self.name), self.numbers, self.masks, list(self.stamps.values())

@@ -64,9 +64,12 @@ class NetcdfSource(StoredSource):
         height, width = self.shape[-2:]
         if isinstance(chunks, list):
             self.block_shape = (min(chunks[layout.y], height), min(chunks[layout.x], width))
-            limits.check_sizes(location, self.shape, math.prod(chunks) * self.dtype.itemsize)
+            self.chunk_bytes = math.prod(chunks) * self.dtype.itemsize
+            self.chunks_per_block = layout.chunks_across_bands(chunks)
+            limits.check_sizes(location, self.shape, self.chunk_bytes)
         else:
             self.block_shape = (1, width) if layout.y < layout.x else (height, 1)
+            self.chunk_bytes = self.window_bytes(self.block_shape)
 
     def settings(self) -> tuple[object, ...]:
         return self.location, self.path, self.name, self.layout, self.stamp

@@ -41,6 +41,10 @@ class Layout:
     def shape(self, stored: Sequence[int]) -> tuple[int, ...]:
         return (*(stored[a] for a in self.extra), len(self.bands), stored[self.y], stored[self.x])
 
+    def chunks_across_bands(self, chunk: Sequence[int]) -> int:
+        """How many stored chunks of this shape hold the bands of one pixel."""
+        return 1 if self.band is None else len({band // chunk[self.band] for band in self.bands})
+
     def selection(self, index: Index, bands: At, rows: At, cols: At) -> tuple[int | At, ...]:
         """The indexer of the stored array."""
         by_axis: dict[int, int | At] = dict(zip(self.extra, index, strict=True))

@@ -141,7 +141,7 @@ class ZarrSource(StoredSource):
         self.zarr_format = array.metadata.zarr_format
         height, width = self.shape[-2:]
         self.block_shape = (min(array.chunks[layout.y], height), min(array.chunks[layout.x], width))
-        self.file_shape = array.shards or array.chunks
+        self.file_shape, self.is_sharded = array.shards or array.chunks, bool(array.shards)
         self.files = math.prod(
             -(-n // m) for n, m in zip(array.shape, self.file_shape, strict=True)
         )
@@ -151,8 +151,17 @@ class ZarrSource(StoredSource):
         self.header = location if is_zipped(location) else files.join(self.folder, header)
         self.stamp = files.stamp(self.header)
         self.metadata = digest(array.metadata.to_dict())
-        chunk_bytes = math.prod(array.chunks) * self.dtype.itemsize
-        limits.check_sizes(files.shown(location), self.shape, chunk_bytes)
+        self.chunk_bytes = math.prod(array.chunks) * self.dtype.itemsize
+        self.chunks_per_block = layout.chunks_across_bands(array.chunks)
+        limits.check_sizes(files.shown(location), self.shape, self.chunk_bytes)
+
+    def decoding_bytes(self, blocks: int, window: tuple[int, int]) -> int:
+        if self.in_folder and self.zarr_format == 2:
+            return 3 * self.chunk_bytes
+        # zarr decodes many chunks at once, and gathers those of a shard before it copies them.
+        at_once = min(blocks * self.chunks_per_block, zarr.config.get("async.concurrency") or 10)
+        copies = 3 if self.is_sharded else 1
+        return 2 * at_once * self.chunk_bytes + copies * self._piece_bytes(blocks, window)
 
     def settings(self) -> tuple[object, ...]:
         return files.shown(self.location), self.path, self.layout, self.metadata
@@ -236,6 +245,7 @@ class ZarrSource(StoredSource):
             )
             bands = as_slice([layout.bands[at] % depth for at in wanted])
             out[target] = layout.arranged(chunk[selection])[bands]
+            del chunk  # before the next is decoded
 
 
 def _decode_chunk(array: zarr.Array, path: Path) -> np.ndarray | None:

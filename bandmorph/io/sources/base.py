@@ -1,5 +1,6 @@
 """Sources, which read any window of a raster, and the Dask arrays made from them."""
 
+import math
 import uuid
 import weakref
 from abc import ABC, abstractmethod
@@ -13,6 +14,7 @@ from bandmorph._stored_names import stored_name
 from bandmorph.io.storage import files
 
 Index = tuple[int, ...]
+Shape = tuple[int, int]
 
 # Past this many files, looking at each would hold up opening.
 _MOST_FILES_IN_A_NAME = 20_000
@@ -45,6 +47,13 @@ class Source(ABC):
     @abstractmethod
     def settings(self) -> tuple[object, ...]:
         """What decides the pixels, apart from the parts and the contents of files."""
+
+    def reading_bytes(self, window: Shape) -> int:
+        """The most memory that filling a window of this shape takes, besides its pixels."""
+        return max((part.reading_bytes(window) for part in self.parts), default=0)
+
+    def window_bytes(self, window: Shape) -> int:
+        return self.band_count * self.dtype.itemsize * math.prod(window)
 
     @property
     def band_count(self) -> int:

@@ -1,5 +1,6 @@
 """Sources made of other sources."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -7,7 +8,7 @@ from rasterio.transform import Affine
 
 from bandmorph._stored_names import stored_as
 from bandmorph.io.metadata.bands import Nodata
-from bandmorph.io.sources.base import Index, Source, length, shifted
+from bandmorph.io.sources.base import Index, Shape, Source, length, shifted
 
 # The most that a resampled read holds of its finer source at once.
 _STRIP_BYTES = 32 * 2**20
@@ -115,6 +116,9 @@ class AllNonZero(DerivedSource):
             for band in part.read(index, rows, cols):
                 out[0] &= band != 0
 
+    def reading_bytes(self, window: Shape) -> int:
+        return max(2 * p.window_bytes(window) + p.reading_bytes(window) for p in self.parts)
+
 
 @stored_as("_Flagged")
 class Tested(DerivedSource):
@@ -129,6 +133,9 @@ class Tested(DerivedSource):
 
     def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
         out[...] = self.test(self.parts[0].read(index, rows, cols))
+
+    def reading_bytes(self, window: Shape) -> int:
+        return 3 * self.parts[0].window_bytes(window) + super().reading_bytes(window)
 
 
 @stored_as("Everywhere")
@@ -199,14 +206,24 @@ class Resampled(DerivedSource):
         if not inner.size:
             return
         old_rows, old_cols = old_rows[inner_rows], old_cols[inner_cols]
-        row_bytes = length(_span(old_cols)) * part.band_count * self.dtype.itemsize
-        height = max(1, int(_STRIP_BYTES / row_bytes / abs(self.down[1])))
+        height = self._strip_height(length(_span(old_cols)))
         for top in range(0, old_rows.size, height):
             strip = old_rows[top : top + height]
             pixels = part.read(index, _span(strip), _span(old_cols))
             # Columns first: repeating whole rows afterwards is a plain copy.
             pixels = pixels.take(old_cols - old_cols.min(), axis=2)
             inner[:, top : top + height] = pixels.take(strip - strip.min(), axis=1)
+
+    def _strip_height(self, old_width: int) -> int:
+        return max(1, int(_STRIP_BYTES / self.window_bytes((1, old_width)) / abs(self.down[1])))
+
+    def reading_bytes(self, window: Shape) -> int:
+        part = self.parts[0]
+        width = min(part.shape[-1], math.ceil(window[1] * abs(self.across[1])) + 1)
+        rows = min(window[0], self._strip_height(width))
+        old = min(part.shape[-2], math.ceil(rows * abs(self.down[1])) + 1), width
+        taken = self.window_bytes((old[0] + rows, window[1]))
+        return part.window_bytes(old) + part.reading_bytes(old) + taken
 
 
 def _inside(places: np.ndarray, size: int) -> slice:

@@ -1,15 +1,16 @@
 """Sources that decode storage blocks, through a cache."""
 
 import itertools
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cached_property
 
 import numpy as np
 
 from bandmorph.errors import BandmorphError, RunError
-from bandmorph.io.sources.base import Index, Source, digest, length, overlap
+from bandmorph.io.sources.base import Index, Shape, Source, digest, length, overlap
 from bandmorph.io.sources.block_cache import BlockCache, Decoded
 from bandmorph.io.storage import files, remote
 
@@ -17,6 +18,9 @@ Decoder = Callable[[np.ndarray, Index, slice, slice], None]
 
 # Thinner blocks, such as strips, waste too little to repay the bookkeeping.
 _THINNEST_CACHED = 128
+# Libraries hold all the blocks under a window, so they get a piece of it at a time. Those from a
+# server are larger, since its requests overlap.
+_PIECE_BYTES, _REMOTE_PIECE_BYTES = 32 << 20, 96 << 20
 
 cache = BlockCache()
 
@@ -25,6 +29,18 @@ def blocks_over(span: slice, block: int, size: int) -> list[slice]:
     """The blocks of an axis that `span` touches."""
     starts = range(span.start - span.start % block, span.stop, block)
     return [slice(start, min(start + block, size)) for start in starts]
+
+
+def most_blocks(window: Shape, block: Shape, image: Shape) -> int:
+    """The most blocks that a window of this shape touches."""
+    sides = zip(window, block, image, strict=True)
+    return math.prod(min((n - 2) // step + 2, -(-size // step)) for n, step, size in sides)
+
+
+def _pieces(span: slice, block: int, count: int) -> list[slice]:
+    """`span`, cut between blocks so that no part touches more than `count`."""
+    starts = range(span.start - span.start % block, span.stop, block * count)
+    return [overlap(span, slice(start, start + block * count)) for start in starts]
 
 
 def require_unchanged(location: str, stamp: files.Stamp) -> None:
@@ -43,6 +59,9 @@ class StoredSource(Source):
     """A source that reads one file or store."""
 
     location: str
+    chunk_bytes: int  # decoded, of what the format compresses as one
+    chunks_per_block = 1  # more if the bands lie apart
+    seeks = True  # whether a block can be decoded without those before it
 
     @property
     def locations(self) -> tuple[str, ...]:
@@ -51,6 +70,33 @@ class StoredSource(Source):
     @abstractmethod
     def decoder(self) -> AbstractContextManager[Decoder]:
         """Open the file, for a function that reads windows into arrays."""
+
+    def decoding_bytes(self, blocks: int, window: Shape) -> int:
+        """The most memory that the decoder takes for a window on so many blocks."""
+        held = (blocks * self.chunks_per_block + 2) * self.chunk_bytes
+        return held + 2 * self._piece_bytes(blocks, window)
+
+    def _piece_bytes(self, blocks: int, window: Shape) -> int:
+        return min(self.window_bytes(window), blocks * self.window_bytes(self.block_shape))
+
+    def reading_bytes(self, window: Shape) -> int:
+        touched = most_blocks(window, self.block_shape, (self.shape[-2], self.shape[-1]))
+        blocks, block = min(touched, self._blocks_at_once), self.window_bytes(self.block_shape)
+        held = blocks if self.seeks else touched
+        if not self._is_cached:
+            return self.decoding_bytes(held, window)
+        run = min(blocks, (window[1] - 2) // self.block_shape[1] + 2)
+        whole = self.block_shape[0], run * self.block_shape[1]
+        return (run + 1) * block + self.decoding_bytes(held, whole)
+
+    @property
+    def _blocks_at_once(self) -> int:
+        room = _REMOTE_PIECE_BYTES if remote.is_remote(self.location) else _PIECE_BYTES
+        return max(1, room // (self.chunk_bytes * self.chunks_per_block))
+
+    @property
+    def _is_cached(self) -> bool:
+        return self.cacheable and cache.fits(self.window_bytes(self.block_shape))
 
     def block_version(self, index: Index, rows: slice, cols: slice) -> Hashable:
         """A value that changes when the block is rewritten, unless `check_unchanged` sees that."""
@@ -96,24 +142,45 @@ class StoredSource(Source):
             for end in (0, -1)
             if overlap(blocks[end], span) != blocks[end]
         ]
-        block_bytes = self.band_count * self.dtype.itemsize * int(np.prod(self.block_shape))
-        if not parts or not self.cacheable or not cache.fits(block_bytes):
-            with self.decoder() as decode:
-                decode(window.pixels, index, window.rows, window.cols)
-            return
-        with ExitStack() as stack:
-            opened = None
+        with self._decoders() as decoder_for:
+            if not parts or not self._is_cached:
+                most = self._blocks_at_once if self.seeks else len(block_rows) * len(block_cols)
+                across = min(most, len(block_cols))
+                down = min(most // across, len(block_rows))
+                for rows, cols in itertools.product(
+                    _pieces(window.rows, self.block_shape[0], down),
+                    _pieces(window.cols, self.block_shape[1], across),
+                ):
+                    decoder_for(down * across)(window.view(rows, cols), index, rows, cols)
+                return
             for rows in block_rows:
                 for run in self._runs_to_decode(window, index, rows, block_cols, min(parts)):
-                    opened = opened or stack.enter_context(self.decoder())
                     (_, first), (_, last) = run[0], run[-1]
                     cols = slice(first.start, last.stop)
                     shape = (self.band_count, length(rows), length(cols))
                     decoded = Decoded(rows, cols, np.empty(shape, self.dtype))
-                    opened(decoded.pixels, index, rows, cols)
+                    decoder_for(len(run))(decoded.pixels, index, rows, cols)
                     for key, block in run:
                         _deliver(decoded, window, rows, block)
                         cache.keep(key, decoded, rows, block, min(parts), window.holds(rows, block))
+                    del decoded
+
+    @contextmanager
+    def _decoders(self) -> Iterator[Callable[[int], Decoder]]:
+        """Gives a decoder for so many more blocks. Only closing makes GDAL drop those it holds."""
+        opened: Decoder | None = None
+        held = 0
+
+        def decoder_for(blocks: int) -> Decoder:
+            nonlocal opened, held
+            if opened is None or (self.seeks and held + blocks > self._blocks_at_once):
+                stack.close()
+                opened, held = stack.enter_context(self.decoder()), 0
+            held += blocks
+            return opened
+
+        with ExitStack() as stack:
+            yield decoder_for
 
     def _runs_to_decode(
         self, window: Decoded, index: Index, rows: slice, block_cols: list[slice], halo: int
@@ -129,9 +196,10 @@ class StoredSource(Source):
                 _deliver(decoded, window, rows, cols)
                 if window.holds(rows, cols):
                     cache.keep(key, decoded, rows, cols, halo, used_up=True)
+        most = self._blocks_at_once
         for _, group in itertools.groupby(missing, key=bool):
-            if run := [block for block in group if block]:
-                yield run
+            run = [block for block in group if block]
+            yield from (run[at : at + most] for at in range(0, len(run), most))
 
 
 def _deliver(decoded: Decoded, window: Decoded, rows: slice, cols: slice) -> None:
