@@ -7,7 +7,7 @@ import os
 import time
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -23,8 +23,9 @@ from bandmorph.operators.expression import digest
 from bandmorph.pipeline.arrays import provenance
 from bandmorph.pipeline.arrays.images import Image
 from bandmorph.pipeline.graphs import input_paths
+from bandmorph.pipeline.runtime import stalls
 from bandmorph.pipeline.runtime.progress import Progress
-from bandmorph.pipeline.runtime.runners import Runner, Threads, current_runner
+from bandmorph.pipeline.runtime.runners import Runner, Threads, current_runner, current_worker
 from bandmorph.pipeline.staged.chain import Chain, InputChangedError
 from bandmorph.pipeline.staged.finishing import Finish, NodataTakenError, finishes
 from bandmorph.pipeline.staged.outputs import FileOutput
@@ -220,7 +221,8 @@ class Writer:
                 open_folder(folder).make("")
             except RunError as error:
                 raise InputError(f"{error} Name a writable folder with --scratch.") from error
-        with destination:
+        is_here = self.runner.cluster is None and current_worker() is None
+        with stalls.watched() if is_here else nullcontext(), destination:
             with self._resumable(destination, folder):
                 notes = self._stage(destination, folder, progress, masked_as_nodata)
             destination.commit()

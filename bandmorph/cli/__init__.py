@@ -3,19 +3,21 @@
 import argparse
 import difflib
 import gc
+import os
 import signal
 import sys
 import threading
 import traceback
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from types import FrameType
 from typing import NoReturn
 
 from bandmorph._version import __version__
 from bandmorph.cli import analysis, compare, compiling, demo, filtering, fit_order, info, run
 from bandmorph.errors import BandmorphError, InputError, printable
-from bandmorph.pipeline.runtime import forking, notices
+from bandmorph.pipeline.runtime import forking, notices, stalls
 from bandmorph.pipeline.runtime.process_tuning import import_libraries, tune_process
 
 # Each module has `add_commands(commands)`, which sets `run(arguments)` on its parsers.
@@ -84,6 +86,11 @@ def _fail(message: str, code: int) -> int:
     return code
 
 
+def _give_up(error: BandmorphError) -> NoReturn:
+    """Leave as a kill would, which loses nothing. A clean exit waits for the blocked threads."""
+    os._exit(_fail(f"error: {error}", 1))
+
+
 def _show_warning(message: object, *_: object, **__: object) -> None:
     _fail(f"warning: {printable(message)}", 0)
 
@@ -107,7 +114,8 @@ def main(argv: Sequence[str] | None = None, *, owns_process: bool = False) -> in
             signal.signal(signal.SIGTERM, _stop)
         if owns_process and hasattr(arguments, "operator"):
             import_libraries()
-        with warnings.catch_warnings():
+        may_stall = owns_process and hasattr(arguments, "scheduler")  # the commands that run long
+        with warnings.catch_warnings(), stalls.watched(_give_up) if may_stall else nullcontext():
             warnings.showwarning = _show_warning
             return arguments.run(arguments) or 0
     except BandmorphError as error:
@@ -126,6 +134,7 @@ def program() -> int:
     """`main`, as a process of its own."""
     tune_process()
     forking.allow()
+    notices.mark_warnings()
     code = main(owns_process=True)
     gc.freeze()  # or leaving would walk every object of every library
     return code

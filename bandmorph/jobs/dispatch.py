@@ -24,6 +24,8 @@ _KILLS_WORKERS = (
 def run(tasks: Sequence[SceneTask], runner: Runner, record: Record) -> None:
     """Call `record` for each scene as it ends. Only the loss of the cluster raises."""
     memory, sharers = runner.memory()
+    if machine := runner.machine():  # the limits of its processes may promise more than it has
+        memory = min(memory, machine.memory // machine.processes)
     plenty = len(tasks) >= 2 * runner.threads
     share = attempts.Share(_WHOLE_BYTES if plenty else _WHOLE_BYTES_OF_FEW, memory // sharers)
     large: list[SceneTask] = []

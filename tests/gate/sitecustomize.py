@@ -22,7 +22,7 @@ def gated(put):
             if (GATE / "arrivals").read_text().splitlines().index(key) >= PASSES:
                 (GATE / f"held-{os.getpid()}-{time.monotonic_ns()}").touch()
                 while not (GATE / "open").exists():
-                    time.sleep(0.01)
+                    time.sleep(float(os.environ.get("GATE_NAP", 0.01)))
         put(folder, key, *buffers)
         if RECORDS in key:
             with (GATE / "finished").open("a") as finished:

@@ -6,7 +6,7 @@ import socket
 import sys
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from contextlib import suppress
 from typing import TYPE_CHECKING, TypeVar
 
@@ -14,9 +14,10 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _Result = TypeVar("_Result")
+POLL_SECONDS = 0.2
 
 
-def aside(fetch: Callable[..., _Result], *arguments: object) -> _Result:
+def aside(fetch: Callable[[], _Result], meanwhile: Callable[[], None]) -> _Result:
     """Fetch results from a cluster on another thread, which an interruption does not reach.
 
     An interrupted `Client.gather` can leave the client unable ever to gather again.
@@ -25,11 +26,13 @@ def aside(fetch: Callable[..., _Result], *arguments: object) -> _Result:
 
     def run() -> None:
         try:
-            outcome.set_result(fetch(*arguments))
+            outcome.set_result(fetch())
         except BaseException as error:
             outcome.set_exception(error)
 
     threading.Thread(target=run, name="bandmorph-fetch", daemon=True).start()
+    while not wait([outcome], POLL_SECONDS).done:
+        meanwhile()
     return outcome.result()
 
 

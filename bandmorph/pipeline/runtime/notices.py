@@ -22,6 +22,13 @@ def announce_compiling() -> None:
         log.propagate = False
 
 
+def mark_warnings() -> None:
+    """Show what we log as a warning in the way of the command's other warnings."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("bandmorph: warning: %(message)s"))
+    logging.getLogger("bandmorph").handlers = [handler]
+
+
 def log_passes() -> None:
     """Log our own steps. A handler on the root logger would get all of Dask's too."""
     log, handler = logging.getLogger("bandmorph"), logging.StreamHandler()

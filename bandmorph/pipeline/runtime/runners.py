@@ -3,10 +3,9 @@
 import concurrent.futures as futures
 import functools
 import itertools
-import os
 import pickle
+import queue
 import sys
-import time
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -15,7 +14,9 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from bandmorph.errors import RunError
 from bandmorph.pipeline.runtime.batching import Batch, Batches
-from bandmorph.pipeline.runtime.interrupts import aside, shield_workers
+from bandmorph.pipeline.runtime.interrupts import POLL_SECONDS, aside, shield_workers
+from bandmorph.pipeline.runtime.machine import Machine, core_count, machine_memory
+from bandmorph.pipeline.runtime.worker_watch import WorkerWatch, local_workers, report_idleness
 
 if TYPE_CHECKING:
     from distributed import Client, Future, Worker
@@ -25,12 +26,7 @@ T = TypeVar("T")  # an item
 R = TypeVar("R")  # its result
 Call = Callable[[S, T], R]
 _SERIAL_SCHEDULERS = ("sync", "synchronous", "single-threaded")
-_RECOUNT_SECONDS = 5
 _LARGEST_PAYLOAD = 64 << 10
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Runner(ABC):
@@ -51,6 +47,10 @@ class Runner(ABC):
     def memory(self) -> tuple[int, int]:
         """The bytes and threads of the process with the least memory for each thread."""
 
+    def machine(self) -> Machine | None:
+        """What the processes have in all, if they run on this machine."""
+        return self.cluster.machine() if self.cluster else None
+
 
 class Threads(Runner):
     """This process's threads: one for each core, unless Dask's configuration says otherwise."""
@@ -63,13 +63,10 @@ class Threads(Runner):
         self._memory_limit = memory_limit
 
     def memory(self) -> tuple[int, int]:
-        import psutil
+        return self._memory_limit or machine_memory(), self.threads
 
-        limit = psutil.virtual_memory().total
-        for name in ("memory.max", "memory/memory.limit_in_bytes"):
-            with suppress(OSError, ValueError), open(f"/sys/fs/cgroup/{name}") as file:  # noqa: PTH123
-                limit = min(limit, int(file.read()))
-        return self._memory_limit or limit, self.threads
+    def machine(self) -> Machine:
+        return Machine(machine_memory(), 1)
 
     def run(
         self, function: Call[S, T, R], shared: S, items: Iterable[T], name: str, apart: bool = False
@@ -94,26 +91,30 @@ class Threads(Runner):
 
 class Cluster(Runner):
     """The workers of a `distributed.Client`. Tasks hand nothing to each other, so that losing a
-    worker loses only the tasks that it was running."""
+    worker loses only the tasks that it was running. `patience` is how long to do without any."""
 
-    def __init__(self, client: "Client") -> None:
-        self.client, self.cluster = client, self
-        self.threads = max(1, sum(client.nthreads().values()))
+    def __init__(self, client: "Client", patience: float | None = None) -> None:
+        self.client, self.cluster, self._watch = client, self, WorkerWatch(client, patience)
+        self.threads = self._watch.threads
 
     def memory(self) -> tuple[int, int]:
         workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
         limits = [(w["memory_limit"], w["nthreads"]) for w in workers if w["memory_limit"]]
-        return min(
-            limits, key=lambda limit: limit[0] / limit[1], default=(Threads().memory()[0], 1)
-        )
+        return min(limits, key=lambda limit: limit[0] / limit[1], default=(machine_memory(), 1))
+
+    def machine(self) -> Machine | None:
+        processes = len(local_workers(self.client))
+        return Machine(machine_memory(), processes) if processes else None
 
     def check(self) -> None:
-        """Raise RunError if the cluster is gone."""
+        """Raise RunError if the cluster is gone, or has stalled for good."""
         if self.client.status != "running":
             raise RunError("The scheduler is gone. Run again to resume.")
+        self._watch.look()
+        self.threads = self._watch.threads  # workers come and go
 
     def _submit(self, name: str, function: Callable[..., object], *arguments: object) -> "Future":
-        return self.client.submit(function, *arguments, key=f"{name}-{uuid.uuid4().hex}")
+        return self.client.submit(_task, function, *arguments, key=f"{name}-{uuid.uuid4().hex}")
 
     def _completed(
         self,
@@ -129,7 +130,6 @@ class Cluster(Runner):
 
         finished = as_completed(loop=self.client.loop)
         running: dict[Future, T] = {}
-        recount = time.monotonic() + _RECOUNT_SECONDS
         try:
             while True:
                 self.check()
@@ -138,7 +138,11 @@ class Cluster(Runner):
                     finished.add(future)
                 if not running:
                     return
-                done = [next(finished)]
+                try:
+                    done = [finished.queue.get(timeout=POLL_SECONDS)]
+                except queue.Empty:
+                    continue
+                self._watch.quiet = 0
                 while finished.has_ready() and len(done) < 2 * self.threads:
                     done.append(next(finished))
                 try:
@@ -150,9 +154,6 @@ class Cluster(Runner):
                 for future, result in zip(done, results, strict=True):
                     future.release()  # or Dask would run it again if its worker died
                     yield running.pop(future), result
-                if time.monotonic() > recount:  # workers come and go
-                    self.threads = max(1, sum(self.client.nthreads().values()))
-                    recount = time.monotonic() + _RECOUNT_SECONDS
         except KilledWorker as error:
             raise RunError(
                 f"Workers kept dying on one tile, last at {error.last_worker.address}, most likely "
@@ -167,7 +168,7 @@ class Cluster(Runner):
 
     def _results(self, done: list["Future"]) -> list[Any]:
         silent = all(future.status == "finished" and future.type is type(None) for future in done)
-        return [None] * len(done) if silent else aside(self.client.gather, done)
+        return [None] * len(done) if silent else aside(lambda: self.client.gather(done), self.check)
 
     def run(
         self, function: Call[S, T, R], shared: S, items: Iterable[T], name: str, apart: bool = False
@@ -203,9 +204,8 @@ class Cluster(Runner):
                 yield self._submit(name, functools.partial(function, shared, item)), item
 
         def fetch(done: list["Future"]) -> list[R | BaseException]:
-            return [
-                aside(each.exception if each.status == "error" else each.result) for each in done
-            ]
+            fetches = (each.exception if each.status == "error" else each.result for each in done)
+            return [aside(each, self.check) for each in fetches]
 
         return self._completed(more, fetch)
 
@@ -220,6 +220,12 @@ class _Opaque(Generic[T]):
 
     def __init__(self, items: list[T]) -> None:
         self.items = items
+
+
+def _task(function: Callable[..., R], *arguments: object) -> R:
+    if worker := current_worker():
+        report_idleness(worker)
+    return function(*arguments)
 
 
 def _call(function: Call[S, T, R], payload: S | bytes, batch: _Opaque[T]) -> list[R] | None:

@@ -21,11 +21,12 @@ from bandmorph.io.storage.folders import open_folder
 from bandmorph.io.storage.scratch import FORMAT, Scratch
 from bandmorph.operators.expression import Node, digest
 from bandmorph.pipeline import graphs
+from bandmorph.pipeline.runtime.machine import PROCESS_BYTES
 from bandmorph.pipeline.runtime.progress import Progress
 from bandmorph.pipeline.runtime.runners import Runner
 from bandmorph.pipeline.staged.driver import Driver
 from bandmorph.pipeline.staged.outputs import Output, ScratchImage, ScratchOutput
-from bandmorph.pipeline.staged.planning import PROCESS_BYTES, Cost, Plan, Planner, with_earlier
+from bandmorph.pipeline.staged.planning import Cost, Plan, Planner, with_earlier
 from bandmorph.pipeline.staged.spooling import Spool
 from bandmorph.pipeline.staged.tasks import Work
 from bandmorph.pipeline.tiles import rounds
@@ -60,7 +61,7 @@ class _Run:
         self.recipe, self._runner = recipe, runner
         self._sources = [given.source for given in recipe.inputs.values() if given.source]
         blocks = [source.block_shape for source in self._sources]
-        self._planner = Planner(recipe, blocks, *runner.memory(), runner.threads)
+        self._planner = Planner(recipe, blocks, *runner.memory(), runner.threads, runner.machine())
         self.key, self.tile = digest(recipe.targets, recipe.shape), self._planner.choose(tile)
         with suppress(KeyError, InputError):  # it has not begun, or those tiles no longer fit
             self.tile = self._planner.choose(begun[self.key])

@@ -16,12 +16,12 @@ from dask.utils import format_bytes
 from bandmorph.errors import InputError
 from bandmorph.operators.connected.protocol import wants_rounds
 from bandmorph.operators.expression import Input, walk
+from bandmorph.pipeline.runtime.machine import PROCESS_BYTES, Machine
 from bandmorph.pipeline.tiles import seam_tree
 from bandmorph.pipeline.tiles.grid import TileGrid, Tiles
 from bandmorph.pipeline.tiles.recipe import Recipe
 from bandmorph.pipeline.tiles.stages import Stage, split, tiles_to_run
 
-PROCESS_BYTES = 384 << 20  # Python, its libraries, compiled kernels and cached storage blocks
 _USABLE = 0.8  # Dask pauses a worker that passes this share of its limit
 _TILE_BYTES = 32 << 20  # of pixels; larger tiles gain nothing, and leave the cache
 _LARGEST_TILE = 1 << 28  # pixels; keeps a tile's pixel numbers within 32 bits
@@ -45,8 +45,8 @@ class Plan:
     halo
         The most rows and columns that a tile reads to each side.
     passes, tasks
-        Passes over the data, and tasks in all. Rounds of convergence come on top. A cluster
-        sends up to 16 quick tasks to a worker as one.
+        Passes over the data, and tasks in all. Rounds of convergence come on top, and a few that
+        free scratch. A cluster sends up to 16 quick tasks to a worker as one.
     memory, memory_limit
         Bytes for one worker: the most that it is expected to need, and what it has.
     scratch
@@ -162,6 +162,7 @@ class Planner:
     memory_limit: int
     threads_per_worker: int
     threads: int
+    machine: Machine | None = None
 
     @functools.cached_property
     def _tiled(self) -> "_Passes":
@@ -226,6 +227,8 @@ class Planner:
         return [(n, width) for n in strips if n >= max(6 * halo, 64)] + squares
 
     def _fits(self, plan: Plan) -> bool:
+        if self.machine and not self.machine.holds(plan.memory):
+            return False
         return plan.memory <= _USABLE * self.memory_limit and math.prod(plan.tile) <= _LARGEST_TILE
 
     def _too_many(self, tile: tuple[int, int]) -> InputError:
@@ -260,12 +263,18 @@ class Planner:
             return best.tile
         refused = asked or plans[-1]
         fixes = [_limit_for(refused)] if math.prod(refused.tile) <= _LARGEST_TILE else []
+        cause = (
+            f"need up to {format_bytes(refused.memory)} for {self.threads_per_worker} thread(s), "
+            f"and a worker may fill {_USABLE:.0%} of its {format_bytes(self.memory_limit)}"
+        )
+        if self.machine and not self.machine.holds(refused.memory):
+            workers = int(self.machine.memory // refused.memory)
+            fixes = [f"--workers {workers} {fix}" for fix in fixes if workers]
+            cause = f"in {self.machine.shortage(refused.memory)}"
         fixes += [f"--chunks {min(best.tile)}"] if best else []
         raise InputError(
             f"The job does not fit in memory: tiles of {refused.tile[0]} × {refused.tile[1]} with "
-            f"a halo of {max(refused.halo)} need up to {format_bytes(refused.memory)} for "
-            f"{self.threads_per_worker} thread(s), and a worker may fill {_USABLE:.0%} of its "
-            f"{format_bytes(self.memory_limit)}. "
+            f"a halo of {max(refused.halo)} {cause}. "
             f"It would fit with {' or '.join(fixes) or 'a smaller footprint'}."
         )
 

@@ -44,7 +44,7 @@ def test_no_flipped_bit_in_what_is_read_goes_unseen(rim, tmp_path):
         )
         offset = random.choice(np.arange(2 * 16 * 16).reshape(2, 16, 16)[:, *part].ravel())
         flip(tmp_path / "codes/0.0.0", offset)
-        with pytest.raises(bm.RunError, match="codes/0.0.0 is missing or damaged"):
+        with pytest.raises(bm.RunError, match=r"codes/0.0.0 is missing or damaged"):
             scratch.read_tile("codes", (0, 0), layout, seal, part)
         flip(tmp_path / "codes/0.0.0", offset)
 
@@ -104,7 +104,7 @@ def test_a_retry_on_a_disk_that_is_still_full_keeps_the_finished_tiles(disk):  #
     with stopped_at(10, "/drafts/"):
         Writer(result, Threads(1), 64).write(output)
     ballast = disk.fill()
-    with pytest.raises(bm.RunError, match="No space left|more scratch space"):
+    with pytest.raises(bm.RunError, match=r"No space left|more scratch space"):
         Writer(result, Threads(1), 64).write(output)
     ballast.unlink()
     assert Writer(result, Threads(1), 64).write(output).resumed_tiles == 10

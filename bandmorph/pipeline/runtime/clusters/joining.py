@@ -3,18 +3,17 @@
 import contextlib
 import logging
 import threading
-import time
 import warnings
-from collections.abc import Container
-from typing import TYPE_CHECKING, Self
+from collections.abc import Container, Iterator
+from concurrent.futures import CancelledError
+from typing import TYPE_CHECKING
 
 from bandmorph.errors import InputError, RunError
+from bandmorph.pipeline.runtime import stalls
 from bandmorph.pipeline.runtime.runners import Cluster
 
 if TYPE_CHECKING:
     from distributed import Client, Security
-
-_LOOK_SECONDS = 1.0
 
 
 def _hint(address: str, security: "Security | None") -> str:
@@ -69,7 +68,8 @@ def join(
             f"Cannot reach a Dask scheduler at {address}. {_hint(address, security)}"
         ) from error
     try:
-        client.wait_for_workers(workers, timeout=seconds)
+        with stalls.excused(f"{workers} worker(s) to join the scheduler at {address}"):
+            client.wait_for_workers(workers, timeout=seconds)
     except TimeoutError as error:
         raise InputError(
             f"The scheduler at {address} has {len(client.nthreads()) or 'no'} workers after "
@@ -87,35 +87,23 @@ def cancel_tasks(client: "Client", keep: Container[object] = ()) -> None:
         client.cancel([Future(key, client) for key in list(client.futures) if key not in keep])
 
 
-class WatchedCluster(Cluster):
-    """Gives up after `seconds` without a worker. Dask itself would wait for ever."""
+@contextlib.contextmanager
+def watched(cluster: Cluster) -> Iterator[None]:
+    """Check the cluster also while Dask's own `compute` waits, and wake that if it is lost."""
+    ended = threading.Event()
 
-    def __init__(self, client: "Client", seconds: float) -> None:
-        super().__init__(client)
-        self.lost: str | None = None
-        self._seconds, self._closing = seconds, threading.Event()
+    def watch() -> None:
+        while not ended.wait(stalls.LOOK_SECONDS):
+            try:
+                cluster.check()
+            except RunError:
+                cancel_tasks(cluster.client)
 
-    def __enter__(self) -> Self:
-        threading.Thread(target=self._watch, name="bandmorph-watch", daemon=True).start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._closing.set()
-
-    def _watch(self) -> None:
-        seen = time.monotonic()
-        while not self._closing.wait(_LOOK_SECONDS):
-            with contextlib.suppress(Exception):  # no scheduler means no workers
-                if self.client.nthreads():
-                    seen = time.monotonic()
-            if self.lost or time.monotonic() - seen > self._seconds:
-                self.lost = (
-                    f"The cluster has had no worker for {self._seconds:g} s. Start workers, and "
-                    "run again to resume."
-                )
-                cancel_tasks(self.client)
-
-    def check(self) -> None:
-        if self.lost:
-            raise RunError(self.lost)
-        super().check()
+    threading.Thread(target=watch, name="bandmorph-cluster", daemon=True).start()
+    try:
+        yield
+    except CancelledError:
+        cluster.check()
+        raise
+    finally:
+        ended.set()

@@ -28,6 +28,8 @@ TUNING: dict[str, Any] = {
     "distributed.admin.tick.interval": "500ms",
     "distributed.worker.memory.monitor-interval": "500ms",
 }
+# Dask would restart a worker whose slow tile holds Python's lock. We tell it from a frozen one.
+_WATCHED = {"distributed.scheduler.worker-ttl": None}
 
 
 def launch(
@@ -37,7 +39,7 @@ def launch(
     import dask
     from distributed import Client, LocalCluster
 
-    stack.enter_context(dask.config.set(TUNING | forking.prepare()))
+    stack.enter_context(dask.config.set(TUNING | _WATCHED | forking.prepare()))
     with forking.children_deaf_to_ctrl_c():
         cluster = LocalCluster(
             n_workers=workers,

@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from bandmorph.errors import InputError
+from bandmorph.pipeline.runtime import stalls
 from bandmorph.pipeline.runtime.clusters import preflight
 from bandmorph.pipeline.runtime.clusters.preflight import Needs
 from bandmorph.pipeline.runtime.clusters.sizes import SlurmOptions, size_in_bytes
+from bandmorph.pipeline.runtime.machine import PROCESS_BYTES, Machine, machine_memory
 from bandmorph.pipeline.runtime.runners import Cluster, Runner, Threads
 
 _JOIN_SECONDS = 5
@@ -20,7 +22,10 @@ class _Unstarted(Threads):
     """Stands for a local cluster while a job is planned, so that a refusal comes at once."""
 
     def memory(self) -> tuple[int, int]:
-        return self._memory_limit or super().memory()[0] // self.threads, 1
+        return self._memory_limit or machine_memory() // self.threads, 1
+
+    def machine(self) -> Machine:
+        return Machine(machine_memory(), self.threads)
 
 
 @dataclass(frozen=True)
@@ -102,22 +107,29 @@ class ClusterOptions:
         if not self.is_cluster:
             yield Threads(None, self._bytes)
             return
+        here = Machine(machine_memory(), self.workers or 0)
+        if not here.holds(PROCESS_BYTES):
+            raise InputError(
+                f"There are too many workers: {here.shortage(PROCESS_BYTES)}. Give at most "
+                f"--workers {max(1, here.memory // PROCESS_BYTES)}."
+            )
         from bandmorph.pipeline.runtime.clusters import joining, local, slurm, tls
 
         security = tls.security(self.tls_ca_file, self.tls_cert, self.tls_key)
         with contextlib.ExitStack() as stack:
-            if self.workers:
-                memory = _Unstarted(self.workers, self._bytes).memory()[0]
-                yield Cluster(local.launch(stack, self.workers, memory, security))
-                return
             seconds = self.wait or (_QUEUE_SECONDS if self.slurm else _RESTART_SECONDS)
             count = self.min_workers or 1
-            if self.scheduler:
+            if self.workers:
+                memory = _Unstarted(self.workers, self._bytes).memory()[0]
+                client = local.launch(stack, self.workers, memory, security)
+            elif self.scheduler:
                 first = self.wait or _JOIN_SECONDS
                 client = joining.join(stack, self.scheduler, security, count, first)
             elif self.slurm and self.interface:
                 client = slurm.launch(stack, self.slurm, self.interface, security, count, seconds)
             else:
                 client = slurm.allocate(stack, self.interface, self._bytes, security, seconds)
-            preflight.check(client, needs or Needs())
-            yield stack.enter_context(joining.WatchedCluster(client, seconds))
+            if not self.workers:
+                preflight.check(client, needs or Needs())
+            with stalls.excused(), joining.watched(cluster := Cluster(client, seconds)):
+                yield cluster

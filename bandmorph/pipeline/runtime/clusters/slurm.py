@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any
 
 from bandmorph._extras import require
 from bandmorph.errors import InputError, RunError
+from bandmorph.pipeline.runtime import stalls
 from bandmorph.pipeline.runtime.clusters.local import LOOPBACK, NO_DASHBOARD, TUNING
 from bandmorph.pipeline.runtime.clusters.sizes import SlurmOptions, size_in_bytes
 
@@ -168,7 +169,8 @@ def launch(
     cluster.sync(_submitted, cluster)
     if refusal := max(job.refusal for job in cluster.workers.values()):
         raise InputError(f"Slurm refused the workers' job: {refusal}.")
-    _await_workers(client, [job.job_id for job in cluster.workers.values()], workers, seconds)
+    with stalls.excused("the workers' jobs, which Slurm has queued"):
+        _await_workers(client, [job.job_id for job in cluster.workers.values()], workers, seconds)
     return client
 
 
@@ -228,7 +230,7 @@ def allocate(
         raise InputError("The tasks meet through a file in the working folder. Use a writable one.")
     stack.enter_context(dask.config.set(TUNING))
     logging.getLogger("distributed").setLevel(logging.WARNING)
-    with _own_interrupt_handler():
+    with _own_interrupt_handler(), stalls.excused():  # the servers stay in here
         runner_class = require("dask_jobqueue.slurm", "slurm", "Slurm").SLURMRunner
         signal.signal(signal.SIGINT, lambda *_: sys.exit())  # how the servers are told to end
         runner = runner_class(
@@ -241,7 +243,8 @@ def allocate(
     client = stack.enter_context(Client(runner.scheduler_address, security=security))
     stack.callback(_shut_down, client)
     try:
-        client.wait_for_workers(tasks - 2, timeout=seconds)
+        with stalls.excused("the workers of the allocation"):
+            client.wait_for_workers(tasks - 2, timeout=seconds)
     except TimeoutError as error:
         raise RunError(
             f"{len(client.nthreads())} of the {tasks - 2} workers joined in {seconds:g} s. Check "
