@@ -12,7 +12,7 @@ import dask.array as da
 import numpy as np
 
 import bandmorph as bm
-from benchmarks import rasters
+from benchmarks import many_tiles, rasters
 from benchmarks.commands import script
 from benchmarks.hard_inputs import serpentine
 from benchmarks.harness import (
@@ -178,6 +178,7 @@ CASES = [
     Case("scale", "seams real", partial(_seams, True)),
     Case("scale", "seams serpentine", partial(_seams, False)),
     Case("scale", "planning", _planning),
+    Case("scale", "many tiles", many_tiles.costs),
     Case("scale", "copy", _against_copy),
     Case("scale", "cluster zarr", _zarr_on_cluster),
     Case("scale", "cluster cog", _cog_on_cluster),

@@ -16,7 +16,7 @@ from dask.utils import format_bytes
 from bandmorph.errors import InputError
 from bandmorph.operators.connected.protocol import wants_rounds
 from bandmorph.operators.expression import Input, walk
-from bandmorph.pipeline.runtime.machine import PROCESS_BYTES, Machine
+from bandmorph.pipeline.runtime.machine import PROCESS_BYTES, Machine, core_count
 from bandmorph.pipeline.tiles import seam_tree
 from bandmorph.pipeline.tiles.grid import TileGrid, Tiles
 from bandmorph.pipeline.tiles.recipe import Recipe
@@ -268,7 +268,7 @@ class Planner:
             f"and a worker may fill {_USABLE:.0%} of its {format_bytes(self.memory_limit)}"
         )
         if self.machine and not self.machine.holds(refused.memory):
-            workers = int(self.machine.memory // refused.memory)
+            workers = min(self.machine.memory // refused.memory, core_count())
             fixes = [f"--workers {workers} {fix}" for fix in fixes if workers]
             cause = f"in {self.machine.shortage(refused.memory)}"
         fixes += [f"--chunks {min(best.tile)}"] if best else []

@@ -136,7 +136,7 @@ def test_a_slow_tile_that_stops_the_heartbeats_is_no_stall(client, caplog):
 def test_a_paused_worker_is_restarted_unless_it_holds_a_users_data(client, caplog):
     pids = dict(Cluster(client).run(hoard, None, [1, 0], "test"))
     assert pids[0] != pids[1]
-    assert re.fullmatch(r"Dask has paused .* 640.00 MiB. Restarting it.", *warnings_in(caplog))
+    assert re.fullmatch(r"Dask has paused .* 640.00 MiB. Restarting it.", warnings_in(caplog)[0])
     data = client.scatter(42)
     with pytest.raises(bm.RunError, match=r"has paused .* --memory-limit 1\d{3}MiB, and run again"):
         list(Cluster(client).run(hoard, None, [1, 0], "test"))
