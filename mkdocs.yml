@@ -49,5 +49,6 @@ nav:
   - Reference:
       - Python: api.md
       - Commands: cli.md
+      - Limits: limits.md
       - The papers: papers.md
       - Contributing: contributing.md

@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import inspect
 import logging
+import reprlib
 import warnings
 from collections.abc import Iterable, Iterator
 
@@ -20,6 +21,14 @@ def printable(text: object) -> str:
     """One line to show. Names come from outside, and must not forge a line or steer a terminal."""
     line = str(text)
     return line if line.isprintable() else "".join(map(_escaped, line))
+
+
+def quoted(value: object) -> str:
+    """The start of a value as Python writes it, however large it is."""
+    if isinstance(value, int) and value.bit_length() > 256:  # Python refuses to write some
+        return "a vast number"
+    text = reprlib.repr(value) if isinstance(value, list | tuple | dict) else repr(value)
+    return text if len(text) <= 80 else f"{text[:77]}..."
 
 
 class BandmorphError(Exception):

@@ -3,6 +3,7 @@ step all come from its signature and docstring."""
 
 import functools
 import inspect
+import math
 import numbers
 import re
 import textwrap
@@ -13,6 +14,7 @@ from typing import Annotated, Any, Literal, NamedTuple, TypeAlias, TypedDict, Ty
 
 import numpy as np
 
+from bandmorph.operators import limits
 from bandmorph.operators.footprints import Footprint
 from bandmorph.operators.orders import OrderLike
 from bandmorph.pipeline.arrays.calls import FROM_METADATA, calling
@@ -143,11 +145,13 @@ def _recorded(value: object) -> object:
         return value._record()
     if isinstance(value, np.generic):
         return _recorded(value.item())
-    if isinstance(value, list | tuple | range):
+    if isinstance(value, range):
+        return list(value[: limits.LONGEST_LIST])  # the operator refuses more
+    if isinstance(value, list | tuple):
         return [_recorded(item) for item in value]
     if isinstance(value, np.ndarray) and value.size <= 4096:
         return _recorded(value.tolist())
-    if isinstance(value, numbers.Real) and not np.isfinite(float(value)):
+    if isinstance(value, float) and not math.isfinite(value):
         return str(value)
     return value if value is None or isinstance(value, numbers.Real | str) else type(value).__name__
 
@@ -181,7 +185,8 @@ def operator(example: str = "", *, command: bool = True) -> Callable[[_Function]
             }
             token = calling.set({"operator": name, **step})
             try:
-                return function(*bound.args, **bound.kwargs)
+                with limits.one_request():
+                    return function(*bound.args, **bound.kwargs)
             finally:
                 calling.reset(token)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from bandmorph.errors import InputError
+from bandmorph.errors import InputError, quoted
 
 _BANDS = ("blue", "green", "red", "nir")
 # Reflectance × 10,000 of typical covers.
@@ -19,6 +19,7 @@ _FIELDS = np.array(
 )
 _WATER, _ROAD, _ROOF = (780, 720, 430, 260), (1750, 1750, 1800, 1950), (1500, 1450, 2900, 2700)
 _FIELD_SIDE = 56
+_LARGEST_SIDE = 2**16  # which takes hundreds of gigabytes to make
 
 
 def _fields(y: np.ndarray, x: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -57,8 +58,11 @@ def demo_scene(size: int = 512, *, noise: float = 0.05, seed: int = 0) -> xr.Dat
     """
     from rasterio.crs import CRS
 
-    if not (isinstance(size, int) and size > 0 and 0 <= noise <= 1):
-        raise InputError(f"size must be above 0 and noise from 0 to 1; got {size!r} and {noise!r}.")
+    if not (isinstance(size, int) and 0 < size <= _LARGEST_SIDE and 0 <= noise <= 1):
+        raise InputError(
+            f"size must be from 1 to {_LARGEST_SIDE:,} and noise from 0 to 1; got {quoted(size)} "
+            f"and {noise!r}."
+        )
     random, (y, x) = np.random.default_rng(seed), np.indices((size, size))
     pixels = _fields(y, x, random)
     pixels[np.abs(y - size * (0.68 + 0.1 * np.sin(7 * x / size))) < 3 + size / 64] = _WATER

@@ -12,6 +12,7 @@ from bandmorph._stored_names import stored_as
 from bandmorph.api import checks
 from bandmorph.api.declaration import ImageT, Validity, operator
 from bandmorph.errors import InputError, warn_of
+from bandmorph.operators import limits
 from bandmorph.operators.composition import BOOLEAN
 from bandmorph.operators.expression import Mapped, Marked, Node
 from bandmorph.operators.footprints import Footprint, FootprintLike
@@ -56,7 +57,7 @@ def _disk(call: OperatorCall, name: str, spec: FootprintLike | None) -> Footprin
     if spec is None:
         return None
     if isinstance(spec, numbers.Real):
-        spec = f"disk:{checks.number(name, spec, 0):f}"
+        spec = f"disk:{checks.number(name, spec, 0, limits.LARGEST_SIDE // 2):f}"
     elif isinstance(spec, str) and ":" not in spec:
         spec = f"disk:{spec}"
     window = call.footprint(spec)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -20,6 +21,7 @@ from bandmorph.api.declaration import (
 )
 from bandmorph.api.regions import pixel_count
 from bandmorph.errors import InputError
+from bandmorph.operators import limits
 from bandmorph.operators.expression import Mapped, Node
 from bandmorph.operators.footprints import Footprint, FootprintLike
 from bandmorph.operators.local import pixelwise, profiles
@@ -34,7 +36,7 @@ _LENGTHS = (2, 7, 12, 17, 22, 27, 32, 37, 42, 47, 52)
 
 def _check_rising(name: str, sizes: Sequence[int], labels: Sequence[object]) -> None:
     if len(set(labels)) < len(labels) or any(a > b for a, b in pairwise(sizes)):
-        listed = ", ".join(map(str, labels))
+        listed = textwrap.shorten(", ".join(map(str, labels)), 200)
         raise InputError(f"{name} must run from small to large, each once; got {listed}.")
 
 
@@ -89,6 +91,12 @@ def _profile(
     kind: str,
 ) -> ImageT:
     """`sizes` holds each size under its label."""
+    count = call.bands * (2 * len(sizes) + 1)
+    if kind != "summary" and count > limits.MOST_RESULT_BANDS:
+        raise InputError(
+            f"The profile would have {count:,} bands, and the limit is "
+            f"{limits.MOST_RESULT_BANDS:,}. Give fewer sizes or bands, or ask for its summary."
+        )
     above, below = ([opening(call.node, n, dual) for n in sizes.values()] for dual in (True, False))
     levels = (*above[::-1], call.node, *below)
     closings, openings = [f"closing_{n}" for n in sizes][::-1], [f"opening_{n}" for n in sizes]

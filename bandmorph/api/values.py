@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bandmorph.errors import InputError
+from bandmorph.errors import InputError, quoted
+from bandmorph.operators import limits
 from bandmorph.operators.footprints import Footprint, as_footprint
 from bandmorph.operators.orders import Order
 from bandmorph.pipeline.runtime.clusters.sizes import size_in_bytes
@@ -36,7 +37,7 @@ def suggestion(word: str, known: Iterable[str], what: str) -> str:
 def described(value: object) -> str:
     if isinstance(value, Mapping | list | tuple):
         return "keys with values" if isinstance(value, Mapping) else "a list"
-    return "nothing" if value is None or value == "" else f"{value!r:.80}"
+    return "nothing" if value is None or value == "" else quoted(value)
 
 
 def text(value: object) -> str:
@@ -82,6 +83,15 @@ def above_zero(read: Callable[[object], float]) -> Callable[[object], float]:
         return found
 
     return checked
+
+
+def count_up_to(most: int) -> Kind:
+    def read(value: object) -> int:
+        if (found := COUNT.read(value)) > most:
+            raise InputError(f"Expected a number up to the limit of {most:,}; got {quoted(found)}.")
+        return found
+
+    return Kind(read, COUNT.schema | {"maximum": most})
 
 
 def _flag(value: object) -> bool:
@@ -163,6 +173,13 @@ def path(value: object) -> str:
     return found if "/" in found else found.replace("\\", "/")  # as typed on Windows
 
 
+def _paths(value: object) -> list[str]:
+    """Inputs may be more than the items of other lists."""
+    if isinstance(value, list | tuple | np.ndarray) and len(value):
+        return list(map(path, value))
+    return list(map(path, [value] if isinstance(value, str) else _items(value)))
+
+
 def _names(words: str) -> list[str]:
     return [name for name in re.split("[,;]", words) if name.strip()]
 
@@ -187,12 +204,12 @@ def _numbers(words: str) -> list[str]:
 
 def _items(value: object, split: Callable[[str], list[str]] = _names) -> Sequence[object]:
     if isinstance(value, str):
-        found: Sequence[object] = split(re.sub(r"^\((.*)\)$|^\[(.*)\]$", r"\1\2", text(value)))
+        found: Iterable[object] = split(re.sub(r"^\((.*)\)$|^\[(.*)\]$", r"\1\2", text(value)))
     else:
-        found = list(value) if isinstance(value, list | tuple | range | np.ndarray) else [value]
-    if not found:
+        found = value if isinstance(value, list | tuple | range | np.ndarray) else [value]
+    if not (items := limits.listed("The list", found)):
         raise InputError("The list is empty. Give at least one value.")
-    return found
+    return items
 
 
 def _footprints(value: object) -> list[object]:
@@ -203,7 +220,8 @@ def _footprints(value: object) -> list[object]:
                 f'{second} may be the angle of {first}, or the next size. Write "{first},{second}" '
                 f'or "{first},0", in quotes.'
             )
-    return [_footprint(item) for item in items]
+    with limits.one_request():
+        return [_footprint(item) for item in items]
 
 
 def choice(choices: Sequence[object]) -> Kind:
@@ -237,10 +255,7 @@ def list_of(kind: Kind, split: Callable[[str], list[str]] = _names) -> Kind:
 
 TEXT = Kind(text, _STRING)
 PATH = Kind(path, _STRING)
-PATHS = Kind(
-    lambda value: list(map(path, [value] if isinstance(value, str) else _items(value))),
-    _list_schema(_STRING),
-)
+PATHS = Kind(_paths, _list_schema(_STRING))
 RASTER = Kind(os.fspath, _STRING)
 SIZE = Kind(_size, _STRING)
 FLAG = Kind(_flag, {"type": "boolean"})

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from bandmorph.api import values
 from bandmorph.cli import options
 from bandmorph.errors import InputError
+from bandmorph.io.storage.limits import BANDS
 
 if TYPE_CHECKING:
     import numpy as np
@@ -47,8 +48,8 @@ def add_commands(commands: options.Commands) -> None:
 def _kinds(arguments: argparse.Namespace) -> list[tuple[int, "np.dtype"]]:
     import numpy as np
 
-    if not all(isinstance(count, int) and count > 0 for count in arguments.bands or ()):
-        raise InputError("--bands takes numbers of bands, such as 3,4.")
+    if not all(isinstance(count, int) and 0 < count <= BANDS for count in arguments.bands or ()):
+        raise InputError(f"--bands takes numbers of bands up to {BANDS:,}, such as 3,4.")
     try:
         dtypes = [np.dtype(name) for name in ([arguments.dtype] if arguments.dtype else _SENSORS)]
     except TypeError:

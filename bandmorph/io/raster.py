@@ -1,7 +1,8 @@
 """An opened raster, before it becomes a DataArray: selecting, cropping, resampling, stacking."""
 
+import functools
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -74,7 +75,7 @@ def choose_bands(title: str, bands: Sequence[Band], wanted: Selection) -> list[i
     """The positions of bands that are given by name or by 1-based number."""
     if wanted is None:
         return list(range(len(bands)))
-    return [_find_band(title, bands, key) for key in wanted]
+    return list(map(_BandFinder(title, bands), wanted))
 
 
 def spellings_of(bands: Sequence[Band]) -> list[tuple[str, ...]]:
@@ -83,28 +84,47 @@ def spellings_of(bands: Sequence[Band]) -> list[tuple[str, ...]]:
     return common_names.spellings(common, [band.name for band in bands])
 
 
-def _find_band(title: str, bands: Sequence[Band], key: int | str) -> int:
-    text = str(key).strip()
-    exact = [at for at, band in enumerate(bands) if isinstance(key, str) and band.name == key]
-    matches = exact or [
-        at
-        for at, band in enumerate(bands)
-        if text.lower() in map(str.lower, band.aliases)
-        or (isinstance(key, str) and band.name and text.lower() == band.name.lower())
-    ]
-    if not matches and not text.isdecimal():
-        matches = [at for at, words in enumerate(spellings_of(bands)) if text.lower() in words]
-    if len(matches) == 1:
-        return matches[0]
-    if matches:
-        raise InputError(f"{title} has {len(matches)} bands named {key!r}. Select by number.")
-    has_own_numbers = any(alias.isdecimal() for band in bands for alias in band.aliases)
-    if text.isdecimal() and 1 <= int(text) <= len(bands) and not has_own_numbers:
-        return int(text) - 1
-    choices = [] if has_own_numbers else [f"the numbers 1 to {len(bands)}"]
-    if names := [band.name for band in bands if band.name]:
-        choices.append(", ".join(names[:30]) + (", ..." if len(names) > 30 else ""))
-    raise InputError(f"{title} has no band {key!r}. Choose from {' or '.join(choices)}.")
+def _positions(words: Iterable[Iterable[str]]) -> dict[str, list[int]]:
+    """For each word, the bands that have it."""
+    found: dict[str, list[int]] = {}
+    for at, own in enumerate(words):
+        for word in set(own):
+            found.setdefault(word, []).append(at)
+    return found
+
+
+class _BandFinder:
+    """Looks bands up in a time that does not grow with their number."""
+
+    def __init__(self, title: str, bands: Sequence[Band]) -> None:
+        self._title, self._bands = title, bands
+        self._exact = _positions([band.name] for band in bands)
+        self._aliases = _positions(map(str.lower, band.aliases) for band in bands)
+        self._loose = _positions(map(str.lower, filter(None, (b.name, *b.aliases))) for b in bands)
+        self._has_own_numbers = any(map(str.isdecimal, self._aliases))
+
+    @functools.cached_property
+    def _spelled(self) -> dict[str, list[int]]:
+        return _positions(spellings_of(self._bands))
+
+    def __call__(self, key: int | str) -> int:
+        title, bands, word = self._title, self._bands, str(key).strip().lower()
+        if isinstance(key, str):
+            matches = self._exact.get(key) or self._loose.get(word, [])
+        else:
+            matches = self._aliases.get(word, [])
+        if not matches and not word.isdecimal():
+            matches = self._spelled.get(word, [])
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
+            raise InputError(f"{title} has {len(matches)} bands named {key!r}. Select by number.")
+        if word.isdecimal() and 1 <= int(word) <= len(bands) and not self._has_own_numbers:
+            return int(word) - 1
+        choices = [] if self._has_own_numbers else [f"the numbers 1 to {len(bands)}"]
+        if names := [band.name for band in bands if band.name]:
+            choices.append(", ".join(names[:30]) + (", ..." if len(names) > 30 else ""))
+        raise InputError(f"{title} has no band {key!r}. Choose from {' or '.join(choices)}.")
 
 
 def _require_transform(raster: Raster, option: str) -> Affine:

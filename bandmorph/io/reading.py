@@ -1,6 +1,7 @@
 """`read`: any input as a lazy DataArray."""
 
 import enum
+import itertools
 import math
 import operator
 from collections.abc import Iterable, Sequence
@@ -13,6 +14,7 @@ from bandmorph.errors import InputError, warn_of
 from bandmorph.io.detection import SourceLike, as_raster, identify
 from bandmorph.io.metadata.bands import replace_nodata
 from bandmorph.io.raster import crop, harmonized
+from bandmorph.io.storage import limits
 
 
 class _Default(enum.Enum):
@@ -103,7 +105,10 @@ def read(
 
 
 def _listed(value: int | str | Iterable[int | str], option: str) -> list[int | str]:
-    items = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    given = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    items = list(itertools.islice(given, limits.BANDS + 1))
+    if len(items) > limits.BANDS:
+        raise InputError(f"The list of {option} is over the limit of {limits.BANDS:,}. Name fewer.")
     if not items:
         raise InputError(f"The list of {option} is empty. Name at least one, or leave it out.")
     return [str(item) if isinstance(item, str) else item for item in items]

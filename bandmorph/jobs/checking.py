@@ -16,6 +16,7 @@ from bandmorph.io.output.destination import CODECS
 from bandmorph.jobs import keys, templates
 from bandmorph.jobs.documents import Place
 from bandmorph.jobs.keys import Key
+from bandmorph.operators import limits
 from bandmorph.operators.orders import Order, OrderLike, as_order
 from bandmorph.pipeline.runtime.clusters.options import ClusterOptions
 from bandmorph.pipeline.runtime.clusters.sizes import SlurmOptions
@@ -94,7 +95,8 @@ class Checker:
 
     def _faultless(self, check: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         try:
-            job = check()
+            with limits.one_request():
+                job = check()
         except _EnoughError:
             self._faults.append("There may be more.")
         if self._faults:
@@ -196,7 +198,7 @@ class Checker:
         if not listed:
             raise InputError("There is no step. Give at least one, such as median.")
         found = []
-        for step, here in listed:
+        for step, here in limits.listed("The list", listed):
             with self._at(here):
                 found.append(self._step(step, here))
         return found

@@ -10,14 +10,17 @@ from bandmorph.jobs import attempts, report
 from bandmorph.jobs.report import Outcome
 from bandmorph.jobs.scene_run import SceneRun
 from bandmorph.jobs.tasks import SceneTask
+from bandmorph.operators import limits
 from bandmorph.pipeline.runtime.runners import Runner, Threads
 
 _MOST_WITNESSES = 5
+_MOST_TRIED = 256  # steps. Trying costs as much as planning, which finds any later fault.
 
 
+@limits.one_request()
 def _fault(task: SceneTask, image: object) -> tuple[int, str] | None:
     """The first step that refuses, and why. The image stands in for any second raster."""
-    for number, step in enumerate(task.steps):
+    for number, step in enumerate(task.steps[:_MOST_TRIED]):
         try:
             image = step.without_fitting.apply(image, lambda _, stand_in=image: stand_in)  # type: ignore[misc]
         except InputError as error:

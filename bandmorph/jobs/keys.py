@@ -51,10 +51,12 @@ def of_step(operator: str) -> dict[str, Key]:
 
 # These reach Slurm's job script, so they can hold nothing that a shell would read.
 _SLURM_NAME = values.matching(r"\w[\w.,+@-]*", "general")
+MOST_OF_SLURM = 2**16  # jobs, and cores of each
+_SLURM_COUNT = values.count_up_to(MOST_OF_SLURM)
 SLURM = {
-    "cores": Key(values.COUNT, "The cores of each job. It runs a worker on each.", True),
+    "cores": Key(_SLURM_COUNT, "The cores of each job. It runs a worker on each.", True),
     "memory": Key(values.SIZE, "The memory of each job, such as 32GiB.", True),
-    "jobs": Key(values.COUNT, "How many jobs to submit (default: 1)."),
+    "jobs": Key(_SLURM_COUNT, "How many jobs to submit (default: 1)."),
     "queue": Key(_SLURM_NAME, "The partition."),
     "account": Key(_SLURM_NAME, "The account to charge."),
     "walltime": Key(values.matching(r"(\d+-)?\d+(:\d\d){0,2}", "04:00:00"), "Each job's limit."),

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from bandmorph.api import OPERATORS
 from bandmorph.api.arguments import rasters_among
+from bandmorph.errors import InputError
 from bandmorph.io.output import Destination
 from bandmorph.jobs.reading import Reading
+from bandmorph.operators import limits
 from bandmorph.operators.orders import as_order
 from bandmorph.pipeline.arrays import provenance
 from bandmorph.pipeline.arrays.calls import deferred
@@ -74,6 +76,12 @@ class SceneRun:
         )
         self._first_step: dict[str, Any] = {}
         self.dates = self._open()
+        steps, bands = len(request.steps), self.dates[0].shape[-3]
+        if steps * bands > limits.MOST_BAND_STEPS:
+            raise InputError(
+                f"{steps:,} steps on {bands:,} bands are over the limit of "
+                f"{limits.MOST_BAND_STEPS:,} for their product. Split the job, or select bands."
+            )
         self._preview = None
         if request.preview:
             from bandmorph.plot.preview import Preview
@@ -102,6 +110,7 @@ class SceneRun:
         return sum(date.size // date.shape[-3] for date in self.dates)
 
     @functools.cached_property
+    @limits.one_request()
     def result(self) -> xr.DataArray:
         """The lazy result of all steps. The first to use the job's order fits it for the rest."""
         image: Any = self.scene

@@ -3,12 +3,15 @@
 import dataclasses
 import functools
 import hashlib
+import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bandmorph._stored_names import stored_as, stored_name
+from bandmorph.errors import InputError
+from bandmorph.operators import limits
 from bandmorph.operators.footprints import Footprint
 from bandmorph.operators.orders import Order
 
@@ -88,15 +91,51 @@ class Node:
         fields = (getattr(self, field.name) for field in dataclasses.fields(self))
         return digest(type(self), *fields)
 
+    @functools.cached_property
+    def depth(self) -> int:
+        """The most primitives in sequence that lead here."""
+        return max((source.depth + 1 for source in self.sources), default=0)
+
+    @functools.cached_property
+    def origins(self) -> tuple["Node", ...]:
+        """The inputs behind this node, as it first needs them."""
+        return origins_of(self.sources)
+
+    @functools.cached_property
+    def has_rounds(self) -> bool:
+        """Whether it, or a node behind it, converges by rounds."""
+        own = getattr(self, "rounds", None) is not None
+        return own or any(source.has_rounds for source in self.sources)
+
     def __post_init__(self) -> None:
-        # Filled now, so that a long chain never recurses.
-        _ = self.token, self.spectrum, self.marking
+        # Filled now, so that a long chain neither recurses nor is walked again at each step.
+        _ = self.token, self.spectrum, self.marking, self.origins, self.has_rounds
+        if self.depth > limits.LONGEST_CHAIN:
+            raise InputError(
+                f"This image takes over {limits.LONGEST_CHAIN:,} windows and reconstructions in "
+                "sequence, which is the limit. Write it part of the way, and go on from that file."
+            )
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """Pickle recurses, so it is first handed the nodes 2^k, ..., 2 and 1 steps behind.
+
+        2^k divides the depth. A chain then nests by the logarithm of its length.
+        """
+        behind = [self]
+        for _ in range(self.depth & -self.depth):
+            behind.append(max(behind[-1].sources, key=lambda node: node.depth))
+        first = (behind[1 << k] for k in reversed(range((len(behind) - 1).bit_length())))
+        return _blank, (type(self), *first), vars(self)
 
     def __hash__(self) -> int:
         return hash(self.token)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Node) and self.token == other.token
+
+
+def _blank(kind: type[Node], *_: Node) -> Node:
+    return object.__new__(kind)
 
 
 @stored_as("bandmorph.operators.expression.Input")
@@ -202,6 +241,12 @@ class Mapped(Node):
     @functools.cached_property
     def marking(self) -> Marking | None:
         return None if self.changes else self.inputs[0].marking
+
+
+def origins_of(nodes: Sequence[Node]) -> tuple[Node, ...]:
+    """The inputs that some nodes are or need, in the sequence of `walk`."""
+    each = [node.origins or (node,) for node in nodes]
+    return each[0] if len(each) == 1 else tuple(dict.fromkeys(itertools.chain(*each)))
 
 
 def walk(targets: Iterable[Node], stop: Callable[[Node], bool] = lambda node: False) -> list[Node]:

@@ -11,9 +11,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from bandmorph.errors import InputError
+from bandmorph.errors import InputError, quoted
+from bandmorph.operators import limits
 
-LARGEST_SIDE = 8191
 _LENGTH = re.compile(r"(\d+\.?\d*|\.\d+)(m|km|px)?")
 _METRES = {"m": 1.0, "km": 1000.0}
 _SLACK = 1e-9  # keeps "disk:30m" on 10 m pixels at radius 3 despite rounding in the transform
@@ -108,25 +108,29 @@ class Footprint:
 FootprintLike: TypeAlias = int | str | Footprint | np.ndarray | Sequence[Sequence[int]]
 
 
-def _from_array(array: np.ndarray, name: str) -> Footprint:
+def _from_array(array: np.ndarray) -> Footprint:
     edges = np.diff(array, axis=1, prepend=False, append=False)
+    limits.count_runs(int(np.count_nonzero(edges)) // 2)
     rows, columns = np.nonzero(edges)
     starts, stops = columns[::2], columns[1::2]
-    table = np.stack(
-        [rows[::2] - array.shape[0] // 2, starts - array.shape[1] // 2, stops - starts]
-    )
-    return Footprint(name, tuple(Chord(*chord) for chord in table.T.tolist()))
+    top, left = array.shape[0] // 2, array.shape[1] // 2
+    return _from_runs("custom", rows[::2] - top, starts - left, stops - starts)
+
+
+def _from_runs(name: str, *columns: np.ndarray) -> Footprint:
+    return Footprint(name, tuple(map(Chord, *(column.tolist() for column in columns))))
 
 
 def _checked(side: float) -> int:
-    if not 1 <= side <= LARGEST_SIDE:
-        raise ValueError(f"its sides must be from 1 to {LARGEST_SIDE} pixels")
+    if not 1 <= side <= limits.LARGEST_SIDE + 2 * _SLACK:
+        raise ValueError(f"its sides must be from 1 to {limits.LARGEST_SIDE} pixels")
     return int(side)
 
 
 def _rectangle(height: float, width: float) -> Footprint:
     rows, columns = _checked(height), _checked(width)
     name = f"square:{rows}" if rows == columns else f"rectangle:{rows}x{columns}"
+    limits.count_runs(rows)
     top = -(rows // 2)
     return Footprint(name, tuple(Chord(top + y, -(columns // 2), columns) for y in range(rows)))
 
@@ -134,6 +138,7 @@ def _rectangle(height: float, width: float) -> Footprint:
 def _by_radius(shape: str, down: float, across: float) -> Footprint:
     """A disk, diamond or cross, with a radius in rows and one in columns."""
     reach = _checked(2 * down + 1 + _SLACK) // 2, _checked(2 * across + 1 + _SLACK) // 2
+    limits.count_runs(2 * reach[0] + 1)
     chords = []
     for y in range(-reach[0], reach[0] + 1):
         along = abs(y) / down if y else 0.0
@@ -156,21 +161,21 @@ def _line(length: float, angle: float) -> Footprint:
     slope = np.array([-up, right]) / (right if abs(right) >= abs(up) - _SLACK else -up)
     exact = np.outer(slope, np.arange(count) - count // 2)
     rows, columns = (np.sign(exact) * np.floor(np.abs(exact) + 0.5 + _SLACK)).astype(int)
-    dy, dx = np.abs(rows).max(), np.abs(columns).max()
-    array = np.zeros((2 * dy + 1, 2 * dx + 1), bool)
-    array[rows + dy, columns + dx] = True
-    return _from_array(array, f"line:{count},{angle:.10g}")
+    sequence = np.lexsort((columns, rows))
+    rows, first, lengths = np.unique(rows[sequence], return_index=True, return_counts=True)
+    limits.count_runs(len(rows))
+    return _from_runs(f"line:{count},{angle:.10g}", rows, columns[sequence][first], lengths)
 
 
 def _in_pixels(text: str, pixel_size: PixelSize, whole: bool = False) -> tuple[float, float]:
     """A length as a number of rows and as a number of columns."""
     match = _LENGTH.fullmatch(text)
     if match is None:
-        raise ValueError(f"{text!r} is not a length such as 5 or 30m")
-    value = float(match[1])
+        raise ValueError(f"{quoted(text)} is not a length such as 5 or 30m")
+    value = min(float(match[1]), 1e100)  # finite, so that it is refused for its size
     if match[2] not in _METRES:
         if whole and not value.is_integer():
-            raise ValueError(f"{text!r} is not a whole number of pixels")
+            raise ValueError(f"{quoted(text)} is not a whole number of pixels")
         return value, value
     down, across = (round(value * _METRES[match[2]] / size, 7) for size in pixel_size())
     return (max(1, int(down + 0.5)), max(1, int(across + 0.5))) if whole else (down, across)
@@ -231,22 +236,28 @@ def as_footprint(spec: FootprintLike, pixel_size: PixelSize = _no_pixel_size) ->
             return _parse(str(spec), pixel_size)
         except InputError:
             raise
-        except ValueError as error:
+        except (ValueError, OverflowError) as error:
             raise InputError(
-                f"Bad footprint {spec!r}: {error}. Examples: 5, disk:3, rectangle:3x7, line:9,45."
+                f"Bad footprint {quoted(spec)}: {error}. Examples: 5, disk:3, rectangle:3x7, "
+                "line:9,45."
             ) from None
     try:
         array = np.asarray(spec)
     except ValueError:
         array = np.empty(0)
+    if array.size > limits.MOST_CELLS:
+        raise InputError(
+            f"The footprint has {array.size:,} cells, and the limit is {limits.MOST_CELLS:,}. "
+            "Give a smaller one."
+        )
     if array.ndim != 2 or array.dtype.kind not in "biuf" or not np.isin(array, (0, 1)).all():
         raise InputError(
             "A footprint is a whole number, a name such as 'disk:3', or a 2-D array of booleans; "
-            f"got {spec!r:.60}."
+            f"got {quoted(spec)}."
         )
     if not array.any():
         raise InputError("The footprint is all false. Set at least one of its pixels.")
-    return _from_array(array.astype(bool), "custom")
+    return _from_array(array.astype(bool))
 
 
 def footprint(spec: FootprintLike, *, pixel_size: float | None = None) -> Footprint:

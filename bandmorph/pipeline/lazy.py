@@ -140,9 +140,9 @@ class _Builder:
         names = tuple(array.name for array in self.arrays.values())
         self._salt = digest(grid.extra, grid.rows, grid.columns, by_rounds, names)
         self._by_rounds = by_rounds
-        self.spill = self._spill()
 
-    def _spill(self) -> Spill:
+    @functools.cached_property
+    def spill(self) -> Spill:
         """Nothing waits between passes if there is one tile, and what is in memory fits there."""
         nodes = [node for node in walk(self.recipe.targets) if isinstance(node, GlobalOperator)]
         image = max(self.recipe.inputs.items(), key=lambda item: item[0].pixel_bytes)[1].array

@@ -48,7 +48,7 @@ def band_metadata(
         columns["band_color"] = _strings([band.color for band in bands])
     if any(band.units for band in bands):
         columns["band_units"] = _strings([band.units for band in bands])
-    if any(band.common_name not in _evident(band) for band in bands):
+    if any(band.common_name and band.common_name != _evident(band) for band in bands):
         columns["band_common_name"] = _strings([band.common_name for band in bands])
     units = next((band.wavelength_units for band in bands if band.wavelength), "")
     for name in ("wavelength", "fwhm"):
@@ -61,9 +61,9 @@ def band_metadata(
     return {k: xr.Variable((dim,), values, about.get(k)) for k, values in columns.items()}, attrs
 
 
-def _evident(band: Band) -> tuple[str, ...]:
-    """The common names that need no stating, since the band by itself gives them."""
-    return "", with_common_names([replace(band, common_name="")])[0].common_name
+def _evident(band: Band) -> str:
+    """The common name that needs no stating, since the band by itself gives it."""
+    return with_common_names([replace(band, common_name="")])[0].common_name
 
 
 def _in_units(band: Band, field: str, units: str) -> float:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -111,9 +111,13 @@ def own_labels(array: xr.DataArray) -> list[Any] | None:
     return band_labels(variables[dim]) if dim in variables else None
 
 
-def _labels(array: xr.DataArray) -> list[Any]:
+def _count(array: xr.DataArray) -> int:
     dim = raster_dims(array).band
-    return own_labels(array) or list(range(1, 2 if dim is None else array.sizes[dim] + 1))
+    return 1 if dim is None else array.sizes[dim]
+
+
+def _labels(array: xr.DataArray) -> list[Any]:
+    return own_labels(array) or list(range(1, _count(array) + 1))
 
 
 def _listed(key: str, value: Any) -> Any:
@@ -126,12 +130,13 @@ def _listed(key: str, value: Any) -> Any:
 
 
 def _for_each_band(array: xr.DataArray, key: str, value: Any) -> list[Any] | None:
-    count, labels = len(_labels(array)), own_labels(array)
+    count = _count(array)
     if key == "missing_value" and isinstance(value, list | tuple):
         value = value[0] if value else None
     if not isinstance(value, list | tuple):
         return [value] * count
     # rioxarray lists every band of the file, whichever were selected since.
+    labels = own_labels(array)
     numbered = labels and all(isinstance(n, int) and 1 <= n <= len(value) for n in labels)
     if labels and numbered and key in _LISTS_OF_THE_FILE:
         return [value[label - 1] for label in labels]
@@ -149,7 +154,7 @@ def _per_band(array: xr.DataArray, *keys: str) -> list[Any] | None:
             (raster_dims(array).band,),
         )
         if coordinate is not None and is_along_bands and key in (*BAND_COORDS, *_FOREIGN_COORDS):
-            return np.broadcast_to(coordinate.to_numpy(), len(_labels(array))).tolist()
+            return np.broadcast_to(coordinate.to_numpy(), _count(array)).tolist()
         value = None if key in _FOREIGN_COORDS else _listed(key, array.attrs.get(key))
         if value is not None and (values := _for_each_band(array, key, value)):
             return values
@@ -183,14 +188,22 @@ def nodata_of(array: xr.DataArray) -> tuple[Nodata, ...]:
     # xarray moves the fill value to the encoding when it turns such pixels into NaN.
     decoded = any(array.encoding.get(key) is not None for key in ("_FillValue", "missing_value"))
     if decoded and array.dtype.kind == "f" and "_FillValue" not in array.attrs:
-        values = _per_band(array, "band_nodata") or [math.nan] * len(_labels(array))
-    return tuple(as_nodata(value, array.dtype) for value in values or [None] * len(_labels(array)))
+        values = _per_band(array, "band_nodata") or [math.nan] * _count(array)
+    return _numbers(values, array.dtype) if values else (None,) * _count(array)
+
+
+def _numbers(values: Sequence[object], dtype: DTypeLike) -> tuple[Nodata, ...]:
+    if all(value is values[0] for value in values):  # as from an attribute
+        return (as_nodata(values[0], dtype),) * len(values)
+    return tuple(as_nodata(value, dtype) for value in values)
 
 
 def _floats(array: xr.DataArray, default: float, *keys: str) -> tuple[float, ...]:
-    values = _per_band(array, *keys) or [default] * len(_labels(array))
-    numbers = (as_nodata(value, np.float64) for value in values)
-    return tuple(default if number is None else number for number in numbers)
+    if not (values := _per_band(array, *keys)):
+        return (default,) * _count(array)
+    if all(type(value) is float for value in values):
+        return tuple(values)
+    return tuple(default if number is None else number for number in _numbers(values, np.float64))
 
 
 def scales_of(array: xr.DataArray) -> tuple[float, ...]:
@@ -203,7 +216,7 @@ def offsets_of(array: xr.DataArray) -> tuple[float, ...]:
 
 
 def units_of(array: xr.DataArray) -> tuple[str, ...]:
-    units = _per_band(array, "band_units", "units") or [""] * len(_labels(array))
+    units = _per_band(array, "band_units", "units") or [""] * _count(array)
     return tuple(str(unit or "") for unit in units)
 
 
@@ -215,32 +228,35 @@ def color_interpretation_of(array: xr.DataArray) -> tuple[str, ...] | None:
 
 def common_names_of(array: xr.DataArray) -> tuple[str, ...]:
     """A name such as "nir" for each band, or "" if it has none."""
-    names = band_names(array) or [""] * len(_labels(array))
+    names = band_names(array) or [""] * _count(array)
     stated = _per_band(array, "band_common_name", "common_name") or [""] * len(names)
     colors = color_interpretation_of(array) or [""] * len(names)
-    bands = (
-        Band(0, name, color=color, common_name=common if isinstance(common, str) else "")
-        for name, color, common in zip(names, colors, stated, strict=True)
+    return _common_names(names, colors, stated)
+
+
+def _common_names(
+    names: Sequence[str], colors: Iterable[str], stated: Iterable[object]
+) -> tuple[str, ...]:
+    """As stated, else by the name, else by the colour of a band that has no name."""
+    implied = common_names.implied_by(names)
+    return tuple(
+        (isinstance(own, str) and own) or by_name or (color if color in RGB and not name else "")
+        for name, color, own, by_name in zip(names, colors, stated, implied, strict=True)
     )
-    return tuple(band.common_name for band in with_common_names(list(bands)))
 
 
 def with_common_names(bands: Sequence[Band]) -> list[Band]:
     """The bands of a scene, each with the common name that it has or that can be told."""
-    implied = common_names.implied_by([band.name for band in bands])
+    columns = ([getattr(band, key) for band in bands] for key in ("name", "color", "common_name"))
     return [
-        replace(band, common_name=band.common_name or by_name or _colour_of_unnamed(band))
-        for band, by_name in zip(bands, implied, strict=True)
+        band if band.common_name == name else replace(band, common_name=name)
+        for band, name in zip(bands, _common_names(*columns), strict=True)
     ]
-
-
-def _colour_of_unnamed(band: Band) -> str:
-    return band.color if not band.name and band.color in RGB else ""
 
 
 def _spectral(array: xr.DataArray, *keys: str) -> list[float | None]:
     numbers = (as_nodata(value, np.float64) for value in _per_band(array, *keys) or ())
-    return [n if n == n else None for n in numbers] or [None] * len(_labels(array))
+    return [n if n == n else None for n in numbers] or [None] * _count(array)
 
 
 def _wavelengths(array: xr.DataArray) -> tuple[list[float | None], list[str]]:
@@ -251,7 +267,7 @@ def _wavelengths(array: xr.DataArray) -> tuple[list[float | None], list[str]]:
             units = array.coords[key].attrs.get("units", usual)
             each = _per_band(array, "wavelength_units") or [units] * len(values)
             return values, [str(units or unit) for unit in each]
-    return _spectral(array), [""] * len(_labels(array))
+    return _spectral(array), [""] * _count(array)
 
 
 def nbits_of(array: xr.DataArray) -> int | None:

@@ -1,5 +1,6 @@
 """Common names of bands, such as "nir", in the words of STAC's electro-optical extension."""
 
+import functools
 import re
 from collections.abc import Sequence
 
@@ -20,6 +21,7 @@ _RED_EDGE = ("B05", "B06", "B07", "B8A")
 
 NUMBERED = re.compile(r"B\d+[A-Z]?", re.IGNORECASE)
 SIZE_SUFFIX = re.compile(r"(?<=.)[_-]R?(\d+)m$", re.IGNORECASE)  # As in B08_10m.
+_kept = functools.lru_cache(8)  # each step of a chain asks again, for all of its bands
 
 
 def _unsized(name: str) -> str:
@@ -57,7 +59,12 @@ def _are_sentinel_2s(names: Sequence[str]) -> bool:
 
 def implied_by(names: Sequence[str]) -> list[str]:
     """The common name that each of a scene's band names stands for, or ""."""
-    names = list(map(_unsized, names))
+    return list(_implied_by(tuple(names)))
+
+
+@_kept
+def _implied_by(given: tuple[str, ...]) -> list[str]:
+    names = list(map(_unsized, given))
     padded = list(map(_padded, names))
     by_sensor = _LANDSAT_8 if "SR_B6" in padded else {}  # earlier Landsats have no such band
     if _are_sentinel_2s(names):
@@ -67,6 +74,11 @@ def implied_by(names: Sequence[str]) -> list[str]:
 
 def spellings(common_names: Sequence[str], names: Sequence[str]) -> list[tuple[str, ...]]:
     """For each band, the words in lower case that select it besides its own name."""
+    return list(_spellings(tuple(common_names), tuple(names)))
+
+
+@_kept
+def _spellings(common_names: tuple[str, ...], names: tuple[str, ...]) -> list[tuple[str, ...]]:
     # The B08 of B08_10m or data_B08.
     cores = [_unsized(name).rpartition("_")[2].upper() for name in names]
     exact = [

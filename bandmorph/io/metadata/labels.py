@@ -9,6 +9,8 @@ import xarray as xr
 
 def as_text(label: object) -> str:
     """A label as a band's name: a date without its idle zeros, and a tuple as its parts."""
+    if type(label) is str:
+        return label
     if isinstance(label, tuple):
         return "_".join(map(as_text, label))
     if isinstance(label, bytes):

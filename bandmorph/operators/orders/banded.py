@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -78,7 +80,7 @@ class BandedOrder(Order):
     def bind(self, band_names: tuple[str, ...], dtype: DTypeLike, aliases: Aliases = ()) -> Self:
         bound = self
         if self.bands is not None:
-            positions = tuple(self._position(each, band_names, aliases) for each in self.bands)
+            positions = self._positions(self.bands, band_names, aliases)
             if len(set(positions)) < len(positions):
                 raise InputError(f"The order {str(self)!r} names a band twice. Name each once.")
             bound = replace(self, bands=positions)
@@ -90,17 +92,28 @@ class BandedOrder(Order):
             self._need(count == fitted, f"the {fitted} bands that it was fitted to", count)
         return bound
 
-    def _position(self, wanted: Band, names: tuple[str, ...], aliases: Aliases) -> int:
-        if isinstance(wanted, int):
-            found = [wanted] if 0 <= wanted < len(names) else []
-        else:
-            found = [i for i, name in enumerate(names) if name == wanted] or [
-                i for i, name in enumerate(names) if str(name).lower() == wanted.lower()
-            ]
-            found = found or [i for i, words in enumerate(aliases) if wanted.lower() in words]
+    def _positions(
+        self, wanted: Sequence[Band], names: tuple[str, ...], aliases: Aliases
+    ) -> tuple[int, ...]:
+        exact, loose, spelled = (defaultdict[str, list[int]](list) for _ in range(3))
+        for at, (name, words) in enumerate(zip_longest(names, aliases, fillvalue=())):
+            exact[str(name)].append(at)
+            loose[str(name).lower()].append(at)
+            for word in set(words):
+                spelled[word].append(at)
+
+        def found(band: Band) -> list[int]:
+            if isinstance(band, int):
+                return [band] if 0 <= band < len(names) else []
+            return exact[band] or loose[band.lower()] or spelled[band.lower()]
+
+        return tuple(self._only(found(band), band, names) for band in wanted)
+
+    def _only(self, found: list[int], wanted: Band, names: tuple[str, ...]) -> int:
         if len(found) == 1:
             return found[0]
-        named = f", or a name: {', '.join(map(str, names))}" if any(names) else ""
+        listed = ", ".join(map(str, names[:30])) + (", ..." if names[30:] else "")
+        named = f", or a name: {listed}" if any(names) else ""
         raise InputError(
             f"The order {str(self)!r} needs band {wanted!r}, but the image has "
             f"{'several' if found else 'none'} such. "
@@ -132,7 +145,7 @@ class BandedOrder(Order):
     def ranked(self, bands: int) -> tuple[int, ...]:
         """The chosen bands, then those that are carried along."""
         chosen = self.chosen(bands)
-        return chosen + tuple(each for each in range(bands) if each not in chosen)
+        return chosen + tuple(sorted(set(range(bands)) - set(chosen)))
 
     def scaling(self, count: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """The offset and stretch of each chosen band; 0 and 1 until they are known."""

@@ -43,8 +43,9 @@ class ScheduledOrder(LevelOrder):
 
         chosen, depth, level = self.chosen(bands), self.level_depth(dtype), self.level_type(dtype)
         unused = 8 * level.itemsize - depth
+        places = {each: place for place, each in enumerate(chosen)}
         schedule = _band_after_band(tuple(range(len(chosen))), unused) + [
-            (chosen.index(each), unused + bit) for each, bit in self.schedule(chosen, depth)
+            (places[each], unused + bit) for each, bit in self.schedule(chosen, depth)
         ]
         key = codec_key(schedule_codec(len(chosen), level, tuple(schedule)), self.levels)
         return KeyedCodec(bands, dtype, key, self.ranked(bands))
@@ -73,7 +74,7 @@ class BitmixOrder(ScheduledOrder):
         bound = super().bind(band_names, dtype, aliases)
         if self.priority is None:
             return bound
-        priority = self._position(self.priority, band_names, aliases)
+        (priority,) = self._positions([self.priority], band_names, aliases)
         if priority not in bound.chosen(len(band_names)):
             raise InputError(f"The order {str(self)!r} needs its priority band among its bands.")
         return replace(bound, priority=priority)

@@ -13,8 +13,8 @@ import numpy as np
 
 from bandmorph.errors import InputError, warn_of
 from bandmorph.operators.composition import BOOLEAN, Lattice
-from bandmorph.operators.connected.protocol import Rounds, wants_rounds
-from bandmorph.operators.expression import Mapped, Marked, Marking, Node, walk
+from bandmorph.operators.connected.protocol import Rounds
+from bandmorph.operators.expression import Mapped, Marked, Marking, Node
 from bandmorph.operators.footprints import Footprint, FootprintLike, as_footprint
 from bandmorph.operators.local import pixelwise
 from bandmorph.operators.orders import Order, as_order
@@ -136,13 +136,12 @@ class OperatorCall(Generic[ImageT]):
         masks = [self._input(mask) for mask in image.mask_coordinates().values()]
         masks += [] if image.masked is None else [self._input(~image.masked)]
         masks += [] if valid is None else [self._valid_mask(valid)]
-        nodata = tuple(
-            tuple(
-                sorted({number for value in values for number in representable(value, self.dtype)})
-            )
-            for values in zip(*nodatas, strict=True)
-        )
-        marking = Marking(nodata, self._rule, tuple(masks))
+        by_band = list(zip(*nodatas, strict=True))
+        stored = {
+            values: tuple(sorted({n for value in values for n in representable(value, self.dtype)}))
+            for values in set(by_band)
+        }
+        marking = Marking(tuple(map(stored.__getitem__, by_band)), self._rule, tuple(masks))
         return image.node if image.node.marking == marking else Marked(image.node, marking)
 
     def other(self, image: object, role: str) -> Node:
@@ -221,7 +220,7 @@ class OperatorCall(Generic[ImageT]):
         chunks = self._chunks or next(
             filter(None, (getattr(each.array, "chunks", None) for each in recipe.inputs.values()))
         )
-        by_rounds = not _deferring.get() and any(map(wants_rounds, walk([node])))
+        by_rounds = not _deferring.get() and node.has_rounds
         return lazy.as_dask(recipe, chunks[-2:], by_rounds)
 
     def result(self, node: Node, derived: Derived | None = None) -> ImageT:
@@ -232,7 +231,7 @@ class OperatorCall(Generic[ImageT]):
         if self._chunks is None and not isinstance(pixels, np.ndarray):
             pixels = pixels.compute()  # only a mask was lazy
         result = self.image.wrap(pixels, step, derived)
-        if derived is None:
+        if derived is None and self._options.get("nodata", FROM_METADATA) is not FROM_METADATA:
             result = self.image.with_nodata(result, self.nodata)
         if not isinstance(pixels, np.ndarray):
             from bandmorph.pipeline import lazy

@@ -94,7 +94,8 @@ class Image:
         if self.pixels.shape[-3] > limits.BANDS:  # kernels keep a vector of each on the stack
             raise InputError(
                 f"The image has {self.pixels.shape[-3]:,} bands, and the limit is "
-                f"{limits.BANDS:,}. If it is (y, x, band), pass channel_axis=-1."
+                f"{limits.BANDS:,}. Use fewer bands, or a profile of fewer sizes. If the image is "
+                "(y, x, band), pass channel_axis=-1."
             )
         self.extra, self.shape = self.pixels.shape[:-3], self.pixels.shape[-2:]
         self.node: Node

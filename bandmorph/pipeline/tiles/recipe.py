@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from bandmorph.errors import InputError
-from bandmorph.operators.expression import Input, Node, digest, replaced, walk
+from bandmorph.operators.expression import Input, Node, digest, origins_of, replaced
 from bandmorph.pipeline.tiles.grid import Tile, Window
 
 if TYPE_CHECKING:
@@ -114,7 +114,7 @@ class Recipe:
         shape: tuple[int, int],
     ) -> Recipe:
         """With just those of the `known` inputs that the targets need, as they first need them."""
-        return cls(targets, {n: known[n] for n in walk(targets) if n in known}, extra, shape)
+        return cls(targets, {n: known[n] for n in origins_of(targets) if n in known}, extra, shape)
 
     @classmethod
     def together(cls, recipes: Sequence[Recipe]) -> Recipe:
