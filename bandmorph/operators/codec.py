@@ -1,6 +1,7 @@
 """Codecs turn pixels into codes, planes of unsigned words that sort as the pixels do, and back."""
 
 import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -72,6 +73,11 @@ class Codec(ABC):
 
     def decode_into(self, planes: np.ndarray, out: np.ndarray) -> None:
         out[...] = self.decode(planes)
+
+    def working_memory(self, shape: tuple[int, int]) -> int:
+        """The bytes that encoding or decoding a block takes, besides its pixels and codes."""
+        copies = 0 if self.dtype.kind in "ub" else 2
+        return copies * self.bands * self.dtype.itemsize * math.prod(shape)
 
     def tables(self) -> Tables | None:
         """The tables there and back, or None unless encoding only shuffles bits between bands."""

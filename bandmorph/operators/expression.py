@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import itertools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from bandmorph._stored_names import stored_as, stored_name
 from bandmorph.errors import InputError
 from bandmorph.operators import limits
 from bandmorph.operators.footprints import Footprint
+from bandmorph.operators.needs import Shape, need_of
 from bandmorph.operators.orders import Order
 
 
@@ -38,6 +40,12 @@ def code_bytes(order: Order, spectrum: tuple[int, np.dtype]) -> int:
     codec = order.codec(*spectrum)
     size = codec.planes * codec.word.itemsize
     return 1 << (size - 1).bit_length() if size <= 8 else size
+
+
+def coding_memory(order: Order, spectrum: tuple[int, np.dtype], shape: Shape) -> int:
+    """The bytes of a block's codes, and of making them."""
+    words = -(-code_bytes(order, spectrum) // 8) * 8
+    return words * math.prod(shape) + order.codec(*spectrum).working_memory(shape)
 
 
 class Marking(NamedTuple):
@@ -80,6 +88,15 @@ class Node:
     def working_bytes(self) -> int:
         """The memory that computing a pixel takes besides."""
         return 2 * self.held_bytes + 32
+
+    def working_memory(self, shape: Shape) -> int:
+        """The same for a whole block, with all that does not follow its pixels."""
+        return self.working_bytes * math.prod(shape)
+
+    @property
+    def coded_by(self) -> Order | None:
+        """The order whose codes it reads and gives; None for pixels."""
+        return None
 
     @functools.cached_property
     def marking(self) -> Marking | None:
@@ -168,7 +185,7 @@ class Marked(Node):
 
     @property
     def working_bytes(self) -> int:
-        return 0
+        return 8
 
     @functools.cached_property
     def marking(self) -> Marking | None:
@@ -188,6 +205,10 @@ class _Window(Node):
         return code_bytes(self.order, self.spectrum)
 
     @property
+    def coded_by(self) -> Order | None:
+        return self.order
+
+    @property
     def reach(self) -> tuple[int, int]:
         return self.footprint.reach
 
@@ -200,15 +221,23 @@ class Extremum(_Window):
     high: bool
     fallback: Node | None
 
-    @property
-    def working_bytes(self) -> int:
-        return self.held_bytes
+    def working_memory(self, shape: Shape) -> int:
+        rows, columns = (
+            min(2 * n + 1, 2 * side) for n, side in zip(self.reach, shape, strict=True)
+        )
+        ring = (rows + 2) * (columns + min(2 * columns + 640, shape[1] + 256))
+        return self.held_bytes * ring + 4 * math.prod(shape)
 
 
 @stored_as("bandmorph.operators.expression.Rank")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Rank(_Window):
     quantile: float
+
+    def working_memory(self, shape: Shape) -> int:
+        side = max(40, 2 * max(self.reach))
+        sorted_blocks = 32 * side * (shape[1] + 2 * side) + 64 * self.footprint.size
+        return (2 * self.held_bytes + 56) * math.prod(shape) + sorted_blocks
 
 
 @stored_as("bandmorph.operators.expression.Mapped")
@@ -222,7 +251,7 @@ class Mapped(Node):
 
     function: Callable[..., np.ndarray]
     inputs: tuple[Node, ...]
-    arguments: tuple[object, ...] = ()
+    arguments: tuple[Any, ...] = ()
     window: tuple[int, int] = (0, 0)
     changes: tuple[int, np.dtype] | None = None
 
@@ -233,6 +262,10 @@ class Mapped(Node):
     @property
     def reach(self) -> tuple[int, int]:
         return self.window
+
+    def working_memory(self, shape: Shape) -> int:
+        stated = need_of(self.function)
+        return stated(self, shape) if stated else super().working_memory(shape)
 
     @functools.cached_property
     def spectrum(self) -> tuple[int, np.dtype]:

@@ -1,6 +1,7 @@
 """The area opening, and its dual."""
 
 import dataclasses
+import math
 from collections.abc import Iterator, Sequence
 
 from bandmorph._stored_names import stored_as
@@ -22,6 +23,20 @@ class AreaOpening(FloodFilter):
     @property
     def enough(self) -> int:
         return min(self.area, seams.NEVER)
+
+    def _events(self, border: int, pixels: int) -> int:
+        """An estimate. A region adds an event at each level at which it grows, until it is large
+        enough. On imagery, terrain and noise, that is within a fifth of its side from a border."""
+        grown = min(border * math.isqrt(self.area) // 5, pixels)
+        if (
+            bits := 8 * self.held_bytes // self._images
+        ) <= 16:  # few levels, of which sensors fill 12 bits
+            grown = min(grown, 2 * border + (16 << min(bits, 12)))
+        return border + grown
+
+    def working_memory(self, shape: tuple[int, int]) -> int:
+        seam = self.joining_memory(2 * sum(shape), math.prod(shape))
+        return super().working_memory(shape) + seam
 
     def flood(self, blocks: Sequence[Block], place: Place | None) -> Iterator[Flooded]:
         (source,) = blocks

@@ -17,6 +17,7 @@ from bandmorph.operators.kernels.codes.pointwise import POSITION_BITS, scatter
 from bandmorph.operators.orders import Order
 
 _FLOOD_BYTES = 72  # for each pixel of a flood that covers its whole tile
+_BASIN_BYTES = 12  # for the place and the owner of each pixel that waits
 
 # One image's codes, and what its flood left for other tiles, if there are any.
 Flooded = tuple[np.ndarray, tuple[seams.Seam, seams.Basins] | None]
@@ -46,8 +47,28 @@ class FloodFilter(GlobalOperator):
         return code_bytes(self.order, self.spectrum)
 
     @property
+    def coded_by(self) -> Order | None:
+        return self.order
+
+    @property
+    def _images(self) -> int:
+        return self.spectrum[0] if self.order.is_marginal else 1
+
+    @property
     def working_bytes(self) -> int:
-        return 5 * self.held_bytes + _FLOOD_BYTES
+        flood = 6 * self.held_bytes // self._images + _FLOOD_BYTES
+        return flood + (self._images > 1) * (2 * self.held_bytes + 3 * self.record_bytes)
+
+    @property
+    def record_bytes(self) -> int:
+        return self._images * _BASIN_BYTES + self.held_bytes
+
+    def joining_memory(self, border: int, pixels: int) -> int:
+        return (128 * self._images + 6 * self.held_bytes) * self._events(border, pixels)
+
+    def _events(self, border: int, pixels: int) -> int:
+        """How many events the seams of one image have."""
+        return border
 
     @property
     def enough(self) -> int:

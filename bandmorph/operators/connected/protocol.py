@@ -83,6 +83,16 @@ class GlobalOperator(Node, ABC):
     def working_bytes(self) -> int:
         """The memory that `draft` needs for each pixel."""
 
+    @property
+    def record_bytes(self) -> int:
+        """The most that a draft's notes, or its patch, hold for each pixel."""
+        return 0
+
+    def joining_memory(self, border: int, pixels: int) -> int:
+        """The bytes to reduce or solve the seams of parts with so many pixels, on shared borders
+        and in all."""
+        return (128 + 6 * self.held_bytes) * border
+
     @abstractmethod
     def draft(self, blocks: Sequence[Block], place: Place) -> Draft:
         """Run on one tile. There is a block for each of `sources`."""

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bandmorph._stored_names import stored_as
+from bandmorph.operators.expression import Mapped, coding_memory
 from bandmorph.operators.local import pixelwise
+from bandmorph.operators.needs import Shape, needs, per_pixel
 
 if TYPE_CHECKING:
     from bandmorph.operators.blocks import Block
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
 _STRIP_VALUES = 2**19  # so that the codes of all dates stay in cache
 
 
+@needs(per_pixel())
 @stored_as("bandmorph.operators.composite.bands_between")
 def bands_between(block: Block, start: int, stop: int) -> np.ndarray:
     return block.pixels[start:stop]
@@ -54,6 +57,18 @@ def _median_strip(
     return result.reshape(shape)
 
 
+def _strip_height(dates: int, bands: int, width: int) -> int:
+    return max(1, _STRIP_VALUES // (dates * bands * width))
+
+
+def _median_need(node: Mapped, shape: Shape) -> int:
+    dates, bands = len(node.inputs), node.spectrum[0]
+    strip = dates, shape[1] * min(_strip_height(dates, bands, shape[1]), shape[0])
+    copies = (2 * node.pixel_bytes + 24 * bands) * strip[0] * strip[1]
+    return copies + coding_memory(node.arguments[0], node.spectrum, strip)
+
+
+@needs(_median_need)
 @stored_as("bandmorph.operators.composite.median")
 def median(*arguments: Any) -> np.ndarray:
     """The median of blocks, which are followed by an order and each band's fill.
@@ -64,7 +79,7 @@ def median(*arguments: Any) -> np.ndarray:
     first = dates[0]
     codec = order.codec(first.bands, first.dtype).packed()
     out = np.empty((first.bands, *first.shape), first.dtype)
-    height = max(1, _STRIP_VALUES // (len(dates) * first.bands * first.shape[1]))
+    height = _strip_height(len(dates), first.bands, first.shape[1])
     for top in range(0, first.shape[0], height):
         rows = slice(top, top + height)
         out[:, rows] = _median_strip(dates, rows, codec, fills)

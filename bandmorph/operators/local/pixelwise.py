@@ -8,13 +8,16 @@ import numpy as np
 
 from bandmorph._stored_names import stored_as
 from bandmorph.errors import InputError
+from bandmorph.operators.expression import Mapped, coding_memory
 from bandmorph.operators.footprints import Footprint
+from bandmorph.operators.needs import Shape, needs, per_pixel
 from bandmorph.operators.orders import GraphOrder, Order
 
 if TYPE_CHECKING:
     from bandmorph.operators.blocks import Block
 
 
+@needs(per_pixel(more=1))
 @stored_as("bandmorph.operators.pixelwise.valid_of")
 def valid_of(block: Block, bands: int = 1) -> np.ndarray:
     """Where the block is valid, as an image of one band, or band by band."""
@@ -30,6 +33,7 @@ def keep_invalid(block: Block, pixels: np.ndarray, fill: float | None = None) ->
     return pixels
 
 
+@needs(per_pixel())
 @stored_as("bandmorph.operators.pixelwise.choose")
 def choose(otherwise: Block, chosen: Block, condition: Block) -> np.ndarray:
     return np.where(condition.pixels, chosen.pixels, otherwise.pixels)
@@ -42,11 +46,19 @@ def stand_in(image: Block, other: Block) -> np.ndarray:
     return np.where(both, other.pixels, image.pixels)
 
 
+@needs(lambda node, shape: 2 * coding_memory(node.arguments[0], node.inputs[0].spectrum, shape))
 @stored_as("bandmorph.operators.pixelwise.is_less")
 def is_less(first: Block, second: Block, order: Order) -> np.ndarray:
     return first.is_less(second, order)
 
 
+def _graph_need(node: Mapped, shape: Shape) -> int:
+    from bandmorph.operators.selection.window_filters import graph_memory
+
+    return graph_memory(node.arguments[0].array, node.spectrum[0], shape)
+
+
+@needs(_graph_need)
 @stored_as("bandmorph.operators.pixelwise.graph_filter")
 def graph_filter(block: Block, footprint: Footprint, order: GraphOrder, which: str) -> np.ndarray:
     from bandmorph.operators.selection.window_filters import graph_filter
@@ -57,6 +69,14 @@ def graph_filter(block: Block, footprint: Footprint, order: GraphOrder, which: s
     )
 
 
+def _median_need(node: Mapped, shape: Shape) -> int:
+    from bandmorph.operators.selection.window_filters import least_sum_memory
+
+    footprint, method = node.arguments
+    return least_sum_memory(footprint.array, node.spectrum[0], shape, 1 + (method == "ddf"))
+
+
+@needs(_median_need)
 @stored_as("bandmorph.operators.pixelwise.vector_median")
 def vector_median(block: Block, footprint: Footprint, method: str) -> np.ndarray:
     from bandmorph.operators.selection.window_filters import vector_median
@@ -96,6 +116,7 @@ def subtract(a: np.ndarray, b: np.ndarray, valid: np.ndarray | None) -> np.ndarr
     return result
 
 
+@needs(per_pixel(inputs=1, more=48))
 @stored_as("bandmorph.operators.pixelwise.difference")
 def difference(first: Block, second: Block, norm: bool) -> np.ndarray:
     a, b = first.pixels, second.pixels

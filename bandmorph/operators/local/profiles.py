@@ -14,6 +14,7 @@ import numpy as np
 from bandmorph._stored_names import stored_as
 from bandmorph.errors import InputError
 from bandmorph.operators.local import pixelwise
+from bandmorph.operators.needs import needs, per_pixel
 
 if TYPE_CHECKING:
     from bandmorph.operators.blocks import Block
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 _Distance = Callable[["Block", "Block"], np.ndarray]
 
 
+@needs(per_pixel(inputs=3))
 @stored_as("bandmorph.operators.profiles.stack")
 def stack(*levels: Block) -> np.ndarray:
     first = levels[0]
@@ -30,6 +32,7 @@ def stack(*levels: Block) -> np.ndarray:
     return out.reshape(-1, *first.shape)
 
 
+@needs(per_pixel(inputs=4, more=8))
 @stored_as("bandmorph.operators.profiles.differential")
 def differential(*levels: Block) -> np.ndarray:
     first = levels[0]
@@ -84,6 +87,7 @@ def _summary(levels: Sequence[Block], distance: _Distance, by_band: bool) -> np.
         )
 
 
+@needs(per_pixel(inputs=4, results=4))
 @stored_as("bandmorph.operators.profiles.summary_by_band")
 def summary_by_band(*levels: Block) -> np.ndarray:
     def distance(first: Block, second: Block) -> np.ndarray:
@@ -92,6 +96,7 @@ def summary_by_band(*levels: Block) -> np.ndarray:
     return _summary(levels, distance, by_band=True)
 
 
+@needs(per_pixel(inputs=4, results=1, more=80))
 @stored_as("bandmorph.operators.profiles.summary_of_vectors")
 def summary_of_vectors(*levels: Block) -> np.ndarray:
     return _summary(levels, lambda a, b: pixelwise.difference(a, b, norm=True), by_band=False)

@@ -47,6 +47,11 @@ class AdaptedOrder(BandedOrder):
     def fitting_window(self, footprint: NDArray[np.bool_] | None) -> NDArray[np.bool_]:
         return np.ones((3, 3), bool) if footprint is None else footprint
 
+    def _fitting_memory(self, sample: Sample) -> int:
+        bands, count = len(self.chosen(len(sample.pixels))), sample.pixels.shape[1]
+        copies = 1 if self.metric == "euclidean" else 3
+        return count * (8 * bands * copies + 48) + 16 * sample.neighbours.size + (32 << 20)
+
     def _learn(self, sample: Sample) -> Model:
         return learn(self.values(sample.pixels), sample, METRICS[self.metric])
 

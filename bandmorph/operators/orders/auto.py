@@ -41,13 +41,19 @@ class AutoOrder(BandedOrder):
     def fitting_window(self, footprint: NDArray[np.bool_] | None) -> NDArray[np.bool_]:
         return np.ones((3, 3), bool)
 
+    def _fitting_memory(self, sample: Sample) -> int:
+        bands, windows = len(self.chosen(len(sample.pixels))), min(len(sample.drawn), _WINDOWS)
+        return 9 * windows * (48 * bands + 96) + 48 * bands**2 + 12 * sample.neighbours.size
+
     def _learn(self, sample: Sample) -> Model:
-        values = self.values(sample.pixels)
         windows = np.column_stack([sample.drawn, sample.neighbours])
         windows = windows[(windows >= 0).all(axis=1)]
-        if len(windows) < _FEWEST_WINDOWS or len(values) == 1:
+        if len(windows) < _FEWEST_WINDOWS or len(self.chosen(len(sample.pixels))) == 1:
+            values = self.values(sample.pixels)
             return _model(_describe(values, values - values.mean(axis=1, keepdims=True)))
-        return _fit(values[:, windows[:: -(-len(windows) // _WINDOWS)]])
+        windows = windows[:: -(-len(windows) // _WINDOWS)]
+        places = np.arange(windows.size).reshape(windows.shape)
+        return _fit(self.values(sample.pixels[:, windows.ravel()])[:, places])
 
     def _key(self, bands: int, dtype: np.dtype) -> SortKey:
         from bandmorph.operators.kernels.keys.scalars import sortable

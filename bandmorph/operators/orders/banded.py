@@ -155,7 +155,8 @@ class BandedOrder(Order):
 
     def values(self, pixels: NDArray) -> NDArray[np.float64]:
         """The chosen bands of (band, n) pixels as floats, offset and stretched."""
-        values = np.ascontiguousarray(pixels[list(self.chosen(len(pixels)))], np.float64)
+        chosen = pixels if self.bands is None else pixels[list(self.chosen(len(pixels)))]
+        values = np.array(chosen, np.float64, order="C")
         if self.is_scaled:
             offset, stretch = self.scaling(len(values))
             values -= offset[:, None]
@@ -166,8 +167,13 @@ class BandedOrder(Order):
         order = self._with_fitted_scaling(sample) if self._fits_scaling else self
         return replace(order, model=order._learn(sample)) if order.needs_fit else order
 
+    def _fitting_memory(self, sample: Sample) -> int:
+        bands = len(self.chosen(len(sample.pixels)))
+        covariances = 48 * bands**2 if self.model_layout else 0
+        return 32 * bands * len(sample.drawn) + covariances
+
     def _with_fitted_scaling(self, sample: Sample) -> Self:
-        values = sample.pixels[list(self.chosen(len(sample.pixels)))][:, sample.drawn]
+        values = sample.pixels[:, sample.drawn][list(self.chosen(len(sample.pixels)))]
         low, high = np.percentile(values.astype(np.float64), self.percentiles, 1, method="nearest")
         if isinstance(self.offset, tuple):
             low = self.scaling(len(values))[0]

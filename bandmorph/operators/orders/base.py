@@ -9,7 +9,7 @@ import json
 import os
 import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -49,6 +49,8 @@ class Order:
     is_marginal: ClassVar[bool] = False
     #: The option that may be given by its value alone, as in "band:nir".
     main_option: ClassVar[str | None] = None
+    #: The memory that fitting took, if this process fitted it. A plan covers that too.
+    _fit_bytes: int = field(default=0, compare=False)
 
     @property
     def needs_fit(self) -> bool:
@@ -66,6 +68,10 @@ class Order:
     def fitted(self, sample: Sample) -> Self:
         """This order, already bound, after learning from a sample of a scene."""
         return self
+
+    def _fitting_memory(self, sample: Sample) -> int:
+        """The bytes that `fitted` takes, besides the sample."""
+        return 0
 
     def codec(self, bands: int, dtype: DTypeLike) -> Codec:
         """The map between pixels and codes that sort in this order."""

@@ -14,6 +14,7 @@ from bandmorph.operators.orders.sample import Sample
 PARTS = 10
 _NEIGHBOURS = 9
 _ROUNDS = 30
+_VALUES_AT_ONCE = 1 << 19
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +26,19 @@ class PointCluster:
     pixels: NDArray[np.intp]
 
 
+def _firsts(points: Floats) -> NDArray[np.intp]:
+    """Where each distinct point first occurs, in lexicographic order. No point is copied."""
+    sequence = np.lexsort(points[::-1])
+    is_new = np.arange(len(sequence)) == 0
+    for feature in points:
+        values = feature[sequence]
+        is_new[1:] |= values[1:] != values[:-1]
+    return sequence[is_new]
+
+
 def distinct(points: Floats) -> Floats:
     """The distinct (feature, n) points, in lexicographic order."""
-    points = points[:, np.lexsort(points[::-1])]
-    return points[:, np.append(True, (points[:, 1:] != points[:, :-1]).any(axis=0))]
+    return points[:, _firsts(points)]
 
 
 def _shuffled(count: int) -> NDArray[np.intp]:
@@ -41,11 +51,11 @@ class Clustering:
 
     def __init__(self, values: Floats, sample: Sample, metric: Metric) -> None:
         self.points, self.sample, self.metric = metric.points(values), sample, metric
-        pixels = np.flatnonzero(metric.usable(self.points))
-        members = distinct(self.points[:, pixels])
+        usable, firsts = metric.usable(self.points), _firsts(self.points)
+        pixels, firsts = np.flatnonzero(usable), firsts[usable[firsts]]
         # Distances between clusters take time in the square of their members.
-        most = 8192 if len(members) <= 16 else 2048
-        members = members[:, np.sort(_shuffled(members.shape[1])[:most])]
+        most = 8192 if len(self.points) <= 16 else 2048
+        members = self.points[:, firsts[np.sort(_shuffled(len(firsts))[:most])]]
         self.whole = PointCluster(metric.centroid(members), members, pixels)
         self.distance = functools.cache(self._distance)
 
@@ -78,7 +88,10 @@ class Clustering:
         centres = distinct(rounded(centres))
         centres = centres[:, np.unique(nearest(members, centres)[0])]
         labels = nearest(members, centres)[0]
-        homes = nearest(self.points[:, cluster.pixels], centres)[0]
+        batches = np.array_split(
+            cluster.pixels, 1 + len(members) * len(cluster.pixels) // _VALUES_AT_ONCE
+        )
+        homes = np.concatenate([nearest(self.points[:, each], centres)[0] for each in batches])
         return [
             PointCluster(centre, members[:, labels == label], cluster.pixels[homes == label])
             for label, centre in enumerate(centres.T)

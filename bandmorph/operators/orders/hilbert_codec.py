@@ -1,5 +1,6 @@
 """Codes that are positions on Hilbert's curve."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -28,6 +29,9 @@ class HilbertCodec(Codec):
 
     def decode(self, planes: NDArray) -> NDArray:
         return from_unsigned(self._transform(self._mixer.decode(planes), off_curve), self.dtype)
+
+    def working_memory(self, shape: tuple[int, int]) -> int:
+        return super().working_memory(shape) + self.bands * self.dtype.itemsize * math.prod(shape)
 
     def packed(self) -> Codec:
         return HilbertCodec(self.bands, self.dtype, packed=True)

@@ -10,6 +10,7 @@ from bandmorph.operators.kernels.codes.bits import BitMover, undoing
 from bandmorph.operators.orders.banded import SortKey
 
 _BATCH_VALUES = 2**18  # Keys are made in batches, so that their intermediates stay in cache.
+_BATCH_COPIES = 6  # as float64, that making a key may hold
 
 
 def codec_key(codec: Codec, prepare: Callable[[NDArray], NDArray]) -> SortKey:
@@ -46,9 +47,16 @@ class KeyedCodec(Codec):
                 self._encode_batch(batch, planes[:, start : start + batch.shape[1]])
         return planes.reshape(self.planes, height, width)
 
+    def working_memory(self, shape: tuple[int, int]) -> int:
+        batch = min(self._batch_rows(shape[1]), shape[0]) * shape[1]
+        return super().working_memory(shape) + _BATCH_COPIES * 8 * max(self.bands, 4) * batch
+
+    def _batch_rows(self, width: int) -> int:
+        return max(1, max(_BATCH_VALUES // max(self.bands, 4), 2048) // max(width, 1))
+
     def _batches(self, pixels: NDArray) -> Iterator[tuple[int, NDArray]]:
         height, width = pixels.shape[1:]
-        rows = max(1, max(_BATCH_VALUES // max(self.bands, 4), 2048) // max(width, 1))
+        rows = self._batch_rows(width)
         for top in range(0, height if width else 0, rows):
             batch = np.require(pixels[:, top : top + rows], requirements=("C", "W"))
             yield top * width, batch.reshape(self.bands, -1)

@@ -46,7 +46,7 @@ class Metric:
 
     def usable(self, points: Floats) -> NDArray[np.bool_]:
         """Which points lie in the domain. Most must, or the bands are not what they should be."""
-        usable = np.abs(points).max(axis=0) < 1e150
+        usable = (points.max(axis=0) < 1e150) & (points.min(axis=0) > -1e150)
         if 2 * usable.sum() < usable.size:
             raise InputError(
                 f"The metric needs {self.domain}, and most pixels are not. "

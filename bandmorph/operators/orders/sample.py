@@ -16,3 +16,7 @@ class Sample:
     drawn: NDArray[np.intp]
     #: (k, m): which of `pixels` lie around each drawn one; -1 where there is none.
     neighbours: NDArray[np.int32]
+
+    @property
+    def nbytes(self) -> int:
+        return self.pixels.nbytes + self.drawn.nbytes + self.neighbours.nbytes

@@ -13,8 +13,8 @@ import numpy as np
 
 from bandmorph.operators.kernels.selection.shortlist import close_calls, shortlist_strip, winners
 from bandmorph.operators.kernels.support.planes import aligned_empty
-from bandmorph.operators.selection.sections import Section
-from bandmorph.operators.selection.sum_plan import SumPlan, plan_sums
+from bandmorph.operators.selection.sections import Geometry, Section
+from bandmorph.operators.selection.sum_plan import SumPlan, most_bytes, plan_sums
 
 Fill = Callable[[np.ndarray, int, np.ndarray], None]
 
@@ -32,6 +32,13 @@ class Criterion:
     margin: float = 1e-9  # scores within this fraction of each other are too close to call,
     floor: float = 0.0  # as are scores within this amount,
     ceiling: float = 1e300  # and any two above this
+
+
+def search_bytes(geometry: Geometry, tables: int) -> int:
+    """What `LeastSum` holds. Each position has a bit for each sample of a window."""
+    samples = int(geometry.window.sum())
+    pairs = 16 * min(max(_MOST_TIE_BREAKS, samples), samples * geometry.height * geometry.width)
+    return most_bytes(geometry, tables) + (samples // 8 + 32) * geometry.size + 2 * pairs
 
 
 class LeastSum:

@@ -25,6 +25,7 @@ LONGEST_STRIP = 4096
 _SIGN = np.uint64(1 << 63)
 _SAMPLES_PER_SECTION = 1 << 18
 _LONGEST_SIDE = 192
+_BYTES_PER_VALUE = 56
 
 T = TypeVar("T")
 
@@ -184,8 +185,7 @@ def select(
     window = _within_reach(np.asarray(window, bool), height, width)
     if pixels.size == 0 or not window.any():
         return pixels.copy()
-    side = min(math.isqrt(_SAMPLES_PER_SECTION // bands), _LONGEST_SIDE)
-    side = max(side, 2 * min(window.shape), 16)
+    side = _side(window, bands)
     geometry = Geometry(window, _even_share(height, side), _even_share(width, side))
     result = np.empty(pixels.shape, pixels.dtype)
     for top in range(0, height, geometry.height):
@@ -198,6 +198,22 @@ def select(
             target = result[:, top : top + geometry.height, left : left + geometry.width]
             target[...] = part[:, : height - top, : width - left]
     return result
+
+
+def largest_geometry(window: np.ndarray, bands: int, shape: tuple[int, int]) -> Geometry:
+    """Of the sections of any block up to this shape."""
+    window = _within_reach(window, *shape)
+    return Geometry(window, *(min(length, _side(window, bands)) for length in shape))
+
+
+def section_bytes(geometry: Geometry, bands: int) -> int:
+    """The most that a section holds, with all its forms of the samples."""
+    return geometry.size * (_BYTES_PER_VALUE * (bands + 2) + 32)
+
+
+def _side(window: np.ndarray, bands: int) -> int:
+    side = min(math.isqrt(_SAMPLES_PER_SECTION // bands), _LONGEST_SIDE)
+    return max(side, 2 * min(window.shape), 16)
 
 
 def _even_share(length: int, most: int) -> int:

@@ -17,6 +17,7 @@ Box = tuple[int, int, int, int]  # top, bottom, left, right; the ends are exclud
 
 _MOST_ENTRIES = 1 << 22
 _LONGEST_BATCH = 1024
+_NODE_BYTES = 450  # of Python objects, while the additions are planned
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,6 +154,16 @@ def plan_sums(geometry: Geometry) -> SumPlan:
     size = first_sum + batch * sums
     firsts = range(geometry.margin, geometry.margin + geometry.area, length)
     return SumPlan(segments, nodes, steps, roots, firsts, length, batch, int(ends[-1]), size)
+
+
+def most_bytes(geometry: Geometry, tables: int) -> int:
+    """What `plan_sums` and so many float64 tables take, told without making the plan."""
+    samples, boxes = int(geometry.window.sum()), len(_boxes(geometry.window))
+    costs = max(min(4 * geometry.window.size, samples**2), 1)
+    nodes, sums = 3 * costs + 4 * boxes * samples, samples + boxes * samples // 4 + 64
+    length = min(max(_MOST_ENTRIES // costs, LANES), LONGEST_STRIP, geometry.area) + LANES
+    entries = costs * length + min(max(_MOST_ENTRIES, 16 * sums), _LONGEST_BATCH * sums)
+    return _NODE_BYTES * nodes + 8 * tables * entries
 
 
 def _whole_lanes(count: int) -> int:

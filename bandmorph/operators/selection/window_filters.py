@@ -14,8 +14,14 @@ import numpy as np
 from bandmorph.errors import InputError
 from bandmorph.operators.kernels.selection import graph
 from bandmorph.operators.selection import criteria
-from bandmorph.operators.selection.least_sum import LeastSum
-from bandmorph.operators.selection.sections import UNUSED, Section, select
+from bandmorph.operators.selection.least_sum import LeastSum, search_bytes
+from bandmorph.operators.selection.sections import (
+    UNUSED,
+    Section,
+    largest_geometry,
+    section_bytes,
+    select,
+)
 
 _MEDIANS = {
     "vmf": criteria.distances,
@@ -28,6 +34,18 @@ _USES_DISTANCE_AND_ANGLE = {
     "angle": (False, True),
     "mixed": (True, True),
 }
+
+
+def least_sum_memory(window: np.ndarray, bands: int, shape: tuple[int, int], tables: int) -> int:
+    """The bytes that `vector_median` or `d_alpha` takes, if it holds so many tables of costs."""
+    geometry = largest_geometry(window, bands, shape)
+    return section_bytes(geometry, bands) + search_bytes(geometry, tables)
+
+
+def graph_memory(window: np.ndarray, bands: int, shape: tuple[int, int]) -> int:
+    """The bytes that `graph_filter` takes, with a weight for each pair of samples."""
+    geometry = largest_geometry(window, bands, shape)
+    return section_bytes(geometry, bands) + 8 * int(geometry.window.sum()) ** 2
 
 
 def vector_median(

@@ -1,10 +1,13 @@
 """Fit an order to a scene of any size."""
 
+import dataclasses
+
 import numpy as np
 
 from bandmorph.errors import InputError
 from bandmorph.operators.orders import Order
 from bandmorph.operators.orders.sample import Sample
+from bandmorph.pipeline.runtime.runners import current_runner
 from bandmorph.pipeline.tiles.recipe import Pixels
 
 
@@ -29,6 +32,12 @@ def fit(
     """
     if not order.needs_fit:
         return order
+    from bandmorph.pipeline.arrays.sampling import drawing_memory
+
     sample = sample_of(pixels, valid, order.fitting_window(footprint))
+    need = drawing_memory(pixels, sample)
+    if current_runner().cluster is None:  # else the client learns, and a plan is for a worker
+        gathering = 2 * sample.nbytes + 32 * sample.pixels.shape[1]
+        need = max(need, sample.nbytes + max(gathering, order._fitting_memory(sample)))
     with np.errstate(all="ignore"):
-        return order.fitted(sample)
+        return dataclasses.replace(order.fitted(sample), _fit_bytes=need)

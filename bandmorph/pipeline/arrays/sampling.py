@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from bandmorph.operators.kernels.statistics.sampling import mark_draws
 from bandmorph.operators.orders.sample import Sample
-from bandmorph.pipeline.runtime.runners import scheduler_in_a_task
-from bandmorph.pipeline.tiles.recipe import Pixels
+from bandmorph.pipeline.runtime.runners import current_runner, scheduler_in_a_task
+from bandmorph.pipeline.tiles.recipe import InputArray, Pixels
 
 MOST_DRAWS = 2**18
 #: Bounds on draws × window size, and on that × bands, which set the sample's memory.
@@ -127,6 +127,21 @@ def draw_sample(
     return _assemble(found, shape, offsets)
 
 
+def drawing_memory(pixels: Pixels, sample: Sample) -> int:
+    """The most bytes that one process holds while it reads a scene for this sample."""
+    found = sample.nbytes + 9 * sample.pixels.shape[1]
+    if isinstance(pixels, np.ndarray):
+        return found + 4 * _STRIP_PIXELS
+    rows, columns = map(max, pixels.chunks[-2:])
+    slices = math.prod(map(max, pixels.chunks[:-3]))
+    chunk = slices * rows * columns * (pixels.shape[-3] * pixels.itemsize + 2)
+    source = InputArray.of(pixels)[1].source
+    reading = source.reading_bytes((rows, columns)) if source else 2 * chunk
+    # A chunk waits while another task reads it again for its validity.
+    tasks = min(current_runner().memory()[1], 2 * pixels.npartitions)
+    return found + tasks * (2 * chunk + reading)
+
+
 def _offsets(footprint: NDArray[np.bool_] | None) -> NDArray[np.int64]:
     if footprint is None:
         return np.empty((0, 2), np.int64)
@@ -141,7 +156,10 @@ def _assemble(found: list[_Found], shape: tuple[int, ...], offsets: NDArray[np.i
     sequence = np.argsort(positions)
     positions = positions[sequence]
     drawn = np.flatnonzero(np.concatenate([each.drawn for each in found])[sequence])
-    pixels = np.concatenate([each.pixels for each in found], axis=1)[:, sequence]
+    pixels = np.concatenate([each.pixels for each in found], axis=1)
+    found.clear()
+    pixels = pixels.take(sequence, axis=1)
+    del sequence
 
     height, width = shape[-2:]
     y, x = positions[drawn] // width % height, positions[drawn] % width

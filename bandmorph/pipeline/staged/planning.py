@@ -5,8 +5,7 @@ import functools
 import html
 import itertools
 import math
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,14 +13,16 @@ import numpy as np
 from dask.utils import format_bytes
 
 from bandmorph.errors import InputError
-from bandmorph.operators.connected.protocol import wants_rounds
-from bandmorph.operators.expression import Input, walk
+from bandmorph.operators.expression import Input
 from bandmorph.pipeline.runtime.machine import PROCESS_BYTES, Machine, core_count
+from bandmorph.pipeline.staged import memory
 from bandmorph.pipeline.tiles import seam_tree
 from bandmorph.pipeline.tiles.grid import TileGrid, Tiles
 from bandmorph.pipeline.tiles.recipe import Recipe
-from bandmorph.pipeline.tiles.stages import Stage, split, tiles_to_run
+from bandmorph.pipeline.tiles.stages import Stage, split, staged_bytes, tiles_to_run
 
+_THREAD_BYTES = 4 << 20  # its stack, and the small tables of kernels
+_WORTH_SHRINKING = 0.9  # smaller tiles are slower, so they must need at most this share
 _USABLE = 0.8  # Dask pauses a worker that passes this share of its limit
 _TILE_BYTES = 32 << 20  # of pixels; larger tiles gain nothing, and leave the cache
 _LARGEST_TILE = 1 << 28  # pixels; keeps a tile's pixel numbers within 32 bits
@@ -88,31 +89,14 @@ class Plan:
         return f"<table>{''.join(rows)}</table>"
 
 
-def _working_bytes(stage: Stage) -> int:
-    """The most bytes that a stage holds for each pixel that it reads."""
-    is_leaf = set(stage.leaves).__contains__
-    nodes = [*walk(stage.needs, is_leaf), *stage.operators]
-    uses = Counter(source for node in nodes if not is_leaf(node) for source in node.sources)
-    held = peak = 0
-    for node in nodes:
-        size = node.held_bytes + 1  # with its validity
-        peak = max(peak, held + size + (0 if is_leaf(node) else node.working_bytes))
-        held += size if uses[node] or not stage.operators else 0
-        for source in () if is_leaf(node) else node.sources:
-            uses[source] -= 1
-            held -= 0 if uses[source] else source.held_bytes + 1
-    return peak if stage.operators else max(peak, held + 3 * stage.targets[0].pixel_bytes)
-
-
-def _staged_bytes(stages: Sequence[Stage]) -> int:
+def _scratch_bytes(stages: Sequence[Stage]) -> int:
     """The most scratch bytes for each pixel. A stage is deleted once no later one reads it."""
     last_read = {leaf: number for number, stage in enumerate(stages) for leaf in stage.leaves}
     changes = [0] * (len(stages) + 1)
     for number, stage in enumerate(stages):
         for node in last_read.keys() & stage.operators:
-            size = (node.held_bytes + 1) * (3 if wants_rounds(node) else 1)
-            changes[number] += size
-            changes[last_read[node] + 1] -= size
+            changes[number] += staged_bytes(node)
+            changes[last_read[node] + 1] -= staged_bytes(node)
     return max(itertools.accumulate(changes))
 
 
@@ -144,13 +128,12 @@ class _Passes(NamedTuple):
     """What holds for tiles of any size."""
 
     stages: list[Stage]
-    working: set[tuple[int, tuple[int, int]]]
     staged: int
 
     @classmethod
     def of(cls, recipe: Recipe, one_tile: bool) -> "_Passes":
         stages = split(recipe.targets, one_tile)
-        return cls(stages, {(_working_bytes(s), s.halo) for s in stages}, _staged_bytes(stages))
+        return cls(stages, _scratch_bytes(stages))
 
 
 @dataclass(frozen=True)
@@ -173,18 +156,30 @@ class Planner:
         return math.prod((*self.recipe.extra, *along))
 
     def plan(self, tile: tuple[int, int], wanted: Tiles | None = None) -> Plan:
-        """The plan for the `wanted` tiles of this shape, or for all."""
+        """The plan for the `wanted` tiles of this shape, or for all, and for fitting orders."""
+        fitting = Cost(0, 0, PROCESS_BYTES + memory.fitting_bytes(self.recipe), 0)
+        return with_earlier(self._passes(tile, wanted), fitting)
+
+    @functools.cached_property
+    def _needs(self) -> dict[tuple[int, int], set[tuple[int, int]]]:
+        """By tile: how many tasks of a kind there are, and the most that one holds."""
+        return {}
+
+    def _passes(self, tile: tuple[int, int], wanted: Tiles | None = None) -> Plan:
         shape = self.recipe.shape
         tile = min(tile[0], shape[0]), min(tile[1], shape[1])
         grid = TileGrid.regular(self.recipe.extra, shape, tile)
-        stages, working, staged = _Passes.of(self.recipe, True) if tile == shape else self._tiled
-        per_thread = max(
-            size
-            * math.prod(min(n, t + 2 * h + 1) for n, t, h in zip(shape, tile, halo, strict=True))
-            for size, halo in working
-        )
+        stages, staged = _Passes.of(self.recipe, True) if tile == shape else self._tiled
         counts = list(map(len, tiles_to_run(stages, grid, wanted or grid)))
         visits = seam_tree.visit_count(grid) * counts[0] // len(grid)
+        if tile not in self._needs:
+            self._needs[tile] = {
+                (len(grid), memory.tile_bytes(self.recipe, s, tile)) for s in stages
+            }
+            self._needs[tile].add((1, memory.assembly_bytes(self.recipe, tile)))
+            self._needs[tile].update(*(memory.visit_bytes(stage, grid) for stage in stages))
+        threads = min(self.threads_per_worker, counts[0])
+        tasks = max(min(threads, n) * (size + _THREAD_BYTES) for n, size in self._needs[tile])
         return Plan(
             shape=self.recipe.result_shape,
             dtype=str(np.dtype(self.recipe.node.spectrum[1])),
@@ -193,7 +188,7 @@ class Planner:
             halo=(max(s.halo[0] for s in stages), max(s.halo[1] for s in stages)),
             passes=len(stages),
             tasks=sum(counts) + (len(stages) - 1) * visits,
-            memory=PROCESS_BYTES + min(self.threads_per_worker, counts[0]) * per_thread,
+            memory=PROCESS_BYTES + tasks,
             memory_limit=self.memory_limit,
             scratch=staged * counts[0] * math.prod(tile),
         )
@@ -236,32 +231,44 @@ class Planner:
         side = next((n for n in sides if self._count((n, n)) <= MOST_TILES), None)
         fix = "Work on a part of the scene at a time."
         if side is not None:
-            plans = (self.plan(each) for each in self._candidates() if each[0] == each[1] >= side)
-            plan = next(filter(self._fits, plans), None) or self.plan((side, side))
-            memory = "" if self._fits(plan) else f" and {_limit_for(plan)}"
-            fix = f"It would work with --chunks {max(side, min(plan.tile))}{memory}."
+            plans = (
+                self._passes(each) for each in self._candidates() if each[0] == each[1] >= side
+            )
+            plan = next(filter(self._fits, plans), None) or self._passes((side, side))
+            limit = "" if self._fits(plan) else f" and {_limit_for(plan)}"
+            fix = f"It would work with --chunks {max(side, min(plan.tile))}{limit}."
         return InputError(
             f"Tiles of {tile[0]} × {tile[1]} would be {self._count(tile):,} in each pass, and the "
             f"limit is {MOST_TILES:,}. {fix}"
         )
 
+    def _shrinking(self, candidates: list[tuple[int, int]]) -> Iterator[Plan]:
+        """The plans of those tiles that save memory. Smaller ones only multiply the work: below
+        the size of the halo, or where storage blocks or seams set the need."""
+        least = None
+        for tile in (each for each in candidates if self._count(each) <= MOST_TILES):
+            plan = self._passes(tile)
+            need = plan.memory - PROCESS_BYTES
+            if least is None or (
+                need <= _WORTH_SHRINKING * least and max(plan.tile) >= max(plan.halo)
+            ):
+                least = need if math.prod(plan.tile) <= _LARGEST_TILE else None
+                yield plan
+
     def choose(self, tile: tuple[int, int] | None) -> tuple[int, int]:
         """`tile`, or the best tile that fits; else an error with what would."""
         if tile is not None and self._count(tile) > MOST_TILES:
             raise self._too_many(tile)
-        asked = None if tile is None else self.plan(tile)
+        asked = None if tile is None else self._passes(tile)
         if asked is not None and self._fits(asked):
             return asked.tile
         candidates = self._candidates()
-        plans = [self.plan(each) for each in candidates if self._count(each) <= MOST_TILES]
-        if not plans:
+        if all(self._count(each) > MOST_TILES for each in candidates):
             raise self._too_many(candidates[0])
-        # Below the size of the halo, smaller tiles multiply the work and save little memory.
-        plans = [plan for plan in plans if max(plan.tile) >= max(plan.halo)] or plans[:1]
-        best = next(filter(self._fits, plans), None)
+        best = next(filter(self._fits, self._shrinking(candidates)), None)
         if asked is None and best is not None:
             return best.tile
-        refused = asked or plans[-1]
+        refused = asked or [*self._shrinking(candidates)][-1]
         fixes = [_limit_for(refused)] if math.prod(refused.tile) <= _LARGEST_TILE else []
         cause = (
             f"need up to {format_bytes(refused.memory)} for {self.threads_per_worker} thread(s), "
@@ -272,6 +279,8 @@ class Planner:
             fixes = [f"--workers {workers} {fix}" for fix in fixes if workers]
             cause = f"in {self.machine.shortage(refused.memory)}"
         fixes += [f"--chunks {min(best.tile)}"] if best else []
+        alone = dataclasses.replace(self, threads_per_worker=1)._passes(refused.tile)
+        fixes += ["one thread (--workers 1)"] if self._fits(alone) else []
         raise InputError(
             f"The job does not fit in memory: tiles of {refused.tile[0]} × {refused.tile[1]} with "
             f"a halo of {max(refused.halo)} {cause}. "

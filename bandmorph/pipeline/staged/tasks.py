@@ -65,7 +65,7 @@ class Work:
         if not isinstance(leaf, GlobalOperator):
             return Block(read(self.readers[leaf], tile, window))
         tiles = self.grid.covering(tile[:-2], window)
-        return tile_work.assemble(leaf, window, [self._stored(leaf, at, window) for at in tiles])
+        return tile_work.assemble(leaf, window, (self._stored(leaf, at, window) for at in tiles))
 
     def _stored(self, node: GlobalOperator, tile: Tile, wanted: Window) -> StoredTile:
         seals, *patch = self.scratch.load(_name(node, "patches"), tile)

@@ -1,6 +1,6 @@
 """What a task does with one tile, wherever the data comes from."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -34,22 +34,28 @@ class StoredTile(NamedTuple):
         return not any(part.size for part in self.patch)
 
 
-def assemble(node: Node, window: Window, tiles: Sequence[StoredTile]) -> Block:
-    """A window of `node`, from the tiles that it touches."""
-    codec, first = node.codec if isinstance(node, GlobalOperator) else None, tiles[0]
-    if len(tiles) == 1 and first.is_final:
-        return Block(first.planes, first.valid, codec).crop(*window.within(first.window))
-    planes = np.empty((len(first.planes), *window.shape), first.planes.dtype)
-    layers = max(0 if tile.valid is None else len(tile.valid) for tile in tiles)
-    valid = np.ones((layers, *window.shape), bool) if layers else None
+def assemble(node: Node, window: Window, tiles: Iterable[StoredTile]) -> Block:
+    """A window of `node`, from the tiles that it touches. It holds one of them at a time."""
+    codec = node.codec if isinstance(node, GlobalOperator) else None
+    planes, valid = None, None
     for tile in tiles:
         part = window.overlap(tile.window)
         here, (rows, columns) = part.within(window), part.within(tile.window)
+        if part == window and tile.is_final:
+            return Block(tile.planes, tile.valid, codec).crop(rows, columns)
+        if planes is None:
+            planes = np.empty((len(tile.planes), *window.shape), tile.planes.dtype)
         planes[:, *here] = tile.planes[:, rows, columns]
-        if valid is not None and tile.valid is not None:
+        if tile.valid is not None:
+            if valid is None:
+                valid = np.ones((len(tile.valid), *window.shape), bool)
+            elif len(valid) < len(tile.valid):
+                valid = valid.repeat(len(tile.valid), axis=0)
             valid[:, *here] = tile.valid[:, rows, columns]
         if isinstance(node, GlobalOperator) and not tile.is_final:
             node.finish(planes[:, *here], tile.patch, rows.start, columns.start)
+        del tile
+    assert planes is not None
     return Block(planes, valid, codec)
 
 
