@@ -193,9 +193,8 @@ class WorkerWatch:
             return False
 
         def restart() -> None:
-            with suppress(
-                KeyError, OSError, RuntimeError, ValueError, psutil.Error
-            ):  # gone already
+            # The worker may be gone already.
+            with suppress(KeyError, OSError, RuntimeError, ValueError, psutil.Error):
                 if trouble.kind == "frozen":
                     local_workers(self._client)[trouble.address].kill()
                 else:

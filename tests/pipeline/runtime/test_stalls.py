@@ -133,8 +133,10 @@ def test_a_slow_tile_that_stops_the_heartbeats_is_no_stall(client, caplog):
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("stalls")
-def test_a_paused_worker_is_restarted_unless_it_holds_a_users_data(client, caplog):
-    pids = dict(Cluster(client).run(hoard, None, [1, 0], "test"))
+def test_a_paused_worker_is_restarted_unless_it_holds_a_users_data(client, caplog, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(worker_watch, "_PAUSED_SECONDS", 60.0)  # a restart takes its time
+        pids = dict(Cluster(client).run(hoard, None, [1, 0], "test"))
     assert pids[0] != pids[1]
     assert re.fullmatch(r"Dask has paused .* 640.00 MiB. Restarting it.", warnings_in(caplog)[0])
     data = client.scatter(42)
