@@ -17,7 +17,7 @@ from dask.utils import format_bytes
 from bandmorph.errors import ConvergenceError, InputError, RunError, warn_of
 from bandmorph.io.output import Destination, Sink
 from bandmorph.io.storage import remote
-from bandmorph.io.storage.folders import open_folder
+from bandmorph.io.storage.folders import as_bad_place, open_folder
 from bandmorph.io.storage.scratch import Scratch
 from bandmorph.operators.expression import digest
 from bandmorph.pipeline.arrays import provenance
@@ -217,10 +217,8 @@ class Writer:
             is_remote = remote.is_remote(root)
             root = root.rstrip("/") if is_remote else str(Path(root).expanduser().resolve())
             folder = f"{root}/bandmorph-{digest(destination.path)}"
-            try:
+            with as_bad_place("Name a writable folder with --scratch."):
                 open_folder(folder).make("")
-            except RunError as error:
-                raise InputError(f"{error} Name a writable folder with --scratch.") from error
         is_here = self.runner.cluster is None and current_worker() is None
         with stalls.watched() if is_here else nullcontext(), destination:
             with self._resumable(destination, folder):

@@ -10,9 +10,10 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from bandmorph.errors import InputError, RunError, warn_of
+from bandmorph.errors import RunError, warn_of
 from bandmorph.io.output import locks, paths
 from bandmorph.io.storage import files, remote
+from bandmorph.io.storage.folders import as_bad_place
 from bandmorph.jobs import attempts, dispatch, dry_run, logs, matching, report, templates
 from bandmorph.jobs.checking import Checker
 from bandmorph.jobs.report import Outcome, Report
@@ -163,11 +164,9 @@ class JobRun:
     def _begin_report(self) -> None:
         self._next_save = time.monotonic() + _SAVE_SECONDS
         if self._report_path:
-            try:
+            with as_bad_place("Name another place with report."):
                 report.check_replaceable(self._report_path)
                 report.save(self._report("running"), self._report_path)
-            except RunError as error:
-                raise InputError(f"{error} Name another place with report.") from error
 
     def _save_or_warn(self, current: Report) -> None:
         self._next_save = time.monotonic() + _SAVE_SECONDS

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
-from bandmorph.errors import BandmorphError
+from bandmorph.errors import InputError
 from bandmorph.io.output import recorded
 from bandmorph.io.storage import files, remote
 
@@ -81,7 +81,7 @@ def input_of(output: str) -> str | None:
 def inputs_changed(output: str, stamp: dict[str, Any], given: Iterable[str]) -> bool:
     """`given` are the job's own addresses, with the signatures that a stamp leaves out."""
     signed = {files.shown(location): location for location in given}
-    with suppress(BandmorphError, KeyError, TypeError):
+    with suppress(InputError, KeyError, TypeError):
         locations = (_path_from(output, name) for name in stamp["files"])
         return _state(signed.get(place, place) for place in locations) != stamp["state"]
     return True

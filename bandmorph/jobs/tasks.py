@@ -10,6 +10,7 @@ from typing import Any
 
 from bandmorph.api.arguments import rasters_among, text_parameters
 from bandmorph.errors import InputError
+from bandmorph.io.output import published
 from bandmorph.io.storage import files
 from bandmorph.jobs import keys, matching, stamps
 from bandmorph.jobs.checking import order_of
@@ -88,6 +89,8 @@ class SceneTask:
         """Why the scene has to run, or None if it does not; and whether it replaces an output."""
         stamp = stamps.read(self.output)
         if stamp is None:
+            if published.is_stump(self.output):  # whoever made it, there is nothing to lose
+                return "the output is cut short", True
             return "new", self.overwrite
         if (version := stamp.get("format")) != stamps.FORMAT and not self.overwrite:
             raise InputError(
@@ -106,6 +109,8 @@ class SceneTask:
             return "the job changed", True
         if stamps.inputs_changed(self.output, stamp, [*inputs, *self.other_rasters]):
             return "an input changed", True
+        if damage := published.damage(self.output):
+            return damage, True
         if self.preview and not Path(self.preview).exists():
             return "its preview is missing", True
         return "forced" if self.force else None, True

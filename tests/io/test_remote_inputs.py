@@ -8,6 +8,7 @@ from urllib.request import urlopen
 
 import numpy as np
 import pytest
+from rasterio.crs import CRS
 
 import bandmorph as bm
 from bandmorph.cli.describe import describe
@@ -17,7 +18,7 @@ from bandmorph.io.formats import gdal_source
 from bandmorph.io.masks import read_mask
 from bandmorph.io.reading import read
 from bandmorph.io.sources.base import source_of
-from bandmorph.io.storage import remote
+from bandmorph.io.storage import remote, retries
 from bandmorph.jobs import matching
 from tests.io import http_server
 from tests.io.http_server import PASSWORD, SIGNATURE
@@ -50,7 +51,8 @@ def host(folder):
 
 @pytest.fixture(autouse=True)
 def quick_and_direct(monkeypatch):
-    monkeypatch.setattr(remote, "FIRST_DELAY_SECONDS", 0.01)
+    monkeypatch.setattr(retries, "FIRST_DELAY_SECONDS", 0.001)
+    monkeypatch.setattr(retries, "_given_up", {})
     for name in ("NO_PROXY", "no_proxy"):
         monkeypatch.setenv(name, "127.0.0.1")
 
@@ -98,10 +100,10 @@ def test_http_errors_hide_credentials(host, name, caplog):
         assert PASSWORD not in text and SIGNATURE not in text
 
 
-def test_a_refusal_or_a_dead_server_is_an_input_error(host):
+def test_a_refusal_is_an_input_error_and_a_dead_server_is_not(host):
     with pytest.raises(InputError, match=r"403.*credentials"):
         read(f"http://{host}/signed/a.tif?sig=wrong")
-    with pytest.raises(InputError, match="refused"):
+    with pytest.raises(RunError, match="refused"):
         read(f"http://127.0.0.1:{free_ports(1)[0]}/a.tif")
 
 
@@ -109,10 +111,10 @@ def test_transient_errors_are_retried_a_bounded_number_of_times(host):
     for name in ("a.tif", "a.zarr"):
         array = read(f"http://{host}/flaky/{name}")
         np.testing.assert_array_equal(array.compute(scheduler="sync"), VALUES)
-    with pytest.raises(InputError, match="503"):
+    with pytest.raises(RunError, match="503"):
         read(f"http://{host}/down/a.tif")
     with urlopen(f"http://{host}/count/down/a.tif") as response:
-        assert int(response.read()) == remote.ATTEMPTS
+        assert int(response.read()) == retries.ATTEMPTS
 
 
 def sparse_store(path, zarr_format):
@@ -135,10 +137,15 @@ def forbid(files):
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
-def test_a_403_means_an_absent_chunk_only_while_other_chunks_are_served(host, folder, zarr_format):
+def test_a_403_means_an_absent_chunk_only_if_asked_and_while_others_are_served(
+    host, folder, monkeypatch, zarr_format
+):
     path = folder / f"sparse{zarr_format}.zarr"
     values, chunks = sparse_store(path, zarr_format)
     array = read(f"http://{host}/unlisted/{path.name}", nodata=0)
+    with pytest.raises(RunError, match=r"refused.*403.*BANDMORPH_403_IS_EMPTY"):
+        array.compute()
+    monkeypatch.setenv("BANDMORPH_403_IS_EMPTY", "YES")
     with pytest.warns(UserWarning, match="403 for some chunks"):
         np.testing.assert_array_equal(array, values)
     forbid(chunks)
@@ -151,7 +158,21 @@ def test_a_403_means_an_absent_chunk_only_while_other_chunks_are_served(host, fo
         read(f"http://{host}/unlisted/{path.name}")
 
 
-def test_a_403_never_means_absent_on_a_server_that_says_404(host, folder):
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_a_whole_store_opens_where_missing_keys_give_403(host, folder, zarr_format):
+    path = folder / f"whole{zarr_format}.zarr"
+    dataset = labelled(VALUES).chunk(100).to_dataset(name="a")
+    dataset.coords["spatial_ref"] = (), 0, {"crs_wkt": CRS.from_epsg(32633).to_wkt()}
+    to_zarr(dataset, path, zarr_format=zarr_format)
+    url = f"http://{host}/unlisted/{path.name}"
+    np.testing.assert_array_equal(read(url), VALUES)
+    forbid(file for file in (path / "x").rglob("0"))
+    with pytest.raises(InputError, match=r"/x/.*refused"):
+        read(url)
+
+
+def test_a_403_never_means_absent_on_a_server_that_says_404(host, folder, monkeypatch):
+    monkeypatch.setenv("BANDMORPH_403_IS_EMPTY", "YES")
     values, chunks = sparse_store(folder / "listed.zarr", 3)
     array = read(f"http://{host}/listed/listed.zarr", nodata=0)
     np.testing.assert_array_equal(array, values)

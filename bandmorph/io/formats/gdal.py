@@ -15,7 +15,7 @@ from rasterio.io import DatasetReader, MemoryFile
 from rasterio.transform import Affine
 
 from bandmorph.errors import InputError
-from bandmorph.io.formats.gdal_files import location_behind, stamps_of
+from bandmorph.io.formats.gdal_files import location_behind, stamps_of, with_retries
 from bandmorph.io.formats.gdal_source import GdalSource, open_dataset
 from bandmorph.io.metadata.arrays import plain_tags
 from bandmorph.io.metadata.axis_units import metres_in
@@ -29,6 +29,7 @@ from bandmorph.io.sources.base import Source
 from bandmorph.io.storage import files, limits, remote
 
 _TYPE_NAME = re.compile(r"bool|u?int(8|16|32|64)|float(16|32|64)")
+_SIDECAR = re.compile(r"\.(xml|hdr|prj|wld|\w\ww|rpb|txt)($|\?)", re.I)
 _SWATH = (
     "{} is placed by arrays of latitude and longitude, which are not read with it, so outputs have "
     "no place. Put it on a grid first, as with `gdalwarp -geoloc`."
@@ -42,16 +43,36 @@ def open_gdal(
 ) -> Raster:
     """Open a path, an address, or a name in GDAL's own syntax."""
     name = remote.gdal_path(location)
+
+    def attempt() -> Raster | dict[str, str]:
+        with open_dataset(name) as dataset:
+            if dataset.count and variables is None:
+                _confirm_sidecars(dataset)
+                return _raster(dataset, location, bands)
+            return _subdatasets(dataset)
+
     with files.accessing(location, "a raster"):
         if behind := location_behind(name):
             # A clearer and quicker failure than GDAL's, if the file or server is not there.
             with files.accessing(behind):
                 files.stamp(behind)
-        with open_dataset(name) as dataset:
-            if dataset.count and variables is None:
-                return _raster(dataset, location, bands)
-            subdatasets = _subdatasets(dataset)
-    return _stack_subdatasets(location, subdatasets, bands, variables)
+        found = with_retries(name, attempt)
+    if isinstance(found, Raster):
+        return found
+    return _stack_subdatasets(location, found, bands, variables)
+
+
+def _confirm_sidecars(dataset: DatasetReader) -> None:
+    """GDAL says nothing of a sidecar that it finds on a server and then fails to fetch."""
+    others = (location_behind(name) or "" for name in dataset.files[1:])
+    sidecars = [place for place in others if remote.is_remote(place) and _SIDECAR.search(place)]
+    for sidecar in sidecars:
+        with suppress(InputError):
+            files.read_document(sidecar)  # This waits until it is served.
+    if sidecars:
+        with open_dataset(dataset.name) as again:
+            if len({ElementTree.tostring(_as_vrt(each)) for each in (dataset, again)}) > 1:
+                raise ConnectionError("a sidecar did not arrive whole")
 
 
 def _raster(dataset: DatasetReader, location: str, wanted: Selection) -> Raster:

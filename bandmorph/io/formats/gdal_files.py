@@ -3,7 +3,10 @@
 import itertools
 import math
 import re
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 from xml.etree import ElementTree
 
 import numpy as np
@@ -13,7 +16,9 @@ from rasterio.windows import Window
 from bandmorph.errors import InputError
 from bandmorph.io.formats import tiff
 from bandmorph.io.formats.gdal_source import open_dataset
-from bandmorph.io.storage import archives, files, remote
+from bandmorph.io.storage import archives, files, remote, retries
+
+T = TypeVar("T")
 
 _MOST_MEMBERS_OPENED = 256
 _END_MARKERS = {"JPEG": b"\xff\xd9", "JP2OpenJPEG": b"\xff\xd9", "PNG": b"IEND\xaeB`\x82"}
@@ -32,6 +37,14 @@ def location_behind(name: str) -> str | None:
     if name.startswith(("/vsicurl/", "http://", "https://")):
         return name.removeprefix("/vsicurl/")
     return None if name.startswith("/vsi") or "://" in name else files.locate(name)
+
+
+def with_retries(name: str, opening: Callable[[], T]) -> T:
+    """Open what GDAL calls `name`, and again if a server may be the cause of a failure."""
+    behind = location_behind(name) or name
+    if remote.is_remote(behind):
+        return retries.retried(behind, opening, whatever_fails=True)
+    return retries.retried(name, opening) if name.lower().endswith(".vrt") else opening()
 
 
 def stamps_of(dataset: DatasetReader) -> dict[str, files.Stamp]:
@@ -63,8 +76,16 @@ def _collect(dataset: DatasetReader, stamps: dict[str, files.Stamp], seen: set[s
         nested = name.lower().endswith(".vrt")
         if is_raster and name not in seen and (nested or len(seen) < _MOST_MEMBERS_OPENED):
             seen.add(name)
-            with files.accessing(name, "a raster"), open_dataset(name) as member:
-                _collect(member, stamps, seen)
+            with files.accessing(name, "a raster"):
+                with_retries(name, partial(_collect_member, name, stamps, seen))
+
+
+def _collect_member(name: str, stamps: dict[str, files.Stamp], seen: set[str]) -> None:
+    found, opened = dict(stamps), set(seen)  # A failed attempt must leave nothing half done.
+    with open_dataset(name) as member:
+        _collect(member, found, opened)
+    stamps |= found
+    seen |= opened
 
 
 def _members(dataset: DatasetReader) -> dict[str, bool]:
@@ -144,5 +165,7 @@ def _read_last_pixel(dataset: DatasetReader) -> None:
     try:
         dataset.read(dataset.count, window=Window(dataset.width - 1, dataset.height - 1, 1, 1))
     except OSError as error:
+        if remote.is_remote(location_behind(dataset.name)):
+            raise  # It may be the transfer that was cut.
         evidence = f"its last pixel cannot be read ({files.cause_of(error)})"
         raise truncated(dataset.name, evidence) from None

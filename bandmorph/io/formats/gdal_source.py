@@ -5,7 +5,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
@@ -20,7 +20,7 @@ from bandmorph._stored_names import stored_as
 from bandmorph.io.formats.gdal_storage import Storage, storage_of
 from bandmorph.io.sources.base import Index, Shape, length
 from bandmorph.io.sources.stored import Decoder, StoredSource, most_blocks, require_unchanged
-from bandmorph.io.storage import archives, files, remote
+from bandmorph.io.storage import archives, files, gdal_requests, remote
 
 _OPTIONS = {
     "GDAL_NUM_THREADS": "1",  # Dask supplies the threads. OpenJPEG would start one per CPU.
@@ -34,19 +34,24 @@ _MEMBERS_SAMPLED, _DEEPEST_MEMBER = 4, 3
 _gzip_stamps: dict[str, files.Stamp] = {}
 
 
+def _environment(name: str, sidecars: bool, on_s3: bool) -> AbstractContextManager[object]:
+    if _IS_REMOTE.search(name):
+        listing = {"GDAL_DISABLE_READDIR_ON_OPEN": "TRUE" if sidecars else "EMPTY_DIR"}
+        return gdal_requests.environment(name, _OPTIONS | listing, on_s3=on_s3 or "/vsis3/" in name)
+    if name.lower().endswith(".vrt"):
+        with suppress(OSError):  # A warped one opens its member at once.
+            on_s3 = on_s3 or b"/vsis3/" in Path(name).read_bytes()
+        return gdal_requests.environment(name, _OPTIONS, on_s3=on_s3)
+    return rasterio.Env(session=DummySession(), **_OPTIONS)  # The default would import boto3.
+
+
 @contextmanager
-def open_dataset(name: str, *, sidecars: bool = True) -> Iterator[DatasetReader]:
-    """Open what GDAL knows as `name`. The handle is for one thread."""
-    options: dict[str, object] = dict(_OPTIONS)
-    if _IS_REMOTE.search(name) or name.lower().endswith(".vrt"):
-        options |= remote.gdal_options(name)
-        if not _IS_REMOTE.search(name):
-            options.pop("GDAL_DISABLE_READDIR_ON_OPEN", None)
-        elif not sidecars:
-            options["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
+def open_dataset(
+    name: str, *, sidecars: bool = True, on_s3: bool = False
+) -> Iterator[DatasetReader]:
+    """Open what GDAL knows as `name`, for one thread. A VRT may have members `on_s3`."""
     _ignore_missing_georeferencing()
-    # GDAL finds AWS credentials by itself. rasterio's session would import boto3 to do so.
-    with rasterio.Env(session=DummySession(), **options):
+    with _environment(name, sidecars, on_s3):
         _forget_replaced_gzip(name)
         with DatasetReader(name) as dataset:
             yield dataset
@@ -144,7 +149,8 @@ class GdalSource(StoredSource):
 
     @contextmanager
     def decoder(self) -> Iterator[Decoder]:
-        with open_dataset(self.name, sidecars=self.sidecars) as dataset:
+        on_s3 = any(map(remote.is_s3, self.stamps))
+        with open_dataset(self.name, sidecars=self.sidecars, on_s3=on_s3) as dataset:
             yield partial(self._decode, dataset)
 
     def _decode(

@@ -65,8 +65,12 @@ class _Tiff:
 def bytes_needed(path: str, size: int) -> int:
     """`size` if the file is whole, and otherwise a greater size that it must at least have."""
     with Path(path).open("rb") as file:
-        try:
-            _Tiff(file, size).check()
-        except _PastTheEndError as error:
-            return error.args[0]
+        return bytes_needed_in(file, size)
+
+
+def bytes_needed_in(file: BinaryIO, size: int) -> int:
+    try:
+        _Tiff(file, size).check()
+    except _PastTheEndError as error:
+        return error.args[0]
     return size

@@ -24,11 +24,12 @@ from bandmorph.io.formats.variables import Layout, as_slice
 from bandmorph.io.formats.zarr_blosc import guarded, read_guarded
 from bandmorph.io.sources.base import Index, digest, overlap, shifted
 from bandmorph.io.sources.stored import Decoder, StoredSource, blocks_over, require_unchanged
-from bandmorph.io.storage import files, limits, remote
+from bandmorph.io.storage import files, limits, remote, retries
 
 _DASK_CHUNK_BYTES = 32 * 2**20
 _HEADERS = ("zarr.json", ".zmetadata", ".zgroup", ".zarray")
 _MOST_WITNESSES = 64
+_SPARSE = "BANDMORPH_403_IS_EMPTY"
 
 
 def is_zipped(location: str) -> bool:
@@ -39,16 +40,17 @@ class _RemoteFiles(AsyncFileSystemWrapper):
     """A file system that lets zarr use the process's own connections, and retries requests.
 
     A server that forbids listing answers 403 for a key that is absent, as it does for bad
-    credentials. Such a key counts as absent only while one of the `witnesses` is served.
+    credentials. Such a key counts as absent only while one of the `witnesses` is served. For a
+    chunk even that is no proof, so the user must also have said that the store is sparse.
     """
 
     cachable = False
 
-    def __init__(self, filesystem: AbstractFileSystem, root: str) -> None:
+    def __init__(self, filesystem: AbstractFileSystem, root: str, location: str) -> None:
         super().__init__(filesystem, asynchronous=True)
         self._cat_file = async_wrapper(self._cat_unless_absent, obj=self)
         self.root, self.witnesses = root, [f"{root}/{name}" for name in _HEADERS]
-        self.warning = ""  # For when a 403 is taken for absence.
+        self.shown = files.shown(location)
 
     def _fetch(self, path: str, **byte_range: int | None) -> bytes:
         def attempt() -> bytes:
@@ -59,19 +61,26 @@ class _RemoteFiles(AsyncFileSystemWrapper):
                     raise PermissionError("HTTP status 403") from None
                 raise
 
-        return remote.with_retries(attempt)
+        return retries.retried(self.shown, attempt)
 
     def _cat_unless_absent(self, path: str, **byte_range: int | None) -> bytes:
         try:
             return self._fetch(path, **byte_range)
         except PermissionError as error:
-            if not (self._hides_absence and self._serves_a_witness()):
+            refusal = f"access to {path.removeprefix(self.root)} is refused ({error})"
+        if not (self._hides_absence and self._serves_a_witness()):
+            raise PermissionError(f"{refusal}. The credentials may be wrong or have expired")
+        if path.rpartition("/")[2] not in (*_HEADERS, ".zattrs"):
+            if not remote.switched_on(_SPARSE):
                 raise PermissionError(
-                    f"access to {path.removeprefix(self.root)} is refused ({error}). The "
-                    "credentials may be wrong or have expired"
-                ) from None
-        if self.warning:
-            warnings.warn(self.warning, stacklevel=1)
+                    f"{refusal}, and this server says the same of a chunk that was never written. "
+                    f"Allow listing there, or set {_SPARSE}=YES if you know that none is withheld"
+                )
+            warnings.warn(
+                f"{self.shown} answers 403 for some chunks. They read as the fill value, since "
+                f"{_SPARSE} is set.",
+                stacklevel=1,
+            )
         raise FileNotFoundError(path)
 
     @functools.cached_property
@@ -94,7 +103,7 @@ class _RemoteFiles(AsyncFileSystemWrapper):
 def open_store(location: str) -> Store:
     if remote.is_remote(location):
         filesystem, path = remote.filesystem(location)
-        return FsspecStore(_RemoteFiles(filesystem, path), read_only=True, path=path)
+        return FsspecStore(_RemoteFiles(filesystem, path, location), read_only=True, path=path)
     if is_zipped(location):
         return ZipStore(location, mode="r")
     return LocalStore(location, read_only=True)
@@ -108,11 +117,6 @@ def _open_array(location: str, path: str, zarr_format: Literal[2, 3], version: s
         # Metadata may be public where pixels are not, so only a chunk vouches for a chunk.
         folder = f"{store.path}/{path}".rstrip("/")
         store.fs.witnesses = [f"{folder}/{key}" for key in _some_chunk_keys(array)]
-        store.fs.warning = (
-            f"{files.shown(location)} answers 403 for some chunks and serves others. Those are "
-            "taken as never written, and read as the fill value. A server that allows listing "
-            "tells the two apart."
-        )
     return guarded(array)
 
 
@@ -189,6 +193,8 @@ class ZarrSource(StoredSource):
         # Without this, a store that is gone would read as its fill value.
         try:
             require_unchanged(self.header, self.stamp)
+        except retries.PassingError:
+            raise
         except RunError:
             if not remote.is_remote(self.header) or files.exists(self.header):
                 raise

@@ -9,8 +9,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import xarray as xr
 import zarr
+from numpy.typing import ArrayLike
 
 from bandmorph.errors import InputError
 from bandmorph.io.formats.variables import header_variable, open_variables, split_group
@@ -182,9 +184,16 @@ def _header_variables(
         dims = _dimension_names(array) or _default_dims(array.shape, alone=len(stored) == 1)
         attrs = _attrs(array, "bandmorph_format" in group_attrs)
         variables[name] = header_variable(
-            title, dims, array.shape, array.dtype, attrs, partial(read_guarded, array)
+            title, dims, array.shape, array.dtype, attrs, partial(_values, array)
         )
     return variables
+
+
+def _values(array: zarr.Array) -> ArrayLike:
+    if not array.ndim and {"crs_wkt", "grid_mapping_name", "spatial_ref"} & array.attrs.keys():
+        # Its value means nothing, and xarray often writes none, which a server may answer with 403.
+        return np.zeros((), array.dtype)
+    return read_guarded(array)
 
 
 def _default_dims(shape: tuple[int, ...], alone: bool) -> list[str]:

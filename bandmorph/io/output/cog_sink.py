@@ -19,10 +19,12 @@ from bandmorph.io.output import tiff
 from bandmorph.io.output.cog_blocks import BlockCodec, Planes
 from bandmorph.io.output.sink import TILES, WHOLE, Index, Part, Receipt, Sink, checksum
 from bandmorph.io.output.statistics import Census
+from bandmorph.io.storage.flushing import start_flush
 from bandmorph.io.storage.folders import LocalFolder, explained
 
 MODEL = "model.tif"
 LARGEST_BLOCK = 256
+_FLUSH_BYTES = 8 * 2**20
 
 Position = tuple[int, int, int]  # level, block row, block column
 Encoded = Iterator[tuple[list[int], bytes]]  # the note and content of each part
@@ -99,7 +101,7 @@ class CogSink(Sink):
             block_col, left = divmod(col + cols.start, side)
             yield [level, block_row, block_col, top, left, *piece.shape[1:]], piece.tobytes()
 
-    def _assemble(self, whole: Receipt) -> None:
+    def _assemble(self, whole: Receipt) -> dict[str, int]:
         runs: list[Part] = []
         pieces: dict[Position, list[Part]] = defaultdict(list)
         raw_level = self._raw_level
@@ -118,13 +120,19 @@ class CogSink(Sink):
             spilled.sort(key=_file_order)
             unmask = self.codec.masked and bool(whole.census and not whole.census.needs_mask)
             levels = self._levels([part.note for part in spilled + runs], unmask)
-            with self.folder.create(WHOLE) as file:
-                file.write(tiff.header(self._model(whole.census), levels, self.codec.side))
+            header = tiff.header(self._model(whole.census), levels, self.codec.side)
+            size = len(header) + sum(part.length for part in spilled + runs)
+            with self.folder.create(WHOLE, size=size) as file:
+                flushed = file.write(header)
                 for part in spilled:
                     spill.seek(part.start)
                     file.write(_blocks(part, spill.read(part.length), unmask))
                 for part, content in zip(runs, self.folder.each(self._verified, runs), strict=True):
                     file.write(_blocks(part, content, unmask))
+                    if file.tell() > flushed + _FLUSH_BYTES:
+                        flushed = file.tell()
+                        start_flush(file)
+                return {WHOLE: file.tell()}
 
     def _shared_blocks(self, pieces: Mapping[Position, list[Part]]) -> Encoded:
         top = self._level_count - 1

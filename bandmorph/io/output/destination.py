@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import html
 import json
 import os
-import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -15,12 +13,14 @@ from typing import TYPE_CHECKING, Any
 
 from xxhash import xxh3_64_hexdigest
 
-from bandmorph.errors import BandmorphError, InputError, OutputBusyError, RunError
+from bandmorph.errors import InputError, RunError
 from bandmorph.io.output import paths, publish
 from bandmorph.io.output.locks import FileLock, Lease
+from bandmorph.io.output.published import with_sizes
 from bandmorph.io.output.sink import READY, RECEIPTS, SMALLEST_BLOCK, TILES, Sink, Tiling
 from bandmorph.io.storage import remote
-from bandmorph.io.storage.folders import explained, open_folder
+from bandmorph.io.storage.flushing import flush
+from bandmorph.io.storage.folders import as_bad_place, explained, open_folder
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,8 +29,6 @@ CODECS = {"cog": ("deflate", "zstd", "lzw", "none"), "zarr": ("lz4", "zstd", "de
 
 _WORKSPACE_VERSION = 1  # part of a job's name, so that other versions' work is never resumed
 _LOCK, _SCRATCH = "lock", "scratch"
-_HEAD_BYTES = 16384
-_RECORD = re.compile(rb'<Item name="bandmorph">([^<]*)</Item>')
 
 
 class Destination:
@@ -133,13 +131,18 @@ class Destination:
     def commit(self) -> None:
         """Publish what `Sink.assemble` made ready, and remove the workspace."""
         self._lock.confirm()
-        if self._sink is None or self._sink.folder.get(READY) is None:
+        if self._sink is None or (sizes := self._sink.folder.get(READY)) is None:
             raise RunError(f"{self.path} is not assembled, so it cannot be published.")
         publish.check_replaceable(self.path, self.format, overwrite=self._overwrite)
         if self.format == "cog":
             publish.publish_file(self._sink.folder, self.path, self._files)
         else:
-            publish.publish_store(self._sink.folder, self.path, self._files, self._lock.confirm)
+            files = with_sizes(self._files, json.loads(sizes))
+            publish.publish_store(self._sink.folder, self.path, files, self._lock.confirm)
+        if self._local:  # The new name must last before the tiles and the old output go.
+            with explained("write", self.path):
+                for named in (Path(self.path), *self._created):
+                    flush(named.parent)
         try:
             self.discard()
         except RunError as error:
@@ -183,48 +186,8 @@ class Destination:
 
     @contextmanager
     def _as_bad_path(self) -> Iterator[None]:
-        """Report a place that fails before any work as a wrong option, not a failed run."""
-        try:
-            with explained("write", self.path):
-                yield
-        except OutputBusyError:
-            raise
-        except RunError as error:
-            fix = "Choose a folder that you can write to."
-            if not self._local:
-                fix = "Check the bucket, the credentials and AWS_ENDPOINT_URL."
-            raise InputError(f"{error} {fix}") from error
-
-
-def recorded(path: str | os.PathLike[str]) -> dict[str, Any] | None:
-    """The provenance of a whole output; None if there is none, or no such output."""
-    given = os.fspath(path)
-    try:
-        place = paths.resolved(given)
-        text = _store_record(place) if paths.format_of(given) == "zarr" else _file_record(place)
-        record = json.loads(text or "null")
-    except (BandmorphError, OSError, ValueError, LookupError, TypeError):
-        return None
-    return record if isinstance(record, dict) else None
-
-
-def _store_record(path: str) -> str:
-    # The consolidated metadata is the last thing that a store gets, and the first it loses.
-    consolidated = json.loads(open_folder(path).get(".zmetadata") or b"")
-    return consolidated["metadata"][".zattrs"]["bandmorph"]
-
-
-def _file_record(path: str) -> str | None:
-    if (head := open_folder(path).get("", 0, _HEAD_BYTES)) is None:
-        return None
-    # A COG that nobody has edited has its tags first, and a batch need not wait for GDAL.
-    if b"KNOWN_INCOMPATIBLE_EDITION=NO" in head[:256] and (item := _RECORD.search(head)):
-        return html.unescape(html.unescape(item[1].decode()))  # GDAL escapes twice
-    import rasterio
-
-    # GDAL remembers what it saw at a URL, and this output may have been replaced since.
-    options = {"CPL_VSIL_CURL_NON_CACHED": remote.gdal_path(path), **remote.gdal_options(path)}
-    with warnings.catch_warnings(), rasterio.Env(**options):
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        with rasterio.open(remote.gdal_path(path), driver="GTiff") as file:
-            return file.tags().get("bandmorph")
+        fix = "Choose a folder that you can write to."
+        if not self._local:
+            fix = "Check the bucket, the credentials and AWS_ENDPOINT_URL."
+        with as_bad_place(fix), explained("write", self.path):
+            yield

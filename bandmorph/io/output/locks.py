@@ -7,18 +7,19 @@ import socket
 import sys
 import threading
 import uuid
-import warnings
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
 from pathlib import Path
 from typing import Any
 
-from bandmorph.errors import OutputBusyError, RunError
+from bandmorph.errors import OutputBusyError, RunError, warn_of
 from bandmorph.io.storage import remote
-from bandmorph.io.storage.folders import explained, status_of
+from bandmorph.io.storage.folders import explained
+from bandmorph.io.storage.retries import status_of
 
 LEASE_SECONDS = 60.0
 _LOST_THE_RACE = (404, 409, 412)
+_HELD = (errno.EWOULDBLOCK, errno.EAGAIN, errno.EACCES, errno.EDEADLK)
 
 
 def _busy(output: str, hint: str = "") -> OutputBusyError:
@@ -81,12 +82,10 @@ class FileLock:
 
                 fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
-            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            if error.errno in _HELD:
                 return False
-            warnings.warn(
-                f"The file system of {self._output} has no locks: run one job at a time on it.",
-                stacklevel=2,
-            )
+            doubt = f"The file system of {self._output} has no locks: run one job at a time on it."
+            warn_of([doubt])
         return True
 
 
@@ -136,8 +135,7 @@ class Lease:
         held = self._read()
         if held is None:
             return self._put(IfNoneMatch="*")
-        # Our own token: the put arrived, its reply did not, and it was sent again.
-        free = held["token"] == self._token or held["age"] > held["seconds"] or _has_ended(held)
+        free = held["age"] > held["seconds"] or _has_ended(held)
         return free and self._put(IfMatch=held["etag"])
 
     def _read(self) -> dict[str, Any] | None:
@@ -172,7 +170,8 @@ class Lease:
         except OSError as error:
             code = status_of(error)
             if code in _LOST_THE_RACE and (code != 404 or "IfMatch" in condition):
-                return False
+                # Our own token: the put arrived, its reply did not, and it was sent again.
+                return (self._read() or {}).get("token") == self._token
             raise
         return True
 

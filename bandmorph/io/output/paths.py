@@ -51,8 +51,12 @@ def workspace_of(path: str) -> str:
 
 def refuse_inputs(outputs: Sequence[str], inputs: Iterable[str]) -> None:
     """Raise if writing these files would touch one of the inputs."""
+    endpoint = remote.stated_endpoint()
+    if on_s3 := next(filter(remote.is_s3, outputs), None):
+        endpoint = remote.filesystem(on_s3)[0].endpoint_in_use()  # which a profile may name
     for given in inputs:
-        for source, output in itertools.product(set(_files_behind(os.fspath(given))), outputs):
+        sources = set(_files_behind(os.fspath(given), endpoint))
+        for source, output in itertools.product(sources, outputs):
             if relation := _relation(output, source):
                 raise InputError(
                     f"The output {output} {relation} the input {remote.redact(os.fspath(given))}, "
@@ -69,13 +73,12 @@ def _relation(output: str, source: str) -> str | None:
     return None
 
 
-def _files_behind(name: str) -> Iterator[str]:
+def _files_behind(name: str, endpoint: str | None) -> Iterator[str]:
     """Each file that a name may stand for, such as that of NETCDF:"file":variable."""
     candidates = [name, *re.findall(r'"([^"]+)"', name)]
     candidates += [re.sub(r"^(?:(?:zip|tar|gzip|vrt)://|/vsi(?:zip|tar|gzip)/)+|[!?].*", "", name)]
     if inside := archives.split_name(name):
         candidates.append(inside[0])
-    endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
     for candidate in candidates:
         url = urlsplit(candidate.removeprefix("/vsicurl/")) if "http" in candidate[:13] else None
         if url and url.scheme in ("http", "https"):

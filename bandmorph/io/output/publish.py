@@ -7,6 +7,7 @@ from pathlib import Path
 from bandmorph.errors import InputError
 from bandmorph.io.output.paths import workspace_of
 from bandmorph.io.output.sink import TILES, WHOLE
+from bandmorph.io.storage.flushing import flush, flush_tree
 from bandmorph.io.storage.folders import Folder, RemoteFolder, explained, open_folder
 
 PREVIOUS = "previous"
@@ -54,15 +55,20 @@ def _first_bytes(place: Folder) -> bytes | None:
 
 def publish_file(staged: Folder, path: str, sidecars: Mapping[str, bytes]) -> None:
     parent, name = open_folder(path.removesuffix(Path(path).name)[:-1] or "/"), Path(path).name
+    for suffix, content in sidecars.items():
+        staged.put(WHOLE + suffix, content)
+    suffixes = [*sidecars, ""]  # The file goes last, since a rerun trusts the record in it.
     if isinstance(staged, RemoteFolder):
-        staged.copy(WHOLE, path)
+        for suffix in suffixes:
+            staged.copy(WHOLE + suffix, path + suffix)
     else:
         with explained("write", path):
-            Path(staged.path(WHOLE)).replace(path)
+            for suffix in suffixes:
+                flush(Path(staged.path(WHOLE + suffix)))
+            for suffix in suffixes:
+                Path(staged.path(WHOLE + suffix)).replace(path + suffix)
     for suffix in SIDECARS:
-        if suffix in sidecars:
-            parent.put(name + suffix, sidecars[suffix])
-        elif len(os.fsencode(name + suffix)) < 256:
+        if suffix not in sidecars and len(os.fsencode(name + suffix)) < 256:
             parent.remove_file(name + suffix)
 
 
@@ -76,6 +82,7 @@ def publish_store(
         staged.make(f"{TILES}/{name.rpartition('/')[0]}")
         staged.put(f"{TILES}/{name}", content)
     with explained("write", path):
+        flush_tree(Path(staged.path(TILES)))
         try:
             if os.path.lexists(path):
                 Path(path).rename(Path(workspace_of(path), PREVIOUS))

@@ -145,12 +145,12 @@ class Sink(ABC):
         Returns how many invalid pixels a reader of nodata alone would take for valid.
         """
         whole = self._all_receipts()
-        self._assemble(whole)
-        self.folder.put(READY)
+        self.folder.put(READY, json.dumps(self._assemble(whole)).encode())
         return whole.census.unmarked if whole.census else 0
 
     @abstractmethod
-    def _assemble(self, whole: Receipt) -> None: ...
+    def _assemble(self, whole: Receipt) -> dict[str, int]:
+        """Returns the stored bytes of each of the output's parts, by name."""
 
     @abstractmethod
     def _store(

@@ -8,6 +8,7 @@ import numcodecs
 import numpy as np
 
 from bandmorph.io.output.sink import TILES, Index, Part, Receipt, Sink, checksum
+from bandmorph.io.storage.flushing import start_flush
 
 PIXELS = "band_data"
 
@@ -39,7 +40,9 @@ class ZarrSink(Sink):
         def store(chunk: tuple[StoredArray, str, np.ndarray]) -> Part:
             array, key, values = chunk
             content = self._encoded(array, values)
-            self.folder.put(key, content)
+            with self.folder.create(key) as file:
+                file.write(content)
+                start_flush(file)
             return Part(key, 0, len(content), checksum(content), [])
 
         tiles = {PIXELS: pixels, **extras}
@@ -56,15 +59,18 @@ class ZarrSink(Sink):
         compressor = COMPRESSORS[self.compress]
         return numcodecs.get_codec(compressor).encode(chunk) if compressor else chunk.tobytes()
 
-    def _assemble(self, whole: Receipt) -> None:
+    def _assemble(self, whole: Receipt) -> dict[str, int]:
         sizes = {
             f"{TILES}/{array.name}/{name}": size
             for array in self.arrays
             for name, size in self.folder.sizes(f"{TILES}/{array.name}").items()
         }
+        totals = dict.fromkeys((array.name for array in self.arrays), 0)
         for part in whole.parts:
             if sizes.get(part.key) != part.length:
                 raise self._damaged(part)
+            totals[part.key.split("/")[1]] += part.length
+        return totals
 
     def _intact(self, part: Part) -> bytes | None:
         content = self.folder.get(part.key)  # all of it: a chunk that grew is damaged too

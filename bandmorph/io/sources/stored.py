@@ -12,7 +12,7 @@ import numpy as np
 from bandmorph.errors import BandmorphError, RunError
 from bandmorph.io.sources.base import Index, Shape, Source, digest, length, overlap
 from bandmorph.io.sources.block_cache import BlockCache, Decoded
-from bandmorph.io.storage import files, remote
+from bandmorph.io.storage import files, remote, retries
 
 Decoder = Callable[[np.ndarray, Index, slice, slice], None]
 
@@ -122,7 +122,8 @@ class StoredSource(Source):
                 self.check_unchanged()  # Also the better explanation of a failure.
 
         try:
-            remote.with_retries(attempt) if remote.is_remote(self.location) else attempt()
+            served = next(filter(remote.is_remote, self.locations), None)
+            retries.retried(served, attempt, whatever_fails=True) if served else attempt()
         except (BandmorphError, MemoryError):
             raise
         except Exception as error:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import quote, unquote, urlsplit
 
 from bandmorph.errors import BandmorphError, InputError
-from bandmorph.io.storage import limits, remote
+from bandmorph.io.storage import limits, remote, retries
 from bandmorph.io.storage.remote import is_remote, is_s3, redact
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ def cause_of(error: BaseException) -> str:
 
 @contextmanager
 def accessing(location: str, kind: str = "") -> Iterator[None]:
-    """Report whatever a library raises for a bad input as an InputError."""
+    """Report whatever a library raises for a bad input as an InputError, unless it may pass."""
     try:
         yield
     except BandmorphError:
@@ -92,11 +92,14 @@ def accessing(location: str, kind: str = "") -> Iterator[None]:
     except Exception as error:
         if isinstance(error, UnicodeEncodeError):
             limits.check_name(shown(location))
+        failure: type[BandmorphError] = InputError
         advice = "Check that it is whole, and readable by you."
-        if is_remote(location):
+        if retries.may_pass(error):
+            failure, advice = retries.PassingError, "Check the disk or the network, and run again."
+        elif is_remote(location):
             advice = "Check the address, the network and your credentials."
         # The cause stays out of the traceback, where it could show a signed address.
-        raise InputError(
+        raise failure(
             f"Cannot read {shown(location)}{kind and ' as ' + kind}: {cause_of(error)}. {advice}"
         ) from None
 
@@ -113,8 +116,11 @@ def _http_get(url: str, headers: dict[str, str], most: int) -> tuple["Message", 
 
     def attempt() -> tuple["Message", bytes]:
         try:
-            with urlopen(request, timeout=2 * remote.CONNECT_SECONDS) as response:
-                return response.headers, response.read(most)
+            with urlopen(request, timeout=remote.STALL_SECONDS) as response:
+                content = response.read(most)
+                if len(content) < most and response.length:
+                    raise ConnectionError("the reply broke off")
+                return response.headers, content
         except HTTPError as error:
             error.close()
             if error.code in (404, 410):
@@ -123,7 +129,7 @@ def _http_get(url: str, headers: dict[str, str], most: int) -> tuple["Message", 
                 raise PermissionError(f"HTTP status {error.code}") from None
             raise
 
-    return remote.with_retries(attempt)
+    return retries.retried(url, attempt)
 
 
 def _http_stamp(url: str) -> Stamp:

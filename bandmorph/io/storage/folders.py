@@ -13,11 +13,11 @@ from itertools import islice
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, TypeVar
 
-from bandmorph.errors import BandmorphError, RunError
-from bandmorph.io.storage import remote
+from bandmorph.errors import BandmorphError, InputError, OutputBusyError, RunError
+from bandmorph.io.storage import remote, retries
 
 if TYPE_CHECKING:
-    from s3fs import S3FileSystem
+    from bandmorph.io.storage.s3 import S3
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -25,7 +25,6 @@ Result = TypeVar("Result")
 _REQUESTS_AT_ONCE = 8
 _RECYCLED_TRIED = 32
 _REMOVALS_TRIED = 3
-_LARGEST_PUT = 64 * 2**20
 
 
 @contextmanager
@@ -41,7 +40,19 @@ def explained(action: str, place: str | Path) -> Iterator[None]:
         cause = getattr(error, "strerror", None) or str(error)
         if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
             cause += ". Free some space there and run again, or write to another disk"
-        raise RunError(remote.redact(f"Cannot {action} {place}: {cause}.")) from error
+        failure = retries.PassingError if retries.may_pass(error) else RunError
+        raise failure(remote.redact(f"Cannot {action} {place}: {cause}.")) from error
+
+
+@contextmanager
+def as_bad_place(fix: str) -> Iterator[None]:
+    """Report a place that fails before any work as a wrong option, unless its fault may pass."""
+    try:
+        yield
+    except (retries.PassingError, OutputBusyError):
+        raise
+    except RunError as error:
+        raise InputError(f"{error} {fix}") from error
 
 
 def _remove_tree(path: Path) -> None:
@@ -73,7 +84,7 @@ class Folder(ABC):
         return None
 
     def put(self, key: str, *buffers: bytes | memoryview) -> None:
-        with self.create(key) as file:
+        with self.create(key, size=sum(map(len, buffers))) as file:
             for buffer in buffers:
                 file.write(buffer)
 
@@ -81,8 +92,11 @@ class Folder(ABC):
     def _read(self, path: str, start: int, length: int | None) -> bytes: ...
 
     @abstractmethod
-    def create(self, key: str) -> AbstractContextManager[IO[bytes]]:
-        """A file to write, which takes its name only if the block ends without an error."""
+    def create(self, key: str, *, size: int = 0) -> AbstractContextManager[IO[bytes]]:
+        """A file to write, which takes its name only if the block ends without an error.
+
+        Give the `size` of one that may be huge, since an upload has only so many parts.
+        """
 
     @abstractmethod
     def make(self, key: str) -> None:
@@ -167,7 +181,7 @@ class LocalFolder(Folder):
 
 class RemoteFolder(Folder):
     @property
-    def filesystem(self) -> "S3FileSystem":
+    def filesystem(self) -> "S3":
         return remote.filesystem(self.root)[0]
 
     def _read(self, path: str, start: int, length: int | None) -> bytes:
@@ -176,25 +190,17 @@ class RemoteFolder(Folder):
         try:
             return self.filesystem.cat_file(path, start=start, end=start + length)
         except OSError as error:
-            if status_of(error) == 416:  # the object ends before the range starts
+            if retries.status_of(error) == 416:  # the object ends before the range starts
                 return b""
             raise
 
-    def put(self, key: str, *buffers: bytes | memoryview) -> None:
-        if sum(map(len, buffers)) > _LARGEST_PUT:
-            super().put(key, *buffers)
-            return
-        with explained("write", self.path(key)):
-            self.filesystem.pipe_file(self.path(key), b"".join(buffers))
-
     @contextmanager
-    def create(self, key: str) -> Iterator[IO[bytes]]:
+    def create(self, key: str, *, size: int = 0) -> Iterator[IO[bytes]]:
         with explained("write", self.path(key)):
-            file = self.filesystem.open(self.path(key), "wb", autocommit=False)
+            file = self.filesystem.open(self.path(key), "wb", self.filesystem.part_size(size))
             try:
                 yield file
                 file.close()
-                file.commit()
             except BaseException:
                 with suppress(Exception):
                     file.discard()
@@ -217,16 +223,14 @@ class RemoteFolder(Folder):
 
     def remove(self, key: str = "") -> None:
         # By exact key: the file system's own `rm` reads brackets in a name as a pattern.
-        bucket, _, name = self.path(key).partition("://")[2].partition("/")
+        bucket = self.root.split("/")[2]
         with explained("remove", self.path(key)):
             below = [path.partition("/")[2] for path in self.filesystem.find(self.path(key))]
             for first in range(0, len(below), 1000):
                 objects = [{"Key": each} for each in below[first : first + 1000]]
-                reply = self.filesystem.call_s3(
+                self.filesystem.call_s3(
                     "delete_objects", Bucket=bucket, Delete={"Objects": objects, "Quiet": True}
                 )
-                if reply.get("Errors"):
-                    raise OSError(reply["Errors"][0].get("Message", f"{name} was not deleted"))
 
     def remove_file(self, key: str) -> None:
         with explained("remove", self.path(key)), suppress(FileNotFoundError):
@@ -247,9 +251,3 @@ class RemoteFolder(Folder):
 def open_folder(root: str) -> Folder:
     """The folder at an absolute path or an S3 URL."""
     return RemoteFolder(root) if remote.is_remote(root) else LocalFolder(root)
-
-
-def status_of(error: BaseException) -> int | None:
-    """The HTTP status behind an error that s3fs raised."""
-    response = getattr(error.__cause__ or error, "response", None) or {}
-    return response.get("ResponseMetadata", {}).get("HTTPStatusCode")

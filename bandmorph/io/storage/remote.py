@@ -1,32 +1,27 @@
-"""S3 and HTTP: settings shared by fsspec and GDAL, bounded retries, and hiding credentials."""
+"""S3 and HTTP: settings shared by fsspec and GDAL, and hiding credentials."""
 
 import base64
 import logging
 import os
 import re
-import time
-from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from bandmorph._extras import require
-from bandmorph.errors import BandmorphError, InputError
+from bandmorph.errors import InputError
 from bandmorph.io.storage import limits
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
 
-T = TypeVar("T")
-
-ATTEMPTS = 3
-FIRST_DELAY_SECONDS = 0.25
 CONNECT_SECONDS = 5
-STALL_SECONDS = 30
+STALL_SECONDS = 20
 
 # Any scheme but those that wrap a file, and those of a server after a Path has dropped a slash.
 _ADDRESS = re.compile(
     r"(?!(?:file|zip|tar|gzip|vrt):)([a-z][a-z\d-]+)://|(s3|https?|gc?s|az|abfss?|wasbs?):/", re.I
 )
+_AMAZON = re.compile(r"https://s3[.\w-]*\.amazonaws\.com")
 _SUPPORTED = ("s3://", "http://", "https://")
 _USERINFO = re.compile(r"(?<=://)(?:[^/\s:]+:(?!\d+/)\S*|[^/\s]*)@")
 _QUERY = re.compile(r"\?[^\s'\"<>]*[^\s'\"<>:,.)]")
@@ -92,7 +87,7 @@ def _redact_record(record: logging.LogRecord) -> bool:
     return True
 
 
-def _redact_library_logs() -> None:
+def redact_library_logs() -> None:
     for name in _LOGGERS_THAT_SEE_URLS:
         logging.getLogger(name).addFilter(_redact_record)
 
@@ -107,24 +102,24 @@ def split_login(url: str) -> tuple[str, dict[str, str]]:
     return parts._replace(netloc=host).geturl(), {"Authorization": f"Basic {token}"}
 
 
-def _endpoint() -> str | None:
-    """The S3 server, named the way of the AWS tools or the way of GDAL."""
+def stated_endpoint() -> str | None:
+    """The S3 server that the environment names, the way of the AWS tools or the way of GDAL."""
     if url := os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL"):
         return url
     host = os.environ.get("AWS_S3_ENDPOINT")
     if not host or "://" in host:
         return host or None
-    return f"{'https' if _switched_on('AWS_HTTPS', 'YES') else 'http'}://{host}"
+    return f"{'https' if switched_on('AWS_HTTPS', 'YES') else 'http'}://{host}"
 
 
-def _switched_on(variable: str, default: str = "NO") -> bool:
+def switched_on(variable: str, default: str = "NO") -> bool:
     return os.environ.get(variable, default).upper() in ("YES", "TRUE", "ON", "1")
 
 
 def storage_options(url: str) -> dict[str, object]:
     """The fsspec options for `url`. botocore finds the keys for S3 by itself."""
     refuse_unsupported(url)
-    _redact_library_logs()
+    redact_library_logs()
     if not is_s3(url):
         aiohttp = require("aiohttp", "s3", "Reading Zarr over HTTP")
         timeout = aiohttp.ClientTimeout(sock_connect=CONNECT_SECONDS, sock_read=STALL_SECONDS)
@@ -137,15 +132,15 @@ def storage_options(url: str) -> dict[str, object]:
             "AWS_SECRET_ACCESS_KEY, or in an AWS profile."
         )
     return {
-        "endpoint_url": _endpoint(),
-        "anon": _switched_on("AWS_NO_SIGN_REQUEST"),
+        "endpoint_url": stated_endpoint(),
+        "anon": switched_on("AWS_NO_SIGN_REQUEST"),
         "requester_pays": os.environ.get("AWS_REQUEST_PAYER", "").lower() == "requester",
         "use_listings_cache": False,
+        "fixed_upload_size": True,
         "config_kwargs": {
             "connect_timeout": CONNECT_SECONDS,
             "read_timeout": STALL_SECONDS,
-            # s3fs retries too, and the two counts multiply.
-            "retries": {"total_max_attempts": 1, "mode": "standard"},
+            "retries": {"total_max_attempts": 1, "mode": "standard"},  # see `retries`
         },
     }
 
@@ -163,9 +158,9 @@ def filesystem(url: str) -> tuple["AbstractFileSystem", str]:
     # fsspec's own cache of instances would keep the keys of an environment that has changed.
     key = (os.getpid(), *sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
     if key not in _filesystems:
-        s3 = fsspec.filesystem("s3", skip_instance_cache=True, **options)
-        s3.retries = ATTEMPTS + 1
-        _filesystems[key] = s3
+        from bandmorph.io.storage.s3 import S3
+
+        _filesystems[key] = S3(**options)
     return _filesystems[key], url[len("s3://") :].rstrip("/")
 
 
@@ -177,36 +172,13 @@ def gdal_path(location: str) -> str:
     return f"/vsis3/{location[len('s3://') :]}" if is_s3(location) else f"/vsicurl/{location}"
 
 
-def gdal_options(url: str) -> dict[str, object]:
-    """The options for `rasterio.Env` under which GDAL reaches the same server as fsspec."""
-    _redact_library_logs()
-    options: dict[str, object] = {
-        "GDAL_HTTP_MAX_RETRY": ATTEMPTS - 1,
-        "GDAL_HTTP_RETRY_DELAY": str(FIRST_DELAY_SECONDS),
-        "GDAL_HTTP_CONNECTTIMEOUT": CONNECT_SECONDS,
-        "GDAL_HTTP_LOW_SPEED_TIME": STALL_SECONDS,
-        "GDAL_HTTP_LOW_SPEED_LIMIT": 1,
-        "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE",
-        # GDAL would otherwise serve a replaced object from its cache.
-        "CPL_VSIL_CURL_NON_CACHED": "/vsis3/:/vsicurl/",
+def gdal_endpoint(url: str | None) -> dict[str, str]:
+    """GDAL's options for an S3 server. It finds the ordinary ones of Amazon by itself."""
+    if url is None or (_AMAZON.fullmatch(url) and url != stated_endpoint()):
+        return {}
+    scheme, _, host = url.rstrip("/").rpartition("://")
+    return {
+        "AWS_S3_ENDPOINT": host,
+        "AWS_HTTPS": "NO" if scheme == "http" else "YES",
+        "AWS_VIRTUAL_HOSTING": os.environ.get("AWS_VIRTUAL_HOSTING", "FALSE"),
     }
-    if not is_s3(url) and urlsplit(url).query:
-        options["CPL_VSIL_CURL_USE_HEAD"] = "NO"  # A signature covers GET only.
-    if endpoint := _endpoint():
-        scheme, _, host = endpoint.rstrip("/").rpartition("://")
-        options["AWS_S3_ENDPOINT"] = host
-        options["AWS_HTTPS"] = "NO" if scheme == "http" else "YES"
-        options["AWS_VIRTUAL_HOSTING"] = "FALSE"
-    return {name: value for name, value in options.items() if name not in os.environ}
-
-
-def with_retries(action: Callable[[], T]) -> T:
-    """Run a request, again after a pause if it fails for a reason that may pass."""
-    for attempt in range(ATTEMPTS - 1):
-        try:
-            return action()
-        except (BandmorphError, FileNotFoundError, PermissionError):
-            raise
-        except Exception:
-            time.sleep(FIRST_DELAY_SECONDS * 2**attempt)
-    return action()

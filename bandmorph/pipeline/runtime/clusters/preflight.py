@@ -5,7 +5,7 @@ import importlib
 import os
 import pkgutil
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,7 +14,8 @@ from bandmorph._version import __version__
 from bandmorph.errors import BandmorphError, InputError, RunError
 from bandmorph.io.output import paths
 from bandmorph.io.storage import files, remote
-from bandmorph.io.storage.folders import open_folder
+from bandmorph.io.storage.folders import as_bad_place, open_folder
+from bandmorph.io.storage.retries import PassingError
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -39,9 +40,12 @@ def _size(location: str) -> int | None:
         if not os.access(path, os.R_OK):
             return None
         return path.stat().st_size if path.is_file() else 0
-    with contextlib.suppress(Exception):  # whatever stops a request would stop the job
+    try:
         return files.stamp(location).size
-    return None
+    except PassingError:
+        raise
+    except Exception:  # whatever stops a request would stop the job
+        return None
 
 
 def _visible_inputs(inputs: Sequence[str]) -> dict[str, int]:
@@ -50,7 +54,11 @@ def _visible_inputs(inputs: Sequence[str]) -> dict[str, int]:
     addresses = {"/".join(a.split("/")[:3]): a for a in locations if remote.is_remote(a)}
     chosen = [place for place in locations if not remote.is_remote(place)]
     chosen += list(addresses.values())[:_MOST_ADDRESSES]
-    return {place: size for place in chosen if (size := _size(place)) is not None}
+    sizes = {}
+    for place in chosen:
+        with contextlib.suppress(PassingError):  # its scene will say so, and the others can run
+            sizes[place] = _size(place)
+    return {place: size for place, size in sizes.items() if size is not None}
 
 
 def _folders(needs: Needs) -> dict[str, str]:
@@ -73,10 +81,8 @@ def _marked(folders: dict[str, str]) -> Iterator[str]:
     mark = f".bandmorph-check-{uuid.uuid4().hex}"
     try:
         for folder, role in folders.items():
-            try:
+            with as_bad_place(f"Choose another {role} folder."):
                 open_folder(folder).put(mark, b"shared")
-            except RunError as error:
-                raise InputError(f"{error} Choose another {role} folder.") from error
         yield mark
     finally:
         for folder in folders:
@@ -101,6 +107,8 @@ def _fault(inputs: dict[str, int], folders: dict[str, str], mark: str) -> str | 
                 return f"does not share the {role} folder {folder} with this machine"
             place.put(own, b"writable")
             place.remove_file(own)
+        except PassingError:
+            raise
         except BandmorphError as error:
             return f"cannot write to the {role} folder {folder}: {files.cause_of(error)}"
     return None
@@ -114,6 +122,8 @@ async def _probe(inputs: dict[str, int], folders: dict[str, str], mark: str) -> 
 
 
 def _version_fault(version: object) -> str | None:
+    if isinstance(version, OSError):  # from the connection, not from the import
+        raise RunError(f"A worker was lost while it was checked ({version}). Run again.")
     if isinstance(version, BaseException):
         return f"cannot import bandmorph ({version})"
     return None if version == __version__ else f"has bandmorph {version}"
@@ -124,12 +134,14 @@ def _name(workers: dict[str, Any], address: str) -> str:
     return f"Worker {address}" if name == address else f"Worker {name} at {address}"
 
 
-def _refuse(faults: dict[str, str | None], fix: str) -> None:
+def _refuse(
+    faults: Mapping[str, str | None], fix: str, failure: type[Exception] = InputError
+) -> None:
     found = sorted(f"{who} {fault}." for who, fault in faults.items() if fault)
     if len(found) > _MOST_NAMED:
         found[_MOST_NAMED:] = [f"So do {len(found) - _MOST_NAMED} more."]
     if found:
-        raise InputError(*found, fix)
+        raise failure(*found, fix)
 
 
 def _check_packages(client: "Client", workers: dict[str, Any]) -> None:
@@ -155,13 +167,12 @@ def check(client: "Client", needs: Needs) -> None:
     inputs, folders = _visible_inputs(needs.inputs), _folders(needs)
     with _marked(folders) as mark:
         answers = client.run(_probe, inputs, folders, mark, on_error="return")
+    named = {_name(workers, address): answer for address, answer in answers.items()}
+    errors = {who: error for who, error in named.items() if isinstance(error, BaseException)}
     _refuse(
-        {
-            _name(workers, address): f"did not answer ({fault})"
-            if isinstance(fault, BaseException)
-            else fault
-            for address, fault in answers.items()
-        },
+        {who: fault for who, fault in named.items() if who not in errors},
         "Each worker needs the same packages, and the same storage at the same paths, or the "
         "same S3 credentials, as this machine.",
     )
+    unchecked = {who: f"could not be checked ({error})" for who, error in errors.items()}
+    _refuse(unchecked, "Run again.", RunError)
