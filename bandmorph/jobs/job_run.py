@@ -18,7 +18,7 @@ from bandmorph.jobs import attempts, dispatch, dry_run, logs, matching, report, 
 from bandmorph.jobs.checking import Checker
 from bandmorph.jobs.report import Outcome, Report
 from bandmorph.jobs.tasks import SceneTask, TaskMaker
-from bandmorph.pipeline.runtime import forking
+from bandmorph.pipeline.runtime import forking, stalls
 from bandmorph.pipeline.runtime.clusters.options import ClusterOptions
 from bandmorph.pipeline.runtime.clusters.preflight import Needs
 from bandmorph.pipeline.runtime.runners import Runner, current_runner
@@ -144,9 +144,14 @@ class JobRun:
     def _retry_busy(self, runner: Runner) -> None:
         """The other run may have ended, or been killed: on S3 its lock then takes time to lapse."""
         on_s3 = remote.is_remote(self._tasks[0].output)
-        deadline = time.monotonic() + (1.25 * locks.LEASE_SECONDS if on_s3 else _BUSY_SECONDS)
+        seconds = 1.25 * locks.LEASE_SECONDS if on_s3 else _BUSY_SECONDS
+        deadline = time.monotonic() + seconds
+        if on_s3 and (count := len(self._having(report.BUSY))):
+            message = "Waiting up to %.0f s for the locks on %d output(s) to be freed or to lapse."
+            logs.log.warning(message, seconds, count)
         while (busy := self._having(report.BUSY)) and time.monotonic() < deadline:
-            time.sleep(_BUSY_SECONDS * (5 if on_s3 else 1))
+            with stalls.excused():
+                time.sleep(_BUSY_SECONDS * (5 if on_s3 else 1))
             dispatch.run(busy, runner, self._record)
 
     def _record(self, task: SceneTask, outcome: Outcome) -> None:

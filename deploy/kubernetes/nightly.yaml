@@ -27,14 +27,18 @@ spec:
             - --port=8786
             - --protocol=tls
             - --no-dashboard
-            - --dashboard-address=127.0.0.1:0
+            - --dashboard-address=$(POD_IP):8787
             - --tls-ca-file=/tls/ca.crt
             - --tls-cert=/tls/tls.crt
             - --tls-key=/tls/tls.key
-          env: &address
-            - {name: POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
+          env:
+            - &address {name: POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
+            # Port 8787 has neither TLS nor a login, so it serves nothing else.
+            - name: DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES
+              value: '["distributed.http.health"]'
           ports:
             - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+            - {name: http-dashboard, containerPort: 8787, protocol: TCP}
           resources:
             requests: {cpu: 500m, memory: 1Gi}
             limits: {memory: 1Gi}
@@ -53,6 +57,8 @@ spec:
         dask.org/component: scheduler
       ports:
         - {name: tcp-comm, port: 8786, protocol: TCP, targetPort: tcp-comm}
+        # The operator cannot scale down without an answer from a port of this name.
+        - {name: http-dashboard, port: 8787, protocol: TCP, targetPort: http-dashboard}
   worker:
     replicas: 2
     spec:
@@ -74,7 +80,7 @@ spec:
             - --tls-ca-file=/tls/ca.crt
             - --tls-cert=/tls/tls.crt
             - --tls-key=/tls/tls.key
-          env: *address
+          env: [*address]
           resources:
             requests: {cpu: "1", memory: 4Gi}
             limits: {memory: 4Gi}

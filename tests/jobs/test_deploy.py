@@ -7,6 +7,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from http.client import HTTPConnection
 from pathlib import Path
 
 import jsonschema
@@ -99,7 +100,8 @@ def test_manifests_follow_the_real_schemas_strictly(name):
         assert {m["name"] for m in container["volumeMounts"]} == {v["name"] for v in pod["volumes"]}
 
 
-def run_locally(site, scheduler, workers, job, names):
+@contextlib.contextmanager
+def run_locally(site, scheduler, workers, job, names, environment):
     """Run the containers' commands, with `names` in place of mounts, hosts and variables."""
     shutil.copy(DEPLOY / "job.yaml", site)
     known = re.compile("|".join(map(re.escape, names)))
@@ -109,16 +111,29 @@ def run_locally(site, scheduler, workers, job, names):
 
     with contextlib.ExitStack() as stack:
         servers = [
-            stack.enter_context(running(local(command), site / "servers.log"))
+            stack.enter_context(running(local(command), site / "servers.log", **environment))
             for command in (scheduler, *workers)
         ]
         runner = stack.enter_context(running(local(job), site / "job.log"))
         assert runner.wait(240) == 0, (site / "job.log").read_text()
         opened = listening(member for server in servers for member in family(server.pid))
-    assert all(each.ip.startswith("127.") for each in opened)
-    assert_filtered(site)
-    (report,) = site.glob("reports/*.json")
-    return json.loads(report.read_text())
+        assert all(each.ip.startswith("127.") for each in opened)
+        assert_filtered(site)
+        (report,) = site.glob("reports/*.json")
+        yield json.loads(report.read_text())
+
+
+def status_of(address, port, method, path):
+    with contextlib.closing(HTTPConnection(address, port, timeout=60)) as connection:
+        connection.request(method, path)
+        return connection.getresponse().status
+
+
+def dashboard_port(scheduler):
+    """Where the operator's requests arrive. It looks for the service's port by this name."""
+    (port,) = [each for each in scheduler["service"]["ports"] if each["name"] == "http-dashboard"]
+    (container,) = scheduler["spec"]["containers"]
+    return {each["name"]: each["containerPort"] for each in container["ports"]}[port["targetPort"]]
 
 
 def loopback_address():
@@ -135,9 +150,9 @@ def test_both_manifests_run_the_same_commands():
     def commands(name):
         cluster_name, cluster, job = parts(name)
         pods = (cluster["scheduler"]["spec"], cluster["worker"]["spec"], job)
-        return [
-            " ".join(command_of(p)).replace(f"//{cluster_name}-scheduler:", "//:") for p in pods
-        ]
+        words = [(command_of(pod), pod["containers"][0].get("env")) for pod in pods]
+        text = json.dumps([words, dashboard_port(cluster["scheduler"])])
+        return text.replace(f"//{cluster_name}-scheduler:", "//:")
 
     assert commands("once.yaml") == commands("nightly.yaml")
 
@@ -154,9 +169,14 @@ def test_the_commands_of_the_pods_run(site):
     ]
     names = {"$(POD_IP)": address, f"{name}-scheduler": address}
     names |= {"=/tls/": f"={site}/tls/", "/data/": f"{site}/"}
-    report = run_locally(
-        site, command_of(cluster["scheduler"]["spec"]), workers, command_of(job), names
-    )
+    scheduler, port = cluster["scheduler"]["spec"], dashboard_port(cluster["scheduler"])
+    stated = {e["name"]: e["value"] for e in scheduler["containers"][0]["env"] if "value" in e}
+    commands = command_of(scheduler), workers, command_of(job)
+    with run_locally(site, *commands, names, stated) as report:
+        # To scale down, the operator needs an answer to this. After a refusal it removes pods.
+        assert status_of(address, port, "POST", "/api/v1/retire_workers") == 404
+        pages = ("/health", "/info/main/workers.html", "/json/identity.json", "/metrics")
+        assert [status_of(address, port, "GET", page) for page in pages] == [200, 404, 404, 404]
     assert all(scene["worker"].startswith("tls://") for scene in report["scenes"])
     assert all(json.loads(line)["message"] for line in (site / "job.log").read_text().splitlines())
 

@@ -22,10 +22,17 @@ _LOST_THE_RACE = (404, 409, 412)
 _HELD = (errno.EWOULDBLOCK, errno.EAGAIN, errno.EACCES, errno.EDEADLK)
 
 
-def _busy(output: str, hint: str = "") -> OutputBusyError:
-    return OutputBusyError(
-        f"Another job is writing {output}. Wait for it to end, or choose another output.{hint}"
-    )
+def _this_holder() -> dict[str, Any]:
+    return {"machine": _machine(), "host": socket.gethostname(), "pid": os.getpid()}
+
+
+def _busy(output: str, holder: dict[str, Any] | None, hint: str = "") -> OutputBusyError:
+    advice = "Wait for it to end, or choose another output."
+    if holder and "host" in holder:  # which older releases do not state
+        if _is_suspended(holder):
+            advice = f"It is suspended: resume it with `kill -CONT {holder['pid']}`, or end it."
+        advice = f"It is process {holder['pid']} on {holder['host']}. {advice}"
+    return OutputBusyError(f"Another job is writing {output}. {advice}{hint}")
 
 
 class FileLock:
@@ -40,7 +47,7 @@ class FileLock:
         for attempts_left in reversed(range(10)):
             try:
                 self._path.parent.mkdir(parents=True, exist_ok=True)
-                self._file = self._path.open("ab")
+                self._file = self._path.open("ab", buffering=0)
             except FileNotFoundError:
                 if not attempts_left:
                     raise
@@ -49,9 +56,9 @@ class FileLock:
                 self._file.close()
                 break
             if self._still_named():
-                return
+                return self._sign()
             self._file.close()
-        raise _busy(self._output)
+        raise _busy(self._output, self._holder())
 
     def confirm(self) -> None:
         if not self._still_named():
@@ -64,6 +71,16 @@ class FileLock:
             if self._file.closed or self._still_named():
                 self._path.unlink()
         self._file.close()
+
+    def _sign(self) -> None:
+        with suppress(OSError):  # a full disk, on which the lock holds all the same
+            self._file.truncate(0)
+            self._file.write(json.dumps(_this_holder()).encode())
+
+    def _holder(self) -> dict[str, Any] | None:
+        with suppress(OSError, ValueError):
+            return json.loads(self._path.read_bytes())
+        return None
 
     def _still_named(self) -> bool:
         try:
@@ -103,9 +120,8 @@ class Lease:
 
     def acquire(self) -> None:
         if not self._put(IfNoneMatch="*") and not self._take_over():
-            raise _busy(
-                self._output, f" If that job was killed, its lock lapses in {LEASE_SECONDS:g} s."
-            )
+            hint = f" If that job was killed, its lock lapses in {LEASE_SECONDS:g} s."
+            raise _busy(self._output, self._read(), hint)
         self._keeper = threading.Thread(target=self._keep, name="bandmorph-lease", daemon=True)
         self._keeper.start()
 
@@ -155,12 +171,7 @@ class Lease:
         }
 
     def _put(self, **condition: str) -> bool:
-        holder = {
-            "token": self._token,
-            "seconds": LEASE_SECONDS,
-            "machine": _machine(),
-            "pid": os.getpid(),
-        }
+        holder = {"token": self._token, "seconds": LEASE_SECONDS, **_this_holder()}
         try:
             # A fresh body makes a fresh ETag, so a takeover cannot overtake a renewal.
             body = uuid.uuid4().hex.encode()
@@ -192,3 +203,12 @@ def _has_ended(holder: dict[str, Any]) -> bool:
     import psutil
 
     return holder.get("machine") == _machine() and not psutil.pid_exists(holder["pid"])
+
+
+def _is_suspended(holder: dict[str, Any]) -> bool:
+    import psutil
+
+    with suppress(psutil.Error):
+        is_here = holder["machine"] == _machine()
+        return is_here and psutil.Process(holder["pid"]).status() == psutil.STATUS_STOPPED
+    return False

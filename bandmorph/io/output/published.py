@@ -15,6 +15,7 @@ from typing import Any
 
 from bandmorph.errors import InputError, RunError
 from bandmorph.io.output import paths
+from bandmorph.io.output.sink import PIXELS
 from bandmorph.io.storage import files, remote, retries
 from bandmorph.io.storage.folders import Folder, open_folder
 
@@ -56,7 +57,7 @@ def is_stump(path: str) -> bool:
     head = open_folder(path).get("", 0, _SMALLEST_COG)
     if head is None:
         return False
-    if len(head) < _NOTICE_END and b"II".startswith(head[:2]):
+    if len(head) < _NOTICE_END and head[:4] in (b"", b"II*\0", b"II+\0"):
         return True
     return bool(_COG.match(head)) and _is_cut(open_folder(path)) and not _gdal_tags(path)[1]
 
@@ -149,14 +150,23 @@ def _store_damage(store: Folder) -> str | None:
     with files.accessing(store.root):
         found: list[Any] = files.stamps_under(store.root)
     sizes = {path[len(root) + 1 :].replace(os.sep, "/"): size for path, size, *_ in found}
+    ours = _own_arrays(consolidated["metadata"])
     for key, document in consolidated["metadata"].items():
         name, _, kind = key.rpartition("/")
         if document and not sizes.get(key):
             return f"the output has lost {key}"
         total = consolidated.get(_SIZES, {}).get(name)
-        if kind == ".zarray" and not _has_all_chunks(store, name, document, sizes, total):
+        is_ours = kind == ".zarray" and name in ours
+        if is_ours and not _has_all_chunks(store, name, document, sizes, total):
             return f"the output has chunks of {name} that are lost or cut short"
     return None
+
+
+def _own_arrays(documents: Mapping[str, Any]) -> set[str]:
+    """An array that a user has added may lack empty chunks, as may the grid mapping after that."""
+    attrs = documents.get(f"{PIXELS}/.zattrs", {})
+    named = {PIXELS, *attrs.get("_ARRAY_DIMENSIONS", ()), *attrs.get("coordinates", "").split()}
+    return named - {"spatial_ref"}
 
 
 def _has_all_chunks(

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 Index = tuple[int, ...]
 SMALLEST_BLOCK = 16
+PIXELS = "band_data"
 EXTRAS = ("valid", "alpha")
 
 # In a job's folder: the tiles' bytes, their receipts, the file made of them, a mark of the end.

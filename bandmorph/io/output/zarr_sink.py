@@ -7,10 +7,8 @@ from dataclasses import dataclass
 import numcodecs
 import numpy as np
 
-from bandmorph.io.output.sink import TILES, Index, Part, Receipt, Sink, checksum
+from bandmorph.io.output.sink import PIXELS, TILES, Index, Part, Receipt, Sink, checksum
 from bandmorph.io.storage.flushing import start_flush
-
-PIXELS = "band_data"
 
 _BLOSC = {"id": "blosc", "shuffle": 1, "blocksize": 0}
 COMPRESSORS: dict[str, dict[str, object] | None] = {

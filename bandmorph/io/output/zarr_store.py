@@ -13,8 +13,8 @@ from zarr.storage import MemoryStore
 from bandmorph.io import metadata
 from bandmorph.io.metadata.crs import cf_parameters
 from bandmorph.io.metadata.grid import is_rotated
-from bandmorph.io.output.sink import EXTRAS, TILES, Tiling
-from bandmorph.io.output.zarr_sink import COMPRESSORS, PIXELS, StoredArray, ZarrSink
+from bandmorph.io.output.sink import EXTRAS, PIXELS, TILES, Tiling
+from bandmorph.io.output.zarr_sink import COMPRESSORS, StoredArray, ZarrSink
 from bandmorph.io.storage.folders import Folder
 
 FORMAT_VERSION = 1

@@ -1,5 +1,6 @@
 """The promises that hold for both formats, on disk."""
 
+import errno
 import os
 import pickle
 import subprocess
@@ -8,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import dask.array as da
+import psutil
 import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
@@ -15,6 +17,7 @@ from numpy.testing import assert_array_equal
 from bandmorph.errors import InputError, OutputBusyError, RunError
 from bandmorph.io.output import Destination, recorded
 from tests.io.output.writing import RECORD, fill, pixels_of, raster, tiles, write
+from tests.jobs.support import wait_for
 
 TILE = (32, 32)
 OLD, NEW = raster(seed=1), raster(seed=2)
@@ -293,12 +296,60 @@ def test_a_second_job_is_turned_away_until_the_first_is_killed(tmp_path):
     with subprocess.Popen([sys.executable, "-c", code, path], **pipes) as holder:
         assert holder.stdout.readline()
         for name in ("out.tif", "link.tif"):
-            with pytest.raises(OutputBusyError, match=f"Another job is writing {path}"):
+            with pytest.raises(OutputBusyError, match=f"writing {path}.*process {holder.pid} on"):
                 write(NEW, tmp_path / name)
-        holder.kill()
+        (process := psutil.Process(holder.pid)).suspend()
+        try:
+            wait_for(lambda: process.status() == psutil.STATUS_STOPPED)
+            with pytest.raises(OutputBusyError, match=f"suspended.*kill -CONT {holder.pid}"):
+                write(NEW, path)
+        finally:
+            holder.kill()
     assert_array_equal(pixels_of(write(NEW, path)), NEW)
 
 
 def test_threads_of_one_process_are_kept_apart_too(path):
     with Destination(path), pytest.raises(OutputBusyError):
         write(NEW, path)
+
+
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.EINVAL, 524])
+def test_a_file_system_without_locks_gets_a_warning(tmp_path, monkeypatch, number):
+    def flock(*_):
+        raise OSError(number, os.strerror(number))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+    with pytest.warns(UserWarning, match="has no locks: run one job at a time"):
+        assert_array_equal(pixels_of(write(NEW, tmp_path / "out.tif")), NEW)
+
+
+def test_all_of_an_output_is_flushed_before_it_has_its_name_and_the_name_after(path, monkeypatch):
+    path, flushed, fsync = path.parent / "new" / path.name, {False: set(), True: set()}, os.fsync
+
+    def noted(descriptor):
+        status = os.fstat(descriptor)
+        flushed[path.exists()].add((status.st_ino, status.st_size))
+        fsync(descriptor)
+
+    def states(*paths):
+        return {(each.stat().st_ino, each.stat().st_size) for each in paths}
+
+    monkeypatch.setattr(os, "fsync", noted)
+    write(NEW, path)
+    assert flushed[False] == states(path, *path.rglob("*"))
+    assert {inode for inode, _ in flushed[True]} == {up.stat().st_ino for up in path.parents[:2]}
+
+
+def test_a_flush_that_fails_keeps_the_old_output_and_the_tiles(path, monkeypatch):
+    def failing(_):
+        raise OSError(number, os.strerror(number))
+
+    write(OLD, path)
+    monkeypatch.setattr(os, "fsync", failing)
+    number = errno.EIO
+    with pytest.raises(RunError, match="Input/output error"):
+        write(NEW, path, overwrite=True)
+    assert_array_equal(pixels_of(path), OLD)
+    assert len(list(path.parent.glob(".*/job-*/receipts/*"))) == len(ORIGINS)
+    number = errno.EINVAL  # a file system that offers no flush
+    assert_array_equal(pixels_of(write(NEW, path, overwrite=True)), NEW)

@@ -113,7 +113,7 @@ def test_a_killed_job_on_this_machine_frees_its_lease_at_once(bucket):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", code, url], **pipes) as holder:
         assert holder.stdout.readline()
-        with pytest.raises(OutputBusyError, match="Another job is writing"):
+        with pytest.raises(OutputBusyError, match=f"Another job.*process {holder.pid} on"):
             write(NEW, url)
         holder.kill()
     with rasterio.MemoryFile(objects(write(NEW, url))[""]) as memory, memory.open() as file:
