@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 
 _held: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("held", default=None)
+_LONGEST_LINE = 4000
 
 
 def _escaped(character: str) -> str:
@@ -31,12 +32,18 @@ def quoted(value: object) -> str:
     return text if len(text) <= 80 else f"{text[:77]}..."
 
 
+def _abridged(line: str) -> str:
+    """A message may repeat a value of any length. Its cause comes first, and its fix last."""
+    kept = _LONGEST_LINE // 4
+    return line if len(line) <= _LONGEST_LINE else f"{line[:kept]} ... {line[-kept:]}"
+
+
 class BandmorphError(Exception):
     """Base of every error that bandmorph raises on purpose."""
 
     def __str__(self) -> str:
         """A line for each argument."""
-        return "\n".join(map(printable, self.args))
+        return "\n".join(_abridged(printable(line)) for line in self.args)
 
 
 class InputError(BandmorphError, ValueError):

@@ -46,7 +46,7 @@ def text(value: object) -> str:
     if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
         raise InputError(f"Expected one value; got {described(value)}.")
     found = re.sub(r"^[“„‘](.*)[”“’]$", r"\1", str(value).strip())
-    if "\ufffd" in found:
+    if re.search("[\ufffd\ud800-\udc7f\udd00-\udfff]", found):  # the rest are bytes of a name
         raise InputError(f"{found!r} has letters in an unknown encoding. Save the file as UTF-8.")
     if not found or re.search(r"[\x00-\x1f\x7f]", found):
         raise InputError(f"Expected one line of text; got {described(found)}.")
@@ -186,7 +186,7 @@ def _names(words: str) -> list[str]:
 
 def split_list(words: str) -> list[str]:
     """Items between commas. The arguments of one footprint stay together: line:9,45,disk:3."""
-    return re.findall(r"(?i)line:[^,]+,\s*(?:angle=|length=)?-?[\d.]+\w*|[^,;\s]+", words)
+    return re.findall(r"(?i)line:[^,]{1,99},\s*(?:angle=|length=)?-?[\d.]+\w*|[^,;\s]+", words)
 
 
 def exact_names(words: str) -> list[str]:

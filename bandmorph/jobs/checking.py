@@ -29,9 +29,13 @@ def _letters(word: object) -> str:
     return re.sub(r"[\s_.-]", "", unicodedata.normalize("NFKC", str(word))).lower()
 
 
+_known_letters = functools.cache(_letters)
+
+
 def _spelled(word: object, known: Iterable[str]) -> str | None:
     """The known name that `word` is, in any letter case, with hyphens or spaces."""
-    return next((name for name in known if _letters(name) == _letters(word)), None)
+    letters = _letters(word)
+    return next((name for name in known if _known_letters(name) == letters), None)
 
 
 def _is_blank(value: object) -> bool:

@@ -14,6 +14,7 @@ Place = tuple[str | int, ...]
 
 MOST_BYTES = 1 << 20
 MOST_VALUES = 100_000
+MOST_CHARACTERS = 1 << 22
 MOST_DEPTH = 12
 
 _TOO_DEEP = f"it is nested more than {MOST_DEPTH} levels deep, and no job is"
@@ -32,12 +33,16 @@ class Document(NamedTuple):
 
 def check_size(data: object) -> None:
     """Raise ValueError for data that is too deep or too large, without walking all of it."""
-    level, count = [data], 0
+    level, count, characters = [data], 0, 0
     for _ in range(MOST_DEPTH + 1):
         holders = [each for each in level if isinstance(each, dict | list | tuple)]
         if (count := count + sum(map(len, holders))) > MOST_VALUES:
             raise ValueError(_TOO_MANY)
+        keys = [key for each in holders if isinstance(each, dict) for key in each]
         level = [v for each in holders for v in (each.values() if isinstance(each, dict) else each)]
+        characters += sum(len(each) for each in keys + level if isinstance(each, str))
+        if characters > MOST_CHARACTERS:
+            raise ValueError(f"its aliases repeat over {MOST_CHARACTERS:,} characters")
     if level:
         raise ValueError(_TOO_DEEP)
 
@@ -141,7 +146,8 @@ def _parse_yaml(text: str) -> Document:
         if "nesting depth" in str(error.problem):  # some versions of libyaml have a limit too
             raise ValueError(_TOO_DEEP) from None
         number = error.problem_mark.line if error.problem_mark else 0
-        is_pattern = re.search(r"[-:]\s+(\*|\{\w+\})|[\[,]\s*\*", [*text.split("\n"), ""][number])
+        line = "".join(text.splitlines()[number : number + 1])
+        is_pattern = re.search(r"[-:]\s+(\*|\{\w+\})|[\[,]\s*\*", line)
         hint = ". Put quotes around a value that starts with * or {" if is_pattern else ""
         raise ValueError(f"line {number + 1}: {error.problem}{hint}") from None
     except yaml.YAMLError as error:
@@ -197,7 +203,7 @@ def _text(content: bytes) -> str:
         raise ValueError("it is not text. A job file is YAML, TOML or JSON")
     text = re.sub(r"(?m)^```\w*[ \t]*$", "", text)  # the fence of a block copied from a page
     # Spaces from a web page, where they part words. Inside a name they belong to the name.
-    odd = r"(?m)^[\s\u200b\ufeff-]++|[:=,][^\S\n]++|[^\S\n]++(?=[=#]|$)"
+    odd = r"(?m)^[\s\u200b\ufeff-]++|[:=,][^\S\n]++|(?<![^\S\n])[^\S\n]++(?=[=#]|$)"
     return re.sub(odd, lambda m: m[0].translate(_ODD_SPACES), text) if not text.isascii() else text
 
 

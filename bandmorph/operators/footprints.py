@@ -14,7 +14,8 @@ import numpy as np
 from bandmorph.errors import InputError, quoted
 from bandmorph.operators import limits
 
-_LENGTH = re.compile(r"(\d+\.?\d*|\.\d+)(m|km|px)?")
+_LENGTH = re.compile(r"(\d++\.?\d*+|\.\d++)(m|km|px)?")
+_ANGLE = re.compile(r"-?\d++\.?\d*+(e-\d\d\d?)?")  # with the exponent that a name may have
 _METRES = {"m": 1.0, "km": 1000.0}
 _SLACK = 1e-9  # keeps "disk:30m" on 10 m pixels at radius 3 despite rounding in the transform
 
@@ -186,9 +187,10 @@ def _parse_line(arguments: str, pixel_size: PixelSize) -> Footprint:
     for default, part in zip(("length", "angle", "extra"), arguments.split(","), strict=False):
         key, _, value = part.rpartition("=")
         options[key or default] = value
-    if set(options) != {"length", "angle"} or not re.fullmatch(r"-?\d+\.?\d*", options["angle"]):
+    if set(options) != {"length", "angle"} or not _ANGLE.fullmatch(options["angle"]):
         raise ValueError("a line takes a length and an angle in degrees, as in line:9,45")
-    angle = float(options["angle"])
+    if abs(angle := float(options["angle"])) > limits.LARGEST_ANGLE:
+        raise ValueError(f"its angle is over the limit of {limits.LARGEST_ANGLE:,} degrees")
     if not options["length"].endswith("m"):
         return _line(_in_pixels(options["length"], pixel_size, whole=True)[0], angle)
     down, across = _in_pixels(options["length"], pixel_size)

@@ -15,6 +15,7 @@ LONGEST_CHAIN = 2**17  # primitives in sequence; a size of `asf` takes four
 MOST_BAND_STEPS = 2**22  # a job's steps times its scene's bands
 MOST_RESULT_BANDS = 2**20
 LARGEST_SIDE = 8191  # of a named footprint
+LARGEST_ANGLE = 10**9  # of a line, in degrees
 MOST_CELLS = 2**28  # of a footprint that is an array
 MOST_RUNS = 2**21  # along rows, in all footprints of a call or a job
 

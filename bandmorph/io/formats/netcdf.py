@@ -94,8 +94,9 @@ def open_netcdf(
     if remote.is_remote(location):
         raise InputError(f"NetCDF is read from local files only. Download {files.shown(location)}.")
     path, names = split_group(variables)
+    with files.accessing(location, "NetCDF"):
+        _check_whole(location)
     with files.accessing(location, "NetCDF"), _open_group(location, path) as group:
-        _check_whole(location, group)
         group = _holder_of_rasters(location, group)
         stored = _geolocation_elsewhere(group) | _inherited_coordinates(group) | group.variables
         header = {
@@ -158,10 +159,8 @@ def _geolocation(group: Dataset) -> list[Variable]:
     return [each for each in variables if each.ndim >= 2 and geographic_role(each.name, vars(each))]
 
 
-def _check_whole(location: str, group: Dataset) -> None:
+def _check_whole(location: str) -> None:
     """Refuse a cut NetCDF 3 file, whose missing end the library reads as zeros."""
-    if group.data_model.startswith("NETCDF3"):
-        records = sum(len(each) for each in group.dimensions.values() if each.isunlimited())
-        needed, size = netcdf3.bytes_needed(location, records), files.stamp(location).size
-        if needed > size:
-            raise truncated(location, f"it has {size:,} bytes, and its variables need {needed:,}")
+    size = files.stamp(location).size
+    if (needed := netcdf3.bytes_needed(location, size)) > size:
+        raise truncated(location, f"it has {size:,} bytes, and its header calls for {needed:,}")

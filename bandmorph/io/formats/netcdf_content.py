@@ -11,6 +11,7 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from bandmorph._extras import require
 from bandmorph.errors import warn_of
+from bandmorph.io.formats import netcdf3
 from bandmorph.io.formats.gdal import open_gdal
 from bandmorph.io.raster import Raster, Selection
 
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
 
 HEAD_BYTES = 2**20
 
-_CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _HDF5_STARTS = (0, *(512 << power for power in range(11)))  # After a user's block, if any.
 # HDF5 keeps the names of attributes as plain text, mostly near the start.
@@ -33,7 +33,7 @@ def is_hdf5(head: bytes) -> bool:
 
 def looks_like_netcdf(head: bytes) -> bool:
     """Whether the first bytes of a file show it to be NetCDF. HDF5 may show that only later."""
-    if head.startswith(_CLASSIC):
+    if head.startswith(netcdf3.SIGNATURES):
         return True
     return is_hdf5(head) and bool(_WRITTEN_AS_NETCDF.search(head) or _CF_ATTRIBUTES.search(head))
 
@@ -45,7 +45,7 @@ def may_be_netcdf(head: bytes) -> bool:
 def is_netcdf(location: str, head: bytes) -> bool:
     """Whether a file that may be NetCDF is so. Raises MissingExtraError if that cannot be told."""
     netcdf = require("netCDF4", "netcdf", "Reading NetCDF")
-    if head.startswith(_CLASSIC):
+    if head.startswith(netcdf3.SIGNATURES):
         return True
     try:
         # Its warnings are of types in plain HDF5 that NetCDF lacks.

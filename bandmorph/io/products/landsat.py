@@ -57,12 +57,13 @@ def _product(metadata: str, content: bytes, find: Callable[[str], str | None]) -
                 "file. Fetch it again, or list the band files instead."
             )
         assets = list(_assets(fields, find))
+        missing = [f"B{number}" for number in _bands(fields) if _is_missing(fields, number)]
     attrs = {
         "product": fields.get("LANDSAT_PRODUCT_ID") or fields.get("LANDSAT_SCENE_ID"),
         "datetime": fields.get("DATE_ACQUIRED"),
     }
     title, doubt = files.shown(metadata), ""
-    if missing := [f"B{number}" for number in _bands(fields) if _is_missing(fields, number)]:
+    if missing:
         doubt = (
             f"{title} marks {', '.join(missing)} as missing, so the scene is read without. "
             "Name the bands that you want with --bands."
@@ -78,7 +79,7 @@ def _fields(content: bytes) -> Iterator[tuple[str, str]]:
     elif text.startswith("{"):
         yield from _leaves(json.loads(text))
     else:
-        yield from re.findall(r'^\s*(\w+) *= *"?([^"\r\n]*)', text, re.MULTILINE)
+        yield from re.findall(r'^[^\S\n]*+(\w++) *= *"?([^"\r\n]*)', text, re.MULTILINE)
 
 
 def _leaves(tree: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -106,8 +107,11 @@ def _is_missing(fields: dict[str, str], number: str) -> bool:
 def _rescaling(fields: dict[str, str], key: str) -> list[str]:
     """A band's scale and offset as they are written, if they are."""
     for quantity in ("TEMPERATURE", "REFLECTANCE", "RADIANCE"):
-        if f"{quantity}_MULT_BAND_{key}" in fields:
-            return [fields[f"{quantity}_{term}_BAND_{key}"] for term in ("MULT", "ADD")]
+        scale, offset = (f"{quantity}_{term}_BAND_{key}" for term in ("MULT", "ADD"))
+        if scale in fields:
+            if offset not in fields:
+                raise ValueError(f"it has {scale} but no {offset}")
+            return [fields[scale], fields[offset]]
     return []
 
 

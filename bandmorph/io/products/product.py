@@ -1,6 +1,7 @@
 """A product is a catalogue of bands, each in a file or array of its own."""
 
 import json
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -71,7 +72,7 @@ class Product:
         rasters = _alpha_read_once(rasters, as_data=bands is not None)
         grid = common_grid(rasters, resolution)
         raster = stack(self.title, [resample(raster, grid) for raster in rasters])
-        attrs = raster.attrs | {key: value for key, value in self.attrs.items() if value}
+        attrs = raster.attrs | {key: _storable(value) for key, value in self.attrs.items() if value}
         if len(assets) == 1 and assets[0].class_names:
             attrs["class_names"] = json.dumps(dict(assets[0].class_names))
         return replace(raster, attrs=attrs, documents=(*raster.documents, *self.documents))
@@ -97,6 +98,11 @@ class Product:
             if {"scl", "qa_pixel"} & {name.lower() for name in (asset.name, *asset.aliases)}:
                 return asset.name
         return None
+
+
+def _storable(value: object) -> object:
+    """JSON can spell halves of characters, which no output can hold."""
+    return value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
 
 
 def open_band_file(location: str) -> Raster:
@@ -134,6 +140,11 @@ def _choose(title: str, assets: Sequence[Asset], key: int | str) -> Asset:
 
 
 def _open_asset(asset: Asset, implied_name: str) -> Raster:
+    if not all(math.isfinite(number or 0) for number in (asset.scale, asset.offset)):
+        raise InputError(
+            f"The product's metadata gives band {asset.name} the scale {asset.scale} and the "
+            f"offset {asset.offset}. Fetch it again, or list the band files instead."
+        )
     raster = asset.open()
     band = raster.bands[0]
     nodata = as_nodata(asset.nodata, raster.source.dtype) if band.nodata is None else band.nodata
