@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import bandmorph as bm
-from benchmarks import codes, rasters, report
+from benchmarks import codes, rasters, report, workloads
 from benchmarks.__main__ import run
 from benchmarks.harness import Bench, Case, Disagreement, Row, agree, faster, race, under, within
 from benchmarks.results import Results
+from tests.io.inputs import pixels, write_raster
 
 
 @pytest.mark.parametrize(
@@ -101,3 +102,9 @@ def test_stored_inputs_are_mirrored(tmp_path, layout):
     pixels = np.arange(70, dtype=np.uint8).reshape(2, 5, 7)
     expected = np.pad(pixels, ((0, 0), (0, 595), (0, 593)), mode="symmetric")
     np.testing.assert_array_equal(bm.read(rasters.stored(pixels, 600, layout, tmp_path)), expected)
+
+
+@pytest.mark.parametrize("name", workloads.OPERATOR_NAMES)
+def test_the_memory_benchmark_can_plan_every_operator(name, tmp_path):
+    path = write_raster(tmp_path / "scene.tif", pixels((4, 40, 40)))
+    assert bm.plan(workloads.applied(name, path)).memory > 0

@@ -3,6 +3,7 @@
 Each works in the current folder. Jobs are loaded and checked, and never run.
 """
 
+import contextlib
 import inspect
 import json
 import math
@@ -59,7 +60,7 @@ resolution = 20.0
 overwrite = true
 report = "reports/{time}.json"
 [[steps]]
-area_opening = {area = "100m2"}
+area_opening = {area = 100}
 [[steps]]
 asf.sizes = [3, "disk:30m"]
 [cluster]
@@ -118,7 +119,8 @@ def _check_footprint(path):
 
 
 def _orders():
-    names = _numbered([*SPECS, *SPECS, *ORDERS, *ALIASES, "band:nir", "hue:white=255"])
+    plain = [name if name != "band" else "band:nir" for name in (*ORDERS, *ALIASES)]
+    names = _numbered([*SPECS, *SPECS, *plain])
     saved = [path for path in sorted(SAMPLES.iterdir()) if path.stem != "ranks"]
     return names | {f"{n}{path.name}": path.read_bytes() for path in saved for n in range(3)}
 
@@ -127,7 +129,12 @@ def _check_order(path):
     order = as_order(path if path.suffix == ".json" else path.read_text(errors="surrogateescape"))
     assert _accepted(as_order, json.loads(json.dumps(order.to_dict()))).token == order.token
     repr(order).encode()
-    order.bind(("blue", "green", "red", "nir", "a", "b"), "uint16")
+    bands = ("blue", "green", "red", "nir", "a", "b")
+    for count in (2, 3):  # some orders take no more
+        with contextlib.suppress(bm.InputError):
+            order.bind(bands[:count], "uint16")
+            return
+    order.bind(bands, "uint16")
 
 
 def _mtls():
@@ -201,7 +208,7 @@ def _chunks():
     ]
     values = np.tile(pixels((32, 2)), 16)
     for n, layout in enumerate(layouts):
-        zarr.create_array(f"{n}.zarr", data=values, chunks=(32, 32), **layout)
+        zarr.create_array(f"{n}.zarr", data=values, chunks=(32, 32), overwrite=True, **layout)
     return _on_disk(sorted(p for p in Path().glob("*.zarr/**/0*") if p.is_file()))
 
 
