@@ -284,8 +284,24 @@ class Planner:
         raise InputError(
             f"The job does not fit in memory: tiles of {refused.tile[0]} × {refused.tile[1]} with "
             f"a halo of {max(refused.halo)} {cause}. "
-            f"It would fit with {' or '.join(fixes) or 'a smaller footprint'}."
+            f"It would fit with {' or '.join(fixes) or 'a smaller footprint'}.",
+            *self._blame_blocks(refused),
         )
+
+    def _blame_blocks(self, plan: Plan) -> list[str]:
+        """A line on the input's layout, if that sets the need whatever the tile."""
+        sources = [given.source for given in self.recipe.inputs.values() if given.source]
+        least, (rows, columns) = max(
+            ((each.reading_bytes((1, 1)), each.block_shape) for each in sources),
+            default=(0, (0, 0)),
+        )
+        if 2 * least * min(self.threads_per_worker, plan.tiles) < plan.memory - PROCESS_BYTES:
+            return []
+        return [
+            f"An input is stored in blocks of {rows} × {columns}, and each takes "
+            f"{format_bytes(least)} to decode. A copy in small blocks needs far less, such as "
+            "`gdal_translate -of COG` makes."
+        ]
 
 
 def _limit_for(plan: Plan) -> str:
