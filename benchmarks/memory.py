@@ -25,8 +25,6 @@ from benchmarks.layouts import LAYOUTS
 from benchmarks.processes import peak_memory, watch
 from benchmarks.workloads import OPERATOR_NAMES, ORDER_NAMES, applied
 
-_THREADS = 4  # so that the tiles, and not the libraries, make up most of a plan
-
 
 class Job(NamedTuple):
     """`side` is that of the larger scene."""
@@ -39,6 +37,7 @@ class Job(NamedTuple):
     layout: str = "tiles"
     side: int = 3240
     output: str = "out.tif"
+    threads: int = 1
 
 
 def _jobs() -> Iterator[Job]:
@@ -78,7 +77,7 @@ def _stored(job: Job, side: int, scenes: Path, folder: Path) -> Path:
 def _run(job: Job, source: str, folder: str) -> None:
     """In a process of its own, which is set up as the command's is."""
     tune_process()
-    with dask.config.set(num_workers=_THREADS):
+    with dask.config.set(num_workers=job.threads):
         result = applied(job.operator, source, dict(LAYOUTS[job.layout].reading), **job.arguments)
         plan = bm.write(result, Path(folder, job.output), overwrite=True).plan
     print(json.dumps([peak_memory(psutil.Process()), plan.memory]), file=sys.stderr)
@@ -101,9 +100,11 @@ def main() -> int:
     parser = argparse.ArgumentParser("python -m benchmarks.memory", description=__doc__)
     parser.add_argument("scenes", type=Path, help="the folder of rasters, as for the benchmark")
     parser.add_argument("--only", default="", metavar="PATTERN", help="of group/name")
+    # On four, tiles and not libraries make up most of a plan. On one, no idle thread hides a peak.
+    parser.add_argument("--threads", type=int, default=4, help="default: %(default)s")
     options, measured = parser.parse_args(), []
     with tempfile.TemporaryDirectory() as folder:
-        for job in _jobs():
+        for job in (each._replace(threads=options.threads) for each in _jobs()):
             if re.search(options.only, f"{job.group}/{job.name}"):
                 measured.append((job, _measure(job, options.scenes, Path(folder))))
                 print(_line(job.group, job.name, figures=measured[-1][1]), flush=True)

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bandmorph._malloc import return_freed_memory
 from bandmorph.errors import BandmorphError, RunError
 from bandmorph.io.sources.base import Index, Shape, Source, digest, length, overlap
 from bandmorph.io.sources.block_cache import BlockCache, Decoded
@@ -94,6 +95,10 @@ class StoredSource(Source):
         room = _REMOTE_PIECE_BYTES if remote.is_remote(self.location) else _PIECE_BYTES
         return max(1, room // (self.chunk_bytes * self.chunks_per_block))
 
+    @cached_property
+    def _has_huge_blocks(self) -> bool:
+        return self.decoding_bytes(1, (1, 1)) > 2 * _PIECE_BYTES
+
     @property
     def _is_cached(self) -> bool:
         return self.cacheable and cache.fits(self.window_bytes(self.block_shape))
@@ -176,6 +181,8 @@ class StoredSource(Source):
             nonlocal opened, held
             if opened is None or (self.seeks and held + blocks > self._blocks_at_once):
                 stack.close()
+                if self._has_huge_blocks:  # small arrays have since split the room of the last
+                    return_freed_memory()
                 opened, held = stack.enter_context(self.decoder()), 0
             held += blocks
             return opened

@@ -12,9 +12,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from bandmorph._malloc import return_freed_memory
 from bandmorph.errors import RunError
 from bandmorph.pipeline.runtime import stalls
-from bandmorph.pipeline.runtime.process_tuning import return_freed_memory
 
 if TYPE_CHECKING:
     import psutil

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 import dask.array as da
 import numpy as np
 
+from bandmorph._malloc import return_freed_memory
 from bandmorph.io.storage.scratch import Scratch
 from bandmorph.operators.expression import Node, digest
 from bandmorph.pipeline import graphs
-from bandmorph.pipeline.runtime.process_tuning import return_freed_memory
 from bandmorph.pipeline.runtime.progress import Progress
 from bandmorph.pipeline.runtime.runners import Runner
 from bandmorph.pipeline.staged.outputs import ScratchImage
