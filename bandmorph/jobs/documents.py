@@ -198,7 +198,7 @@ def _text(content: bytes) -> str:
         raise ValueError(f"it is over {MOST_BYTES:,} bytes. Match scenes with a pattern")
     # Bytes that are not text do no harm in a comment. In a value they are refused, with its place.
     text = content.decode(json.detect_encoding(content), "replace")
-    text = re.sub("\r+\n|\r", "\n", text).rstrip("\0\x1a").lstrip("\ufeff")
+    text = re.sub("(?<!\r)\r++\n|\r", "\n", text).rstrip("\0\x1a").lstrip("\ufeff")
     if "\0" in text:
         raise ValueError("it is not text. A job file is YAML, TOML or JSON")
     text = re.sub(r"(?m)^```\w*[ \t]*$", "", text)  # the fence of a block copied from a page

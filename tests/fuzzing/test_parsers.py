@@ -89,6 +89,7 @@ FOUND = {
     "a huge chunk of Zarr 3": ("blosc", "3.zarr/c/0/0", claiming_2_gib),
     "aliases that repeat a long text": ("jobs", "a.yaml", ALIASES),
     "spaces in a job that is not ASCII": ("jobs", "a.yaml", f"é{' ' * LONG}x"),
+    "carriage returns": ("jobs", "a.yaml", "\r" * LONG + "x"),
     "half a character in a path": ("jobs", "a.json", job(output="\ud800.tif")),
     "many lines in a list": ("jobs", "a.json", job(steps=[{"asf": "line:" * (LONG // 5)}])),
     "a long length": ("footprints", "a", f"disk:{'1' * LONG}x"),

@@ -285,23 +285,30 @@ class Planner:
             f"The job does not fit in memory: tiles of {refused.tile[0]} × {refused.tile[1]} with "
             f"a halo of {max(refused.halo)} {cause}. "
             f"It would fit with {' or '.join(fixes) or 'a smaller footprint'}.",
-            *self._blame_blocks(refused),
+            *self._other_causes(refused),
         )
 
-    def _blame_blocks(self, plan: Plan) -> list[str]:
-        """A line on the input's layout, if that sets the need whatever the tile."""
-        sources = [given.source for given in self.recipe.inputs.values() if given.source]
-        least, (rows, columns) = max(
-            ((each.reading_bytes((1, 1)), each.block_shape) for each in sources),
-            default=(0, (0, 0)),
+    def _other_causes(self, plan: Plan) -> Iterator[str]:
+        """What takes most of the plan's memory, and would with any tile."""
+        much = (plan.memory - PROCESS_BYTES) / 2 / min(self.threads_per_worker, plan.tiles)
+        sources = (given.source for given in self.recipe.inputs.values() if given.source)
+        blocks = ((source.reading_bytes((1, 1)), source.block_shape) for source in sources)
+        decoding, (rows, columns) = max(blocks, default=(0, (0, 0)))
+        if decoding >= much:
+            yield (
+                f"An input is stored in blocks of {rows} × {columns}, and each takes "
+                f"{format_bytes(decoding)} to decode. A copy in small blocks needs far less, such "
+                "as `gdal_translate -of COG` makes."
+            )
+        grid = TileGrid.regular(self.recipe.extra, self.recipe.shape, plan.tile)
+        visits = (
+            visit for stage in self._tiled.stages for visit in memory.visit_bytes(stage, grid)
         )
-        if 2 * least * min(self.threads_per_worker, plan.tiles) < plan.memory - PROCESS_BYTES:
-            return []
-        return [
-            f"An input is stored in blocks of {rows} × {columns}, and each takes "
-            f"{format_bytes(least)} to decode. A copy in small blocks needs far less, such as "
-            "`gdal_translate -of COG` makes."
-        ]
+        if (joining := max((size for _, size in visits), default=0)) >= much:
+            yield (
+                f"Joining the seams between tiles takes up to {format_bytes(joining)}. That grows "
+                "with the scene's side, and with the area of an area filter."
+            )
 
 
 def _limit_for(plan: Plan) -> str:

@@ -81,3 +81,10 @@ def test_a_refusal_names_storage_blocks_that_set_the_need(rows, is_blamed, tmp_p
     with pytest.raises(bm.InputError, match="does not fit") as refusal:
         planned(bm.erosion(bm.read(path)), 480 << 20)
     assert (f"stored in blocks of {rows} × 3000" in str(refusal.value)) == is_blamed
+
+
+def test_a_refusal_names_seams_that_set_the_need(tmp_path):
+    scene = blank(tmp_path, 6000, bands=4)
+    assert planned(bm.area_opening(scene, 100), 1 << 30).tiles > 1
+    with pytest.raises(bm.InputError, match="Joining the seams"):
+        planned(bm.area_opening(scene, 10**7), 1 << 30)
