@@ -19,6 +19,7 @@ import numpy as np
 import psutil
 
 import bandmorph as bm
+from bandmorph.pipeline.arrays.calls import deferred
 from bandmorph.pipeline.runtime.process_tuning import tune_process
 from benchmarks import rasters
 from benchmarks.layouts import LAYOUTS
@@ -78,7 +79,9 @@ def _run(job: Job, source: str, folder: str) -> None:
     """In a process of its own, which is set up as the command's is."""
     tune_process()
     with dask.config.set(num_workers=job.threads):
-        result = applied(job.operator, source, dict(LAYOUTS[job.layout].reading), **job.arguments)
+        with deferred():
+            reading = dict(LAYOUTS[job.layout].reading)
+            result = applied(job.operator, source, reading, **job.arguments)
         plan = bm.write(result, Path(folder, job.output), overwrite=True).plan
     print(json.dumps([peak_memory(psutil.Process()), plan.memory]), file=sys.stderr)
 

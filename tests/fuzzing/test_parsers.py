@@ -84,7 +84,9 @@ def claiming_2_gib(chunk):
 
 ALIASES = f"input: [&a {'x' * LONG}{', *a' * 5000}]\noutput: b.tif\nsteps: median\n"
 DIMENSIONS = b"\0\0\0\x0a\0\0\0\x03"  # the tag of their list, and their number
+X_ALONG = b"x\0\0\0\0\0\0\x01\0\0\0"  # a variable's name and rank, before its dimension
 FOUND = {
+    "x along y": ("netcdf3", "CLASSIC.nc", swapped(X_ALONG + b"\x02", X_ALONG + b"\x01")),
     "a huge chunk of Zarr 2": ("blosc", "0.zarr/0.0", claiming_2_gib),
     "a huge chunk of Zarr 3": ("blosc", "3.zarr/c/0/0", claiming_2_gib),
     "aliases that repeat a long text": ("jobs", "a.yaml", ALIASES),

@@ -160,6 +160,12 @@ def open_variables(
         extra, band_dim, y, x = raster_dims(array)
         sizes = [array.sizes.get(dim, 1) for dim in (*extra, band_dim, y, x)]
         limits.check_sizes(title, tuple(sizes))
+        for dim in array.coords.keys() & array.dims:
+            if (along := array.coords.variables[dim].dims) != (dim,) and len(along) == 1:
+                raise InputError(
+                    f"{title}: the coordinate {dim} lies along {along[0]}, and not along the "
+                    f"dimension {dim}. The file may be damaged: fetch or make it again."
+                )
         if array.dtype.kind not in "biuf":
             raise InputError(f"{title}: {name} holds {array.dtype}, which cannot be filtered.")
         own = datasets.variable_bands(name, without_stale_scale(array)[0], alone=len(names) == 1)
