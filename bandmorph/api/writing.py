@@ -135,7 +135,7 @@ class Writer:
             destination.discard()
             raise
         except BaseException:
-            if not (has_begun or any(bar.done for bar in self._bars)):
+            if not (has_begun or any(bar.resumable for bar in self._bars)):
                 with suppress(RunError):
                     folder.remove()
             raise

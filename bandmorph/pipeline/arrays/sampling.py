@@ -134,7 +134,7 @@ def drawing_memory(pixels: Pixels, sample: Sample) -> int:
         return found + 4 * _STRIP_PIXELS
     rows, columns = map(max, pixels.chunks[-2:])
     slices = math.prod(map(max, pixels.chunks[:-3]))
-    chunk = slices * rows * columns * (pixels.shape[-3] * pixels.itemsize + 2)
+    chunk = slices * rows * columns * (pixels.shape[-3] * pixels.dtype.itemsize + 2)
     source = InputArray.of(pixels)[1].source
     reading = source.reading_bytes((rows, columns)) if source else 2 * chunk
     # A chunk waits while another task reads it again for its validity.

@@ -36,7 +36,8 @@ class Progress:
         if show is None:
             show = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
         self._bar = _new_bar(tiles) if show else None
-        self._pass, self._passes, self.done = 0, passes, 0
+        self._pass, self._passes = 0, passes
+        self.resumable = 0  # finished tiles that a later run could use
 
     def begin_pass(self, to_run: int, done: int = 0) -> None:
         self._pass += 1
@@ -52,8 +53,8 @@ class Progress:
         if self._bar is not None:
             self._bar.set_description(text)
 
-    def advance(self, tiles: int = 1) -> None:
-        self.done += tiles
+    def advance(self, tiles: int = 1, resumable: bool = True) -> None:
+        self.resumable += tiles * resumable
         if self._bar is not None:
             self._bar.update(tiles)
 

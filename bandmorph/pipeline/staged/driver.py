@@ -122,7 +122,7 @@ class Driver:
         remaining, last_read = self._remaining(resume), self._last_read()
         scratch = self.works[0].scratch
         if room := self._room(remaining, last_read):
-            scratch.require_room(room, resume or bool(self.progress.done))
+            scratch.require_room(room, resume or bool(self.progress.resumable))
         for number, (undrafted, unfinished) in enumerate(remaining):
             work, every = self.works[number], self._tiles[number]
             coming = len(remaining) - number - 1

@@ -289,8 +289,8 @@ class Planner:
         )
 
     def _other_causes(self, plan: Plan) -> Iterator[str]:
-        """What takes most of the plan's memory, and would with any tile."""
-        much = (plan.memory - PROCESS_BYTES) / 2 / min(self.threads_per_worker, plan.tiles)
+        """What takes much of the plan's memory, and would with any tile."""
+        much = plan.memory / 3 / min(self.threads_per_worker, plan.tiles)
         sources = (given.source for given in self.recipe.inputs.values() if given.source)
         blocks = ((source.reading_bytes((1, 1)), source.block_shape) for source in sources)
         decoding, (rows, columns) = max(blocks, default=(0, (0, 0)))

@@ -91,7 +91,7 @@ class Spool:
         def note(written: list[tuple[Tile, int | None]]) -> None:
             for tile, checksum in written:
                 if tile in self._wanted:
-                    progress.advance(tile not in checksums)
+                    progress.advance(tile not in checksums, resumable=False)
                     checksums[tile] = checksum
 
         write = functools.partial(_write, image, self._chunks, self._tiles)

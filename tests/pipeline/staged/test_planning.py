@@ -74,13 +74,13 @@ def test_slices_count_towards_the_limit(tmp_path, monkeypatch):
         planned(bm.median(scene.expand_dims(time=17)), 1 << 30)
 
 
-@pytest.mark.parametrize(("rows", "is_blamed"), [(3000, True), (8, False)])
+@pytest.mark.parametrize(("rows", "is_blamed"), [(4000, True), (8, False)])
 def test_a_refusal_names_storage_blocks_that_set_the_need(rows, is_blamed, tmp_path):
     layout = {"blockysize": rows, "compress": "lzw"}
-    path = write_raster(tmp_path / "a.tif", np.zeros((2, 3000, 3000), "uint16"), **layout)
+    path = write_raster(tmp_path / "a.tif", np.zeros((4, 4000, 4000), "uint16"), **layout)
     with pytest.raises(bm.InputError, match="does not fit") as refusal:
         planned(bm.erosion(bm.read(path)), 480 << 20)
-    assert (f"stored in blocks of {rows} × 3000" in str(refusal.value)) == is_blamed
+    assert (f"stored in blocks of {rows} × 4000" in str(refusal.value)) == is_blamed
 
 
 def test_a_refusal_names_seams_that_set_the_need(tmp_path):

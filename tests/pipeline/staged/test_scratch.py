@@ -140,10 +140,10 @@ def test_finished_tiles_survive_any_error_that_a_later_run_gets_past(error, tmp_
 
 @pytest.mark.slow
 def test_a_second_try_with_other_memory_keeps_the_tiles_of_the_first(tmp_path):
-    bm.write(bm.demo_scene(256), tmp_path / "scene.tif")
+    bm.write(bm.demo_scene(512), tmp_path / "scene.tif")
     result, output = bm.asf(bm.read(tmp_path / "scene.tif"), [3]), tmp_path / "out.zarr"
     roomy = Writer(result, Threads(1))
-    tight = Writer(result, Threads(1, int(Writer(result, Threads(1), 64).plan.memory / 0.8) + 9))
+    tight = Writer(result, Threads(1, int(Writer(result, Threads(1), 256).plan.memory / 0.8) + 9))
     assert tight.plan.tile < roomy.plan.tile
     with stopped_at(2, "/drafts/"):
         tight.write(output)
