@@ -138,7 +138,7 @@ def drawing_memory(pixels: Pixels, sample: Sample) -> int:
     source = InputArray.of(pixels)[1].source
     reading = source.reading_bytes((rows, columns)) if source else 2 * chunk
     # A chunk waits while another task reads it again for its validity.
-    tasks = min(current_runner().memory()[1], 2 * pixels.npartitions)
+    tasks = min(current_runner().memory()[1], 2 * math.prod(map(len, pixels.chunks)))
     return found + tasks * (2 * chunk + reading)
 
 

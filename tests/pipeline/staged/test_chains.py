@@ -64,7 +64,7 @@ def expected(name, scene):
 def test_a_chain_is_staged_as_planned(name, scene, tmp_path, caplog, monkeypatch):
     result, counted, totals = CHAINS[name](scene), [], []
     start = Progress.__init__
-    monkeypatch.setattr(Progress, "advance", lambda _, tiles=1: counted.append(tiles))
+    monkeypatch.setattr(Progress, "advance", lambda _, tiles=1, **_more: counted.append(tiles))
     monkeypatch.setattr(Progress, "__init__", lambda *a: totals.append(a[1]) or start(*a))
     with dask.config.set(scheduler=lambda *a, **k: pytest.fail("planning read pixels")):
         plan = bm.plan(result, chunks=32)
