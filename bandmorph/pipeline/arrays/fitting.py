@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from bandmorph._malloc import return_freed_memory
 from bandmorph.errors import InputError
 from bandmorph.operators.orders import Order
 from bandmorph.operators.orders.sample import Sample
@@ -39,5 +40,7 @@ def fit(
     if current_runner().cluster is None:  # else the client learns, and a plan is for a worker
         gathering = 2 * sample.nbytes + 32 * sample.pixels.shape[1]
         need = max(need, sample.nbytes + max(gathering, order._fitting_memory(sample)))
+    if not isinstance(pixels, np.ndarray):  # learning takes larger arrays than the chunks were
+        return_freed_memory()
     with np.errstate(all="ignore"):
         return dataclasses.replace(order.fitted(sample), _fit_bytes=need)
