@@ -35,6 +35,7 @@ class Target(NamedTuple):
     check: Callable[[Path], None]  # raises InputError, or nothing
 
 
+_LOADED = bm.Job, bm.read  # now, or their imports would count against the time of a case
 _PLAIN = int | float | str | tuple
 _YAML = """\
 version: 1
