@@ -22,8 +22,8 @@ from bandmorph.io.metadata.bands import RGB, bands_of
 from bandmorph.io.metadata.losses import is_placed_by_arrays
 from bandmorph.io.metadata.tags import tags_for
 from bandmorph.io.output.cog_blocks import BlockCodec
-from bandmorph.io.output.cog_sink import LARGEST_BLOCK, MODEL, CogSink
-from bandmorph.io.output.sink import EXTRAS, Tiling
+from bandmorph.io.output.cog_sink import MODEL, CogSink
+from bandmorph.io.output.sink import EXTRAS, LARGEST_COG_BLOCK, Tiling
 from bandmorph.io.storage.folders import Folder, explained
 
 MOST_SAMPLES = 65535
@@ -53,7 +53,7 @@ class CogFormat:
 
     def sink(self, folder: Folder, tiling: Tiling, *, resumed: bool) -> CogSink:
         extras = tuple(name for name in EXTRAS if name in self.template.coords)
-        codec = self._codec(tiling.block(LARGEST_BLOCK))
+        codec = self._codec(tiling.block(LARGEST_COG_BLOCK))
         nodata, _ = _nodata(self.template)
         return CogSink(folder, self.output, tiling, extras, resumed, codec, nodata)
 

@@ -17,13 +17,21 @@ import numpy as np
 from bandmorph.errors import RunError
 from bandmorph.io.output import tiff
 from bandmorph.io.output.cog_blocks import BlockCodec, Planes
-from bandmorph.io.output.sink import TILES, WHOLE, Index, Part, Receipt, Sink, checksum
+from bandmorph.io.output.sink import (
+    LARGEST_COG_BLOCK,
+    TILES,
+    WHOLE,
+    Index,
+    Part,
+    Receipt,
+    Sink,
+    checksum,
+)
 from bandmorph.io.output.statistics import Census
 from bandmorph.io.storage.flushing import start_flush
 from bandmorph.io.storage.folders import LocalFolder, explained
 
 MODEL = "model.tif"
-LARGEST_BLOCK = 256
 _FLUSH_BYTES = 8 * 2**20
 
 Position = tuple[int, int, int]  # level, block row, block column
@@ -43,7 +51,7 @@ class CogSink(Sink):
     @property
     def _level_count(self) -> int:
         longest = max(self.tiling.shape[-2:])
-        return 1 + ((longest - 1) // LARGEST_BLOCK).bit_length()
+        return 1 + ((longest - 1) // LARGEST_COG_BLOCK).bit_length()
 
     @property
     def _raw_level(self) -> int:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 Index = tuple[int, ...]
 SMALLEST_BLOCK = 16
+LARGEST_COG_BLOCK = 256
 PIXELS = "band_data"
 EXTRAS = ("valid", "alpha")
 

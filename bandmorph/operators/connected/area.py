@@ -28,9 +28,8 @@ class AreaOpening(FloodFilter):
         """An estimate. A region adds an event at each level at which it grows, until it is large
         enough. On imagery, terrain and noise, that is within a fifth of its side from a border."""
         grown = min(border * math.isqrt(self.area) // 5, pixels)
-        if (
-            bits := 8 * self.held_bytes // self._images
-        ) <= 16:  # few levels, of which sensors fill 12 bits
+        bits = 8 * self.held_bytes // self._images
+        if bits <= 16:  # few levels, of which sensors fill 12 bits
             grown = min(grown, 2 * border + (16 << min(bits, 12)))
         return border + grown
 

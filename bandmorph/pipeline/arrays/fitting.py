@@ -36,8 +36,9 @@ def fit(
     from bandmorph.pipeline.arrays.sampling import drawing_memory
 
     sample = sample_of(pixels, valid, order.fitting_window(footprint))
-    need = drawing_memory(pixels, sample)
-    if current_runner().cluster is None:  # else the client learns, and a plan is for a worker
+    runner = current_runner()
+    need = drawing_memory(pixels, sample, runner)
+    if runner.cluster is None:  # else the client learns, and a plan is for a worker
         gathering = 2 * sample.nbytes + 32 * sample.pixels.shape[1]
         need = max(need, sample.nbytes + max(gathering, order._fitting_memory(sample)))
     if not isinstance(pixels, np.ndarray):  # learning takes larger arrays than the chunks were

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from bandmorph.operators.kernels.statistics.sampling import mark_draws
 from bandmorph.operators.orders.sample import Sample
-from bandmorph.pipeline.runtime.runners import current_runner, scheduler_in_a_task
+from bandmorph.pipeline.runtime.runners import Runner, scheduler_in_a_task
 from bandmorph.pipeline.tiles.recipe import InputArray, Pixels
 
 MOST_DRAWS = 2**18
@@ -127,7 +127,7 @@ def draw_sample(
     return _assemble(found, shape, offsets)
 
 
-def drawing_memory(pixels: Pixels, sample: Sample) -> int:
+def drawing_memory(pixels: Pixels, sample: Sample, runner: Runner) -> int:
     """The most bytes that one process holds while it reads a scene for this sample."""
     found = sample.nbytes + 9 * sample.pixels.shape[1]
     if isinstance(pixels, np.ndarray):
@@ -138,7 +138,7 @@ def drawing_memory(pixels: Pixels, sample: Sample) -> int:
     source = InputArray.of(pixels)[1].source
     reading = source.reading_bytes((rows, columns)) if source else 2 * chunk
     # A chunk waits while another task reads it again for its validity.
-    tasks = min(current_runner().memory()[1], 2 * math.prod(map(len, pixels.chunks)))
+    tasks = min(runner.memory()[1], 2 * math.prod(map(len, pixels.chunks)))
     return found + tasks * (2 * chunk + reading)
 
 

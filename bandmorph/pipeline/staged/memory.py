@@ -6,6 +6,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
+from bandmorph.io.output.sink import LARGEST_COG_BLOCK
 from bandmorph.operators.connected.protocol import GlobalOperator
 from bandmorph.operators.expression import Marked, Node, code_bytes, walk
 from bandmorph.operators.needs import Shape
@@ -13,8 +14,6 @@ from bandmorph.operators.orders import Order
 from bandmorph.pipeline.tiles.grid import TileGrid
 from bandmorph.pipeline.tiles.recipe import Recipe
 from bandmorph.pipeline.tiles.stages import Stage
-
-_OUTPUT_BLOCK = 256  # the largest side of a COG's
 
 
 class _Blocks:
@@ -95,7 +94,7 @@ def tile_bytes(recipe: Recipe, stage: Stage, tile: Shape) -> int:
         for node in stage.targets:
             blocks.convert(node, None)
         result = stage.targets[0]  # is filled, tallied and compressed on its way out
-        row_of_blocks = 2 * result.pixel_bytes * min(tile[0], _OUTPUT_BLOCK) * tile[1]
+        row_of_blocks = 2 * result.pixel_bytes * min(tile[0], LARGEST_COG_BLOCK) * tile[1]
         copies = (2 * result.pixel_bytes + result.spectrum[0] + 16) * math.prod(tile)
         blocks.work(copies + row_of_blocks)
     return blocks.peak
@@ -103,7 +102,7 @@ def tile_bytes(recipe: Recipe, stage: Stage, tile: Shape) -> int:
 
 def assembly_bytes(recipe: Recipe, tile: Shape) -> int:
     """The last task of a COG holds a block for each overview that tiles share, and encodes one."""
-    block = math.prod(min(side, _OUTPUT_BLOCK) for side in tile)
+    block = math.prod(min(side, LARGEST_COG_BLOCK) for side in tile)
     shared = (max(recipe.shape) // min(tile)).bit_length()
     return (shared + 4) * block * recipe.node.pixel_bytes
 

@@ -124,18 +124,6 @@ def with_earlier(plan: Plan, earlier: Cost) -> Plan:
     )
 
 
-class _Passes(NamedTuple):
-    """What holds for tiles of any size."""
-
-    stages: list[Stage]
-    staged: int
-
-    @classmethod
-    def of(cls, recipe: Recipe, one_tile: bool) -> "_Passes":
-        stages = split(recipe.targets, one_tile)
-        return cls(stages, _scratch_bytes(stages))
-
-
 @dataclass(frozen=True)
 class Planner:
     """`blocks` are the storage blocks of the recipe's inputs."""
@@ -148,8 +136,8 @@ class Planner:
     machine: Machine | None = None
 
     @functools.cached_property
-    def _tiled(self) -> "_Passes":
-        return _Passes.of(self.recipe, one_tile=False)
+    def _tiled_stages(self) -> list[Stage]:
+        return split(self.recipe.targets, one_tile=False)
 
     def _count(self, tile: tuple[int, int]) -> int:
         along = (-(-n // step) for n, step in zip(self.recipe.shape, tile, strict=True))
@@ -169,7 +157,7 @@ class Planner:
         shape = self.recipe.shape
         tile = min(tile[0], shape[0]), min(tile[1], shape[1])
         grid = TileGrid.regular(self.recipe.extra, shape, tile)
-        stages, staged = _Passes.of(self.recipe, True) if tile == shape else self._tiled
+        stages = split(self.recipe.targets, one_tile=True) if tile == shape else self._tiled_stages
         counts = list(map(len, tiles_to_run(stages, grid, wanted or grid)))
         visits = seam_tree.visit_count(grid) * counts[0] // len(grid)
         if tile not in self._needs:
@@ -190,12 +178,12 @@ class Planner:
             tasks=sum(counts) + (len(stages) - 1) * visits,
             memory=PROCESS_BYTES + tasks,
             memory_limit=self.memory_limit,
-            scratch=staged * counts[0] * math.prod(tile),
+            scratch=_scratch_bytes(stages) * counts[0] * math.prod(tile),
         )
 
     def _candidates(self) -> list[tuple[int, int]]:
         """Tile shapes from best to smallest."""
-        stages, width = self._tiled.stages, self.recipe.shape[1]
+        stages, width = self._tiled_stages, self.recipe.shape[1]
         # A composite reads many inputs for one result.
         read = (sum(n.pixel_bytes for n in s.leaves if isinstance(n, Input)) for s in stages)
         pixel = max(*read, *(node.pixel_bytes for stage in stages for node in stage.targets))
@@ -302,7 +290,7 @@ class Planner:
             )
         grid = TileGrid.regular(self.recipe.extra, self.recipe.shape, plan.tile)
         visits = (
-            visit for stage in self._tiled.stages for visit in memory.visit_bytes(stage, grid)
+            visit for stage in self._tiled_stages for visit in memory.visit_bytes(stage, grid)
         )
         if (joining := max((size for _, size in visits), default=0)) >= much:
             yield (
