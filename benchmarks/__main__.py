@@ -18,7 +18,10 @@ from benchmarks.harness import Bench, Case, Row
 from benchmarks.rasters import RASTERS
 from benchmarks.results import Results
 
-_MODULES = ("kernels", "analysis", "hard_inputs", "commands", "scale", "chains", "batch")
+_MODULES = (
+    *("kernels", "analysis", "band_maths", "labels", "majority", "distance", "watershed"),
+    *("regions", "hard_inputs", "commands", "scale", "chains", "batch", "nightly"),
+)
 _PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 
 

@@ -1,15 +1,20 @@
 """The public operators and `write`. Importing this package fills `OPERATORS`."""
 
 from bandmorph.api import (  # noqa: F401
+    areas,
+    band_maths,
     codes,
     composites,
     differences,
+    distances,
     extrema,
+    labels,
     masks,
     medians,
     profiles,
     reconstructions,
     regions,
+    watersheds,
     windows,
 )
 from bandmorph.api.declaration import OPERATORS as OPERATORS

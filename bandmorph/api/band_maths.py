@@ -1,0 +1,1 @@
+"""Band maths, and masks that make more pixels invalid."""

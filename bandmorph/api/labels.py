@@ -1,0 +1,1 @@
+"""Operators on the connected sets of equal pixels."""
