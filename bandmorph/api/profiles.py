@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 import numpy as np
 
 from bandmorph.api import checks
+from bandmorph.api.areas import pixel_count
 from bandmorph.api.declaration import (
     ConnectedOptions,
     GreyOptions,
@@ -19,7 +20,6 @@ from bandmorph.api.declaration import (
     ReconstructionOptions,
     operator,
 )
-from bandmorph.api.regions import pixel_count
 from bandmorph.errors import InputError
 from bandmorph.operators import limits
 from bandmorph.operators.expression import Mapped, Node
