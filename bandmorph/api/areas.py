@@ -2,27 +2,21 @@
 
 from __future__ import annotations
 
-import math
 from typing import Unpack
 
-from bandmorph.api import checks
 from bandmorph.api.declaration import ConnectedOptions, ImageT, operator
 from bandmorph.pipeline.arrays.calls import OperatorCall
 
 
-def pixel_count(area: float) -> int:
-    return math.ceil(checks.number("area", area, 1, 1e18))
-
-
 @operator("--area 100")
 def area_opening(image: ImageT, area: int, **options: Unpack[ConnectedOptions]) -> ImageT:
-    """Remove bright regions of fewer than `area` pixels, whatever their shape.
+    """Remove bright regions that are smaller than `area`, whatever their shape.
 
     Parameters
     ----------
     area
-        The fewest pixels of a region that is kept. A smaller island within nodata flattens to
-        its least pixel.
+        The least area of a region that is kept: in pixels, or as in "0.5ha", "500m2" or "2km2".
+        A smaller island within nodata flattens to its least pixel.
 
     Examples
     --------
@@ -30,18 +24,18 @@ def area_opening(image: ImageT, area: int, **options: Unpack[ConnectedOptions]) 
     array([[1, 1, 1, 5, 5, 1]])
     """
     call = OperatorCall(image, options)
-    return call.result(call.lattice.area_opening(call.node, pixel_count(area)))
+    return call.result(call.lattice.area_opening(call.node, call.area(area)))
 
 
 @operator("--area 100")
 def area_closing(image: ImageT, area: int, **options: Unpack[ConnectedOptions]) -> ImageT:
-    """Remove dark regions of fewer than `area` pixels, whatever their shape.
+    """Remove dark regions that are smaller than `area`, whatever their shape.
 
     Parameters
     ----------
     area
-        The fewest pixels of a region that is kept. A smaller island within nodata flattens to
-        its greatest pixel.
+        The least area of a region that is kept: in pixels, or as in "0.5ha", "500m2" or "2km2".
+        A smaller island within nodata flattens to its greatest pixel.
 
     Examples
     --------
@@ -49,4 +43,4 @@ def area_closing(image: ImageT, area: int, **options: Unpack[ConnectedOptions]) 
     array([[9, 9, 9, 5, 5, 9]])
     """
     call = OperatorCall(image, options)
-    return call.result(call.lattice.area_opening(call.node, pixel_count(area), dual=True))
+    return call.result(call.lattice.area_opening(call.node, call.area(area), dual=True))

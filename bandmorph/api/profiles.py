@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 import numpy as np
 
 from bandmorph.api import checks
-from bandmorph.api.areas import pixel_count
 from bandmorph.api.declaration import (
     ConnectedOptions,
     GreyOptions,
@@ -168,7 +167,7 @@ def area_profile(
     Parameters
     ----------
     areas
-        In pixels, from small to large.
+        From small to large: in pixels, or as in "0.5ha", "500m2" or "2km2".
     kind
         The stack of filtered images, their differences or their summary, as in `profile`.
 
@@ -178,7 +177,7 @@ def area_profile(
     array([9, 9, 9, 4, 1])
     """
     call, chosen = OperatorCall(image, options), _kind(kind)
-    counts = [pixel_count(area) for area in checks.several("areas", areas)]
+    counts = [call.area(area) for area in checks.several("areas", areas)]
     _check_rising("areas", counts, counts)
     return _profile(call, call.lattice.area_opening, {str(n): n for n in counts}, chosen)
 

@@ -30,7 +30,7 @@ from bandmorph.pipeline.staged.chain import Chain, InputChangedError
 from bandmorph.pipeline.staged.finishing import Finish, NodataTakenError, finishes
 from bandmorph.pipeline.staged.outputs import FileOutput
 from bandmorph.pipeline.staged.planning import Plan
-from bandmorph.pipeline.tiles.recipe import InputArray, Recipe
+from bandmorph.pipeline.tiles.recipe import Recipe
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -105,10 +105,9 @@ class Writer:
     ) -> None:
         image = Image(result)
         self.template, self._doubts = image.template(), [*image.doubts, *image.nodata_doubts]
-        masks = {name: InputArray.of(array) for name, array in image.mask_coordinates().items()}
+        masks = image.mask_nodes()
         self._masks = tuple(masks)
-        targets = image.node, *(node for node, _ in masks.values())
-        recipe = Recipe.of(targets, image.inputs | dict(masks.values()), image.extra, image.shape)
+        recipe = Recipe.of((image.node, *masks.values()), image.inputs, image.extra, image.shape)
         arrays = (given.array for given in recipe.inputs.values())
         self.paths = image.stated_paths.union(*map(input_paths, arrays))
         self.runner = runner or (current_runner() if recipe.is_lazy else Threads())

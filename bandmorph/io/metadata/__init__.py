@@ -23,6 +23,7 @@ from bandmorph.io.metadata.datasets import raster_variables, stack_dataset, vari
 from bandmorph.io.metadata.dimensions import raster_dims
 from bandmorph.io.metadata.georeferencing import (
     gcps_of,
+    pixel_area_metres,
     pixel_size_metres,
     rpcs_of,
     transform_of,
@@ -42,6 +43,7 @@ __all__ = [
     "nbits_of",
     "nodata_of",
     "offsets_of",
+    "pixel_area_metres",
     "pixel_size_metres",
     "raster_dims",
     "raster_variables",

@@ -250,6 +250,13 @@ def rpcs_of(array: xr.DataArray) -> RPC | None:
     return grid_of(array).rpcs
 
 
+def pixel_area_metres(array: xr.DataArray) -> float:
+    """The square metres of a pixel that has a size in metres. A sheared one is no rectangle."""
+    grid = grid_of(array)
+    assert grid.transform is not None and grid.crs is not None
+    return abs(grid.transform.determinant) * grid.crs.units_factor[1] ** 2
+
+
 def pixel_size_metres(array: xr.DataArray) -> tuple[float, float]:
     """The height and width of a pixel on the ground."""
     grid = grid_of(array)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import functools
+import math
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Generic, TypeVar
@@ -12,6 +13,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from bandmorph.errors import InputError, warn_of
+from bandmorph.operators.areas import AreaLike, parse_area
 from bandmorph.operators.composition import BOOLEAN, Lattice
 from bandmorph.operators.connected.protocol import Rounds
 from bandmorph.operators.expression import Mapped, Marked, Marking, Node
@@ -50,7 +52,7 @@ class OperatorCall(Generic[ImageT]):
         self._options = options
         self.image = Image(image, options.get("channel_axis"))
         self.bands, self.dtype = self.image.node.spectrum
-        self._inputs = dict(self.image.inputs)
+        self._inputs: dict[Node, InputArray] = {}
         self._chunks = getattr(self.image.pixels, "chunks", None)
         self._footprint: Footprint | None = None
         order = as_order(options.get("order", "bitmix"))
@@ -133,7 +135,8 @@ class OperatorCall(Generic[ImageT]):
         )
 
     def _marked(self, image: Image, nodatas: Sequence[NodataByBand], valid: object = None) -> Node:
-        masks = [self._input(mask) for mask in image.mask_coordinates().values()]
+        masks = [*image.mask_nodes(copy=self._chunks is not None).values()]
+        self._inputs.update(image.inputs)
         masks += [] if image.masked is None else [self._input(~image.masked)]
         masks += [] if valid is None else [self._valid_mask(valid)]
         by_band = list(zip(*nodatas, strict=True))
@@ -156,12 +159,51 @@ class OperatorCall(Generic[ImageT]):
             )
         self.image.check_alignment(other, role)
         self._warn(other)
-        self._inputs.update(other.inputs)
         self._chunks = self._chunks or getattr(other.pixels, "chunks", None)
         return self._marked(other, [self.nodata, self._stored_nodata(other)])
 
+    def beside(self, image: Any, role: str, **options: Any) -> OperatorCall[Any]:
+        """A second raster on the same grid, with bands, type and nodata of its own."""
+        if getattr(image, "ndim", 0) > 2 and not hasattr(image, "dims"):
+            options.setdefault("channel_axis", self._options.get("channel_axis"))
+        other = OperatorCall(image, options)
+        self.join(other, role)
+        return other
+
+    def join(self, other: OperatorCall[Any], role: str) -> None:
+        """Let this call's expressions use the nodes of another."""
+        self.image.check_grid(other.image, role)
+        self._inputs.update(other._inputs)
+        self._chunks = self._chunks or other._chunks
+
+    @property
+    def with_plain_zero(self) -> Node:
+        """The image, in which 0 is background even if it is the nodata, as in a label raster."""
+        marking = self.node.marking
+        assert marking is not None
+        nodata = tuple(tuple(filter(None, values)) for values in marking.nodata)
+        if nodata == marking.nodata:
+            return self.node
+        return Marked(self.image.node, marking._replace(nodata=nodata))
+
+    def area(self, spec: AreaLike) -> int:
+        """An area in pixels."""
+
+        def pixel_area() -> float:
+            self.pixel_size()  # refuses a raster that has none
+            from bandmorph.io import metadata
+
+            return metadata.pixel_area_metres(self.image.array)
+
+        return parse_area(spec).pixels(pixel_area)
+
     def pixel_size(self) -> tuple[float, float]:
         """A pixel's height and width in metres."""
+        if self.image.array is None:
+            raise InputError(
+                "A bare array has no pixel size in metres. Work in pixels, or give a DataArray "
+                "with a CRS."
+            )
         from bandmorph.io import metadata
 
         return metadata.pixel_size_metres(self.image.array)
@@ -191,11 +233,15 @@ class OperatorCall(Generic[ImageT]):
         return fit(self._order, self.image.pixels, self.valid_array(), footprint=window)
 
     @property
-    def lattice(self) -> Lattice:
-        connectivity, limit = self._options.get("connectivity", 8), self._options.get("max_rounds")
-        convergence = self._options.get("convergence", "seams")
-        if connectivity not in (4, 8):
+    def connectivity(self) -> int:
+        if (connectivity := self._options.get("connectivity", 8)) not in (4, 8):
             raise InputError(f"connectivity is 4 or 8 neighbours; got {connectivity!r}.")
+        return int(connectivity)
+
+    @property
+    def lattice(self) -> Lattice:
+        connectivity, limit = self.connectivity, self._options.get("max_rounds")
+        convergence = self._options.get("convergence", "seams")
         if convergence not in ("seams", "rounds"):
             raise InputError(f"convergence is 'seams' or 'rounds'; got {convergence!r}.")
         if limit is not None and not (
@@ -204,37 +250,62 @@ class OperatorCall(Generic[ImageT]):
             raise InputError(
                 "max_rounds is a whole number above 0, and needs convergence='rounds'."
             )
-        return Lattice(
-            self.order, int(connectivity), Rounds(limit) if convergence == "rounds" else None
-        )
+        return Lattice(self.order, connectivity, Rounds(limit) if convergence == "rounds" else None)
 
-    def compute(self, node: Node) -> Pixels:
-        """(*extra, band, y, x) pixels: lazy if any input is, else computed."""
-        recipe = Recipe.of((node,), self._inputs, self.image.extra, self.image.shape)
+    def recipe(self, *targets: Node) -> Recipe:
+        return Recipe.of(targets, self._inputs, self.image.extra, self.image.shape)
+
+    def chunks_of(self, recipe: Recipe) -> Sequence[Sequence[int]]:
+        """The rows and columns of the chunks of a lazy recipe."""
+        given = (getattr(each.array, "chunks", None) for each in recipe.inputs.values())
+        return (self._chunks or next(filter(None, given)))[-2:]
+
+    def _compute_all(self, *nodes: Node) -> Sequence[Pixels]:
+        recipe = self.recipe(*nodes)
         if not recipe.is_lazy:
             from bandmorph.pipeline.staged import in_memory
 
             return in_memory.compute(recipe)
         from bandmorph.pipeline import lazy
 
-        chunks = self._chunks or next(
-            filter(None, (getattr(each.array, "chunks", None) for each in recipe.inputs.values()))
-        )
-        by_rounds = not _deferring.get() and node.has_rounds
-        return lazy.as_dask(recipe, chunks[-2:], by_rounds)
+        chunks, is_deferred = self.chunks_of(recipe), _deferring.get()
+        return [
+            lazy.as_dask(self.recipe(node), chunks, node.has_rounds and not is_deferred)
+            for node in nodes
+        ]
 
-    def result(self, node: Node, derived: Derived | None = None) -> ImageT:
-        """The image that `node` gives, of the same kind as the input."""
-        pixels, step = self.compute(node), calling.get()
+    def compute(self, node: Node) -> Pixels:
+        """(*extra, band, y, x) pixels: lazy if any input is, else computed."""
+        return self._compute_all(node)[0]
+
+    def result(
+        self, node: Node, derived: Derived | None = None, valid: Node | None = None
+    ) -> ImageT:
+        """The image that `node` gives, of the same kind as the input.
+
+        `valid` is one boolean band, which takes the place of all the input's masks.
+        """
+        arrays, step = self._compute_all(node, *filter(None, [valid])), calling.get()
         if step is not None and self.image.array is not None:
             step = {**step, "order": self.order.to_dict()}
-        if self._chunks is None and not isinstance(pixels, np.ndarray):
-            pixels = pixels.compute()  # only a mask was lazy
+        if self._chunks is None:  # only a mask can have been lazy
+            arrays = list(map(np.asarray, arrays))
+        pixels, *flags = arrays
         result = self.image.wrap(pixels, step, derived)
+        if flags or (derived and not derived.keep_masks):
+            result = self.image.with_valid(result, *flags or [None])
         if derived is None and self._options.get("nodata", FROM_METADATA) is not FROM_METADATA:
             result = self.image.with_nodata(result, self.nodata)
-        if not isinstance(pixels, np.ndarray):
+        if not isinstance(pixels, np.ndarray) and not (flags and self.image.array is None):
             from bandmorph.pipeline import lazy
 
             lazy.remember(pixels, self.image.alias(result))
         return result
+
+    @property
+    def label_type(self) -> np.dtype:
+        return np.dtype(np.uint32 if math.prod(self.image.shape) < 2**32 else np.uint64)
+
+    def labels(self, node: Node) -> ImageT:
+        """A label raster. Its 0 stands for invalid pixels too, so it has no mask."""
+        return self.result(node, Derived(0, ["label"], keep_masks=False))

@@ -14,7 +14,7 @@ from bandmorph.io.storage import limits
 from bandmorph.operators.expression import Node
 from bandmorph.operators.validity import representable
 from bandmorph.pipeline.arrays import provenance
-from bandmorph.pipeline.tiles.recipe import InputArray, Pixels
+from bandmorph.pipeline.tiles.recipe import InputArray, Pixels, Recipe
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -64,6 +64,7 @@ class Derived(NamedTuple):
     keep_scale: bool = False
     keep_offset: bool = False
     bands: Sequence[Band] | None = None  # in place of all the above
+    keep_masks: bool = True  # the coordinates `valid` and `alpha`
 
 
 class Image:
@@ -189,14 +190,50 @@ class Image:
         sources = (holder.encoding.get("source") for holder in holders if holder is not None)
         return {source for source in sources if isinstance(source, str)}
 
+    def _is_shifted_from(self, other: Image) -> bool:
+        from bandmorph.io import metadata
+
+        ours, theirs = map(metadata.transform_of, (self.array, other.array))
+        return bool(
+            ours and theirs and not ours.almost_equals(theirs, abs(ours.determinant) ** 0.5 / 1e3)
+        )
+
+    def check_grid(self, other: Image, role: str) -> None:
+        """Refuse another raster unless it has these pixels, and these slices or none."""
+        grids = [f"{each.shape[1]} x {each.shape[0]} pixels" for each in (other, self)]
+        is_same, has_same_slices = self.shape == other.shape, other.extra in ((), self.extra)
+        if self.array is not None and other.array is not None:
+            from bandmorph.io.metadata.georeferencing import grid_of
+            from bandmorph.io.metadata.grid import crs_name
+
+            theirs, ours = grid_of(other.array), grid_of(self.array)
+            grids = [str(theirs), str(ours)]
+            if ours.crs and theirs.crs and ours.crs != theirs.crs:
+                is_same &= crs_name(ours.crs) == crs_name(theirs.crs)
+            is_same &= not self._is_shifted_from(other)
+            has_same_slices = has_same_slices and all(
+                self.array.indexes[mine].equals(other.array.indexes[dim])
+                for mine, dim in zip(self.dims[0], other.dims[0], strict=False)
+                if mine in self.array.indexes and dim in other.array.indexes
+            )
+        if not is_same:
+            raise InputError(
+                f"The {role} lies on another grid: it has {grids[0]}, and the other raster "
+                f"{grids[1]}. Crop or resample one to the other first, as with `rio warp --like`."
+            )
+        if not has_same_slices:
+            raise InputError(
+                f"The {role} has other slices, such as dates, than the other raster: the sizes are "
+                f"{other.extra} and {self.extra}. Select the same ones of both, or just one of it."
+            )
+
     def check_alignment(self, other: Image, role: str) -> None:
         """Pixels pair up by position, so refuse labels that would pair them otherwise."""
         if self.array is None or other.array is None:
             return
         from bandmorph.io import metadata
 
-        ours, theirs = map(metadata.transform_of, (self.array, other.array))
-        if ours and theirs and not ours.almost_equals(theirs, abs(ours.determinant) ** 0.5 / 1e3):
+        if self._is_shifted_from(other):
             raise InputError(f"The {role} lies on another grid than the image. Resample it first.")
         names, others = (metadata.band_names(image.array) or () for image in (self, other))
         if names != others and sorted(names) == sorted(others):
@@ -221,6 +258,46 @@ class Image:
                 else:
                     masks[name] = mask.data if mask.dims == (y, x) else mask.data.T
         return masks
+
+    def mask_nodes(self, copy: bool = False) -> dict[str, Node]:
+        """The mask coordinates as nodes, whose inputs join the image's. One that an operator made
+        is its expression, and so fuses as the pixels do."""
+        nodes = {}
+        for name, mask in self.mask_coordinates().items():
+            if recipe := self._recipe_of(self.array[name]):
+                nodes[name], self.inputs = recipe.node, self.inputs | recipe.inputs
+            else:
+                nodes[name], given = InputArray.of(mask, copy)
+                self.inputs = self.inputs | {nodes[name]: given}
+        return nodes
+
+    def _recipe_of(self, mask: xr.DataArray) -> Recipe | None:
+        extra, _, y, x = self.dims
+        if mask.chunks is None or mask.dims not in ((y, x), (*extra, y, x)):
+            return None
+        from bandmorph.pipeline import lazy
+
+        return lazy.recall(mask.data, mask.data.name)
+
+    def with_valid(self, result: Any, flags: Pixels | None) -> Any:
+        """A wrapped result whose only mask is (*extra, 1, y, x) flags, true where it is valid."""
+        if self.array is not None:
+            result = result.drop_vars(MASK_COORDINATES, errors="ignore")
+        if flags is None:
+            return result
+        if self.array is not None:
+            (extra, _, y, x), plane = self.dims, flags[..., 0, :, :]
+            if not isinstance(flags, np.ndarray):
+                from bandmorph.pipeline import lazy
+
+                lazy.remember(flags, plane.name)
+            return result.assign_coords(valid=((*extra, y, x), plane))
+        arrays = module_of(result, flags)
+        if self.masked is None and arrays is np and flags.all():
+            return result
+        bands = result.size // flags.size
+        mask = np.broadcast_to(~flags, (*self.extra, bands, *self.shape)).copy()
+        return arrays.ma.masked_array(arrays.ma.getdata(result), self._from_canonical(mask))
 
     def template(self) -> xr.DataArray:
         """The image as a DataArray (*extra, band, y, x), with a record of this version."""
@@ -292,7 +369,7 @@ class Image:
     def _derive(self, pixels: Pixels, derived: Derived) -> xr.DataArray:
         from bandmorph.io import metadata
 
-        nodata, names, keep_scale, keep_offset, bands = derived
+        nodata, names, keep_scale, keep_offset, bands, _ = derived
         kept = {"keep_scale": keep_scale, "keep_offset": keep_offset}
         if bands is None:
             result = metadata.derive(self.array, pixels, band_names=names, nodata=nodata, **kept)

@@ -11,7 +11,7 @@ from bandmorph.operators.validity import can_be_invalid
 from bandmorph.pipeline.runtime.progress import Progress
 from bandmorph.pipeline.runtime.runners import Threads
 from bandmorph.pipeline.staged.driver import Driver
-from bandmorph.pipeline.staged.outputs import ArrayOutput
+from bandmorph.pipeline.staged.outputs import ArrayOutput, Output
 from bandmorph.pipeline.staged.tasks import Work
 from bandmorph.pipeline.tiles import tile_work
 from bandmorph.pipeline.tiles.grid import TileGrid
@@ -37,7 +37,7 @@ def _is_one_kernel(recipe: Recipe) -> bool:
 
 def _choose_tile(recipe: Recipe, threads: int) -> tuple[int, int]:
     height, width = recipe.shape
-    stages = split([recipe.node], one_tile=False)
+    stages = split(recipe.targets, one_tile=False)
     size = height * width * max(leaf.pixel_bytes for leaf in stages[0].leaves)
     halo = max(stage.halo[0] for stage in stages)
     threads = max(1, min(-(-threads // math.prod(recipe.extra)), size // _WORTH_A_THREAD))
@@ -55,26 +55,37 @@ def _choose_tile(recipe: Recipe, threads: int) -> tuple[int, int]:
     return min(-(-height * across // count), _LONGEST_SIDE), min(-(-width // across), _LONGEST_SIDE)
 
 
-def run(recipe: Recipe, tile: tuple[int, int]) -> np.ndarray:
-    """The result, in tiles of this shape."""
+def fill(output: Output, recipe: Recipe, tile: tuple[int, int] | None = None) -> None:
+    """Hand the output every tile of the targets."""
+    tile = tile or _choose_tile(recipe, Threads().threads)
     grid = TileGrid.regular(recipe.extra, recipe.shape, tile)
     readers = {node: np.asarray(given.array) for node, given in recipe.inputs.items()}
-    output = ArrayOutput(np.empty(recipe.result_shape, recipe.node.spectrum[1]))
     scratch, stages = MemoryScratch(tile), split(recipe.targets, grid.counts == (1, 1))
     works = [Work(stage, grid, readers, scratch, output) for stage in stages]
     Driver(works, Threads(), Progress(0, len(stages), show=False)).run()
-    return output.array
 
 
-def compute(recipe: Recipe) -> np.ndarray:
+def run(recipe: Recipe, tile: tuple[int, int]) -> list[np.ndarray]:
+    """The targets, in tiles of this shape."""
+    spectra = (node.spectrum for node in recipe.targets)
+    arrays = [np.empty((*recipe.extra, bands, *recipe.shape), dtype) for bands, dtype in spectra]
+    fill(ArrayOutput(arrays), recipe, tile)
+    return arrays
+
+
+def compute(recipe: Recipe) -> list[np.ndarray]:
+    """The pixels of each target."""
     tile = _choose_tile(recipe, Threads().threads)
     if recipe.extra or tile != recipe.shape:
         return run(recipe, tile)
-    (stage,) = split([recipe.node], one_tile=True)
+    (stage,) = split(recipe.targets, one_tile=True)
     grid = TileGrid.regular((), recipe.shape, tile)
     arrays = {leaf: np.asarray(recipe.inputs[leaf].array) for leaf in stage.leaves}
-    (block,) = tile_work.evaluate_tile(
+    blocks = tile_work.evaluate_tile(
         stage, grid, (0, 0), lambda leaf, window: Block(read(arrays[leaf], (0, 0), window))
     )
-    shared = any(np.may_share_memory(block.pixels, array) for array in arrays.values())
-    return block.pixels.copy() if shared else np.ascontiguousarray(block.pixels)
+    results: list[np.ndarray] = []
+    for pixels in (block.pixels for block in blocks):
+        shared = any(np.may_share_memory(pixels, array) for array in (*arrays.values(), *results))
+        results.append(pixels.copy() if shared else np.ascontiguousarray(pixels))
+    return results

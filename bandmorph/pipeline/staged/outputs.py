@@ -26,11 +26,11 @@ class Output(ABC):
 
 @dataclass(frozen=True)
 class ArrayOutput(Output):
-    array: np.ndarray
+    arrays: list[np.ndarray]  # one for each target
 
     def put(self, tile: Tile, window: Window, blocks: Iterator[Block]) -> None:
-        (block,) = blocks
-        block.write_pixels(self.array[tile[:-2]][:, *window.slices])
+        for array, block in zip(self.arrays, blocks, strict=True):
+            block.write_pixels(array[tile[:-2]][:, *window.slices])
 
 
 @dataclass(frozen=True)

@@ -38,9 +38,9 @@ def job(folder, sizes):
         {source: PIXELS},
         Scratch(str(folder), (12, 10), (2, 2)),
     )
-    sink = ArrayOutput(np.zeros_like(PIXELS))
+    sink = ArrayOutput([np.zeros_like(PIXELS)])
     works = [Work(stage, *shared, sink) for stage in split([node], one_tile=False)]
-    return Driver(works, Threads(1), Progress(0, 3, show=False)), sink.array
+    return Driver(works, Threads(1), Progress(0, 3, show=False)), sink.arrays[0]
 
 
 @pytest.mark.parametrize("version", [1, 2])
