@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import Unpack
 
 from bandmorph.api.declaration import ConnectedOptions, ImageT, operator
+from bandmorph.operators.areas import AreaLike
 from bandmorph.pipeline.arrays.calls import OperatorCall
 
 
 @operator("--area 100")
-def area_opening(image: ImageT, area: int, **options: Unpack[ConnectedOptions]) -> ImageT:
+def area_opening(image: ImageT, area: AreaLike, **options: Unpack[ConnectedOptions]) -> ImageT:
     """Remove bright regions that are smaller than `area`, whatever their shape.
 
     Parameters
@@ -28,7 +29,7 @@ def area_opening(image: ImageT, area: int, **options: Unpack[ConnectedOptions]) 
 
 
 @operator("--area 100")
-def area_closing(image: ImageT, area: int, **options: Unpack[ConnectedOptions]) -> ImageT:
+def area_closing(image: ImageT, area: AreaLike, **options: Unpack[ConnectedOptions]) -> ImageT:
     """Remove dark regions that are smaller than `area`, whatever their shape.
 
     Parameters

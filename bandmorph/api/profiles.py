@@ -21,6 +21,7 @@ from bandmorph.api.declaration import (
 )
 from bandmorph.errors import InputError
 from bandmorph.operators import limits
+from bandmorph.operators.areas import AreaLike
 from bandmorph.operators.expression import Mapped, Node
 from bandmorph.operators.footprints import Footprint, FootprintLike
 from bandmorph.operators.local import pixelwise, profiles
@@ -157,7 +158,7 @@ def profile(
 @operator("--areas 100,1000,10000")
 def area_profile(
     image: ImageT,
-    areas: Sequence[int] = (100, 500, 1000, 5000),
+    areas: Sequence[AreaLike] = (100, 500, 1000, 5000),
     *,
     kind: Literal["stack", "differential", "summary"] = "stack",
     **options: Unpack[ConnectedOptions],

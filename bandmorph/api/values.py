@@ -14,6 +14,7 @@ import numpy as np
 
 from bandmorph.errors import InputError, quoted
 from bandmorph.operators import limits
+from bandmorph.operators.areas import parse_area
 from bandmorph.operators.footprints import Footprint, as_footprint
 from bandmorph.operators.orders import Order
 from bandmorph.pipeline.runtime.clusters.sizes import size_in_bytes
@@ -138,12 +139,28 @@ def _number_or_name(value: object) -> int | str:
     return whole(name) if re.fullmatch(r"\d+(\.0)?", name) else name
 
 
+def _number_or_none(value: object) -> int | float | None:
+    return None if str(value).strip().lower() in ("none", "null") else number(value)
+
+
+def _area(value: object) -> int | float | str:
+    """Pixels, or an area on the ground that waits for a scene's pixel size."""
+    found: int | float | str
+    if match := re.fullmatch(r"([\d.,]++) *+([a-df-z].*)", keyword(value).lower()):
+        found = f"{number(match[1])}{match[2]}"
+    else:
+        found = number(value)
+    parse_area(found)
+    return found
+
+
+def _areas(words: str) -> list[str]:
+    return split_list(re.sub(r"(?i)(?<=\d) ++(?=[a-z])", "", words))
+
+
 def _nodata(value: object) -> float | list[float | None] | None:
     try:
-        found = [
-            None if item is None or str(item).strip().lower() in ("none", "null") else number(item)
-            for item in _items(value)
-        ]
+        found = list(map(_number_or_none, _items(value)))
     except InputError as error:
         raise InputError(f"{error} For all bands or each, give a number, nan or none.") from None
     return found[0] if len(found) == 1 else found
@@ -264,8 +281,11 @@ WHOLE = Kind(whole, {"type": "integer"})
 COUNT = Kind(above_zero(whole), {"type": "integer", "minimum": 1})
 LENGTH = Kind(above_zero(number), {"type": "number", "exclusiveMinimum": 0})
 NUMBER_OR_NAME = Kind(_number_or_name, {"type": ["string", "integer"]})
+NUMBER_OR_NONE = Kind(_number_or_none, {"type": ["number", "string", "null"]})
+AREA = Kind(_area, {"type": ["number", "string"]})
+AREAS = list_of(AREA, _areas)
 BANDS = list_of(NUMBER_OR_NAME)
-NODATA = Kind(_nodata, _list_schema({"type": ["number", "string", "null"]}))
+NODATA = Kind(_nodata, _list_schema(NUMBER_OR_NONE.schema))
 BOUNDS = Kind(_bounds, _list_schema(NUMBER.schema))
 ORDER = Kind(_order, {"type": ["string", "object"]})
 FOOTPRINT = Kind(_footprint, {"type": ["integer", "string", "array"]})

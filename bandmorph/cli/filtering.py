@@ -6,8 +6,8 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from bandmorph.api import OPERATORS
-from bandmorph.api.arguments import is_raster, kind_of, text_parameters
+from bandmorph.api import OPERATORS, named_values, values
+from bandmorph.api.arguments import kind_of, text_parameters
 from bandmorph.api.declaration import Parameter
 from bandmorph.cli import options
 from bandmorph.errors import InputError
@@ -21,9 +21,9 @@ _LISTED_FIRST = (
 
 def _add_parameter(group: argparse._ArgumentGroup, parameter: Parameter) -> None:
     name, hint, default, description = parameter
-    required = default is inspect.Parameter.empty
+    required, kind = default is inspect.Parameter.empty, kind_of(parameter)
     text = description.replace("%", "%%").replace(", or a boolean array", "")
-    text = f"A raster. {text}" if is_raster(parameter) else text
+    text = f"A raster. {text}" if kind is values.RASTER else text
     if not required and default is not None and hint is not bool:
         text += (
             f" (default: {','.join(map(str, default)) if isinstance(default, tuple) else default})"
@@ -31,7 +31,12 @@ def _add_parameter(group: argparse._ArgumentGroup, parameter: Parameter) -> None
     settings: dict[str, Any] = {"required": required}
     if hint is bool:
         settings = {"action": argparse.BooleanOptionalAction if default else "store_true"}
-    elif choices := kind_of(hint).schema.get("enum"):
+    elif kind is named_values.RASTERS:
+        settings |= {"action": "extend", "nargs": "+", "metavar": "NAME=RASTER"}
+    elif kind is named_values.EXPRESSIONS:
+        settings |= {"action": "append", "metavar": "[NAME=]TEXT"}
+        text += " For several bands, repeat it with a name for each."
+    elif choices := kind.schema.get("enum"):
         settings["metavar"] = "|".join(map(str, choices))
     group.add_argument(
         f"--{name.replace('_', '-')}", default=argparse.SUPPRESS, help=text, **settings
@@ -57,7 +62,8 @@ def add_commands(commands: options.Commands) -> None:
         )
         group = parser.add_argument_group("operator")
         for parameter in text_parameters(name):
-            _add_parameter(group, parameter)
+            if parameter.name != "mask":  # the flag of the reading options serves both
+                _add_parameter(group, parameter)
         options.add_output(parser)
         options.add_reading(parser)
         options.add_cluster(parser)
@@ -66,7 +72,7 @@ def add_commands(commands: options.Commands) -> None:
 
 def _argument(parameter: Parameter, given: object) -> object:
     try:
-        return kind_of(parameter.hint).read(given) if isinstance(given, str) else given
+        return kind_of(parameter).read(given)
     except InputError as error:
         message, count = re.subn("^Expected", f"{parameter.name} must be", str(error))
         raise InputError(message if count else f"{parameter.name}: {message}") from None

@@ -22,6 +22,7 @@ from bandmorph.pipeline.runtime.clusters.options import ClusterOptions
 from bandmorph.pipeline.runtime.clusters.sizes import SlurmOptions
 
 _MOST_SHOWN = 20
+_NONE_COUNTS = ("nodata", "background")  # for other keys, null is as good as leaving them out
 _SECTIONS = {"at the top": keys.JOB, "under cluster": keys.CLUSTER, "under slurm": keys.SLURM}
 
 
@@ -161,7 +162,7 @@ class Checker:
                 self._unknown(key, table, here)
             elif name in seen:
                 self._fault(here, f"{name} is given twice. Keep one.")
-            elif not _is_blank(value) or (name == "nodata" and value is None):
+            elif not _is_blank(value) or (value is None and name in _NONE_COUNTS):
                 seen.add(name)
                 with self._at(here):
                     found[name] = self._reader(table[name], here)(value)

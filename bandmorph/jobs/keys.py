@@ -4,7 +4,7 @@ import functools
 import inspect
 from typing import NamedTuple
 
-from bandmorph.api import arguments, values
+from bandmorph.api import arguments, named_values, values
 from bandmorph.api.values import Kind
 from bandmorph.errors import InputError
 from bandmorph.io.output.destination import CODECS
@@ -37,11 +37,18 @@ def _version(value: object) -> int:
 SCENE_PATH = _template(templates.OF_A_SCENE)
 
 
+def _in_a_job(kind: Kind) -> Kind:
+    """The paths of rasters may hold placeholders."""
+    if kind is named_values.RASTERS:
+        return named_values.rasters(SCENE_PATH)
+    return SCENE_PATH if kind is values.RASTER else kind
+
+
 @functools.cache
 def of_step(operator: str) -> dict[str, Key]:
     return {
         p.name: Key(
-            SCENE_PATH if arguments.is_raster(p) else arguments.kind_of(p.hint),
+            _in_a_job(arguments.kind_of(p)),
             p.description,
             p.default is inspect.Parameter.empty,
         )

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from bandmorph.api import OPERATORS
-from bandmorph.api.arguments import rasters_among
+from bandmorph.api.arguments import with_rasters
 from bandmorph.errors import InputError
 from bandmorph.io.output import Destination
 from bandmorph.jobs.reading import Reading
@@ -42,10 +42,10 @@ class Step(NamedTuple):
     def apply(
         self, image: object, open_raster: Callable[[str], object], **more: object
     ) -> xr.DataArray:
-        operator, paths = OPERATORS[self.operator], rasters_among(self.operator, self.arguments)
-        rasters = {name: open_raster(path) for name, path in paths.items()}
+        operator = OPERATORS[self.operator]
+        arguments = with_rasters(self.operator, self.arguments, open_raster)
         with deferred():
-            return operator.function(**{operator.subject: image} | self.arguments | rasters | more)
+            return operator.function(**{operator.subject: image} | arguments | more)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bandmorph.api.arguments import rasters_among, text_parameters
+from bandmorph.api.arguments import rasters_among, text_parameters, with_rasters
 from bandmorph.errors import InputError
 from bandmorph.io.output import published
 from bandmorph.io.storage import files
@@ -39,6 +39,8 @@ def _differing(step: Step) -> dict[str, Any]:
             usual = as_order(default) if name == "order" and default else default
             if json.dumps(found[name], default=_identity) == json.dumps(usual, default=_identity):
                 del found[name]
+    if isinstance(found.get("expression"), dict):  # the sequence of the bands counts
+        found["expression"] = list(found["expression"].items())
     return found
 
 
@@ -148,12 +150,11 @@ class TaskMaker:
         job, filled = self._job, []
         others: list[str] = []
         for step in self._steps:
-            rasters = {
-                name: match.fill(template, self._folder)
-                for name, template in rasters_among(step.operator, step.arguments).items()
-            }
-            others += rasters.values()
-            filled.append(step._replace(arguments=step.arguments | rasters))
+            arguments = with_rasters(
+                step.operator, step.arguments, lambda path: match.fill(path, self._folder)
+            )
+            others += rasters_among(step.operator, arguments)
+            filled.append(step._replace(arguments=arguments))
         reading = Reading(**self._reading)
         if reading.mask and "date_files" not in job:
             others.append(match.fill(reading.mask, self._folder))
