@@ -18,6 +18,8 @@ LARGEST_SIDE = 8191  # of a named footprint
 LARGEST_ANGLE = 10**9  # of a line, in degrees
 MOST_CELLS = 2**28  # of a footprint that is an array
 MOST_RUNS = 2**21  # along rows, in all footprints of a call or a job
+LONGEST_FORMULA = 2**14  # characters, in all expressions of a call
+DEEPEST_FORMULA = 64  # brackets and operators within each other
 
 _runs: contextvars.ContextVar[list[int] | None] = contextvars.ContextVar("runs", default=None)
 
