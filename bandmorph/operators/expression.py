@@ -27,6 +27,8 @@ def _identity(value: object) -> object:
         return tuple(map(_identity, value))
     if isinstance(value, np.dtype):
         return value.name
+    if dataclasses.is_dataclass(type(value)):  # known by its fields, even if it can be called
+        return value
     return tuple(stored_name(value).rsplit(".", 1)) if callable(value) else value
 
 
