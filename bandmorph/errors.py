@@ -54,6 +54,10 @@ class MissingExtraError(InputError, ImportError):
     """A feature needs an optional package that is not installed."""
 
 
+class OutsideAoiError(InputError):
+    """The area of interest holds the centre of no pixel of a scene. A job skips that scene."""
+
+
 class RunError(BandmorphError, RuntimeError):
     """A job failed while running. The command exits with 1."""
 

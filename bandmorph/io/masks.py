@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
+from rasterio.transform import Affine
 
 from bandmorph.errors import InputError, warn_of
 from bandmorph.io.detection import SourceLike, as_raster, identify
@@ -20,6 +21,7 @@ from bandmorph.io.products.sentinel2 import SCL_CLASSES
 from bandmorph.io.raster import Raster, pixel_map
 from bandmorph.io.sources import derived
 from bandmorph.io.sources.base import Source, source_of
+from bandmorph.io.sources.grown import NO_BUFFER, Disk, Grown, reach_of
 
 Flags = int | str | Sequence[int | str] | None
 GridLike = SourceLike | xr.DataArray | xr.Dataset
@@ -100,6 +102,17 @@ def read_mask(
     >>> bm.read_mask(scl, classes="cloud").values[0].tolist()
     [[False, True], [False, True]]
     """
+    return buffered_mask(source, classes, bits, like, NO_BUFFER)
+
+
+def buffered_mask(
+    source: SourceLike | xr.DataArray,
+    classes: Flags,
+    bits: Flags,
+    like: GridLike | None,
+    disk: Disk,
+) -> xr.DataArray:
+    """As `read_mask`, with a disk in pixels of `like` around each flagged pixel of a file."""
     rule, grid = flag_rule(classes, bits), None if like is None else _grid_like(like)
     found = None
     if isinstance(source, xr.DataArray):
@@ -116,13 +129,22 @@ def read_mask(
     rule.check(raster.title, raster.source.band_count, raster.source.dtype)
     if not isinstance(found, Product):
         warn_of([doubt_on_flags(raster.title, raster.source, rule, classes, bits)])
+    return replace(flags_on(grid or raster.grid, raster, rule, disk), bands=_MASK_BAND).to_array()
+
+
+def flags_on(grid: Grid, raster: Raster, rule: FlagRule, disk: Disk) -> Raster:
+    """The flags of each band on `grid`. Those beyond its edge still cast their disks into it."""
     flagged: Source = derived.Tested(raster.source, rule)
-    if grid is not None and not raster.grid.matches(grid):
-        to_old = pixel_map(raster.title, raster.grid, grid)
-        flagged = derived.Resampled(flagged, to_old, grid.shape, [False])
-    return replace(
-        raster, source=flagged, bands=_MASK_BAND, grid=grid or raster.grid, attrs={}, planes={}
-    ).to_array()
+    is_there, outside = raster.grid.matches(grid), [False] * flagged.band_count
+    to_old = Affine.identity() if is_there else pixel_map(raster.title, raster.grid, grid)
+    if disk != NO_BUFFER:
+        down, across = reach_of(disk)
+        wider = (grid.shape[0] + 2 * down, grid.shape[1] + 2 * across)
+        to_old = to_old @ Affine.translation(-across, -down)
+        flagged = Grown(derived.Resampled(flagged, to_old, wider, outside), disk)
+    elif not is_there:
+        flagged = derived.Resampled(flagged, to_old, grid.shape, outside)
+    return replace(raster, source=flagged, grid=grid, attrs={}, planes={})
 
 
 def _quality_band(product: Product, classes: Flags, bits: Flags) -> Raster:

@@ -17,10 +17,11 @@ from bandmorph.io.metadata.datasets import shared_attrs
 from bandmorph.io.metadata.grid import Grid
 from bandmorph.io.metadata.legends import LEGEND_ATTRS
 from bandmorph.io.sources import derived
-from bandmorph.io.sources.base import Source, lazy
+from bandmorph.io.sources.base import Source, lazy, length
 from bandmorph.io.storage import limits
 
 Selection = Sequence[int | str] | None
+Window = tuple[slice, slice]  # rows and columns
 
 _CHUNK_SIDE = 2048
 _CHUNK_BYTES = 64 * 2**20
@@ -127,7 +128,7 @@ class _BandFinder:
         raise InputError(f"{title} has no band {key!r}. Choose from {' or '.join(choices)}.")
 
 
-def _require_transform(raster: Raster, option: str) -> Affine:
+def require_transform(raster: Raster, option: str) -> Affine:
     if raster.grid.transform is None:
         raise InputError(
             f"{raster.title} has no transform from pixels to the map, which {option} needs. "
@@ -136,22 +137,32 @@ def _require_transform(raster: Raster, option: str) -> Affine:
     return raster.grid.transform
 
 
-def crop(raster: Raster, bounds: Sequence[float]) -> Raster:
+def window_around(points: np.ndarray, shape: tuple[int, int]) -> Window:
+    """The smallest window of a raster that covers these places, each a column and a row."""
+    # Rounding must not add a row or column when a bound lies on a pixel's edge.
+    starts = np.clip(np.floor(points.min(axis=0) + 1e-6), 0, shape[::-1]).astype(int).tolist()
+    stops = np.clip(np.ceil(points.max(axis=0) - 1e-6), 0, shape[::-1]).astype(int).tolist()
+    cols, rows = map(slice, starts, stops)
+    return rows, cols
+
+
+def window_of(raster: Raster, bounds: Sequence[float]) -> Window:
     """The smallest window that covers (left, bottom, right, top)."""
-    to_pixel = ~_require_transform(raster, "--bounds")
+    to_pixel = ~require_transform(raster, "--bounds")
     left, bottom, right, top = bounds
     corners = np.array([to_pixel @ (x, y) for x in (left, right) for y in (bottom, top)])
-    size = raster.grid.shape[::-1]
-    # Rounding must not add a row or column when a bound lies on a pixel's edge.
-    starts = np.clip(np.floor(corners.min(axis=0) + 1e-6), 0, size).astype(int).tolist()
-    stops = np.clip(np.ceil(corners.max(axis=0) - 1e-6), 0, size).astype(int).tolist()
-    if starts[0] >= stops[0] or starts[1] >= stops[1]:
+    window = window_around(corners, raster.grid.shape)
+    if min(map(length, window)) <= 0:
         extent = ", ".join(f"{edge:.10g}" for edge in raster.grid.bounds or ())
         raise InputError(
             f"The bounds {tuple(bounds)} miss {raster.title}, which covers ({extent}). "
             "Give left, bottom, right and top in the raster's own CRS."
         )
-    cols, rows = map(slice, starts, stops)
+    return window
+
+
+def crop(raster: Raster, window: Window) -> Raster:
+    rows, cols = window
     return replace(
         raster,
         source=derived.Crop(raster.source, rows, cols),
@@ -162,7 +173,7 @@ def crop(raster: Raster, bounds: Sequence[float]) -> Raster:
 
 def grid_at(raster: Raster, resolution: float) -> Grid:
     """The raster's extent in square pixels of another size, from the same corner."""
-    _require_transform(raster, "--resolution")
+    require_transform(raster, "--resolution")
     down, across = (resolution / size for size in raster.grid.pixel_size or ())
     if math.isclose(down, 1) and math.isclose(across, 1):
         return raster.grid

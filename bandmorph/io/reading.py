@@ -11,9 +11,10 @@ from dataclasses import replace
 import xarray as xr
 
 from bandmorph.errors import InputError, warn_of
+from bandmorph.io.aoi import AoiLike, clip, load
 from bandmorph.io.detection import SourceLike, as_raster, identify
 from bandmorph.io.metadata.bands import replace_nodata
-from bandmorph.io.raster import crop, harmonized
+from bandmorph.io.raster import crop, harmonized, window_of
 from bandmorph.io.storage import limits
 
 
@@ -34,6 +35,7 @@ def read(
     variable: str | Sequence[str] | None = None,
     resolution: float | None = None,
     bounds: Sequence[float] | None = None,
+    aoi: AoiLike | None = None,
     nodata: float | Sequence[float | None] | _Default | None = FROM_METADATA,
     harmonize: bool = False,
     chunks: int | tuple[int, int] | None = None,
@@ -54,6 +56,10 @@ def read(
         bands of a product go onto the grid of the finest.
     bounds : (left, bottom, right, top), optional
         Crop to the pixels that touch this box, given in the raster's CRS.
+    aoi : path, address, GeoJSON mapping or object with ``__geo_interface__``, optional
+        Crop to these polygons, and mark the pixels whose centres lie outside them in ``valid``.
+        A file is GeoJSON, a GeoPackage or a Shapefile. Polygons may be in any CRS that they
+        state, as a GeoDataFrame does. Otherwise they are in longitude and latitude.
     nodata : number, sequence of numbers, or None, optional
         Replaces the nodata value in the metadata. None means that there is none.
     harmonize : bool, optional
@@ -72,7 +78,8 @@ def read(
     Raises
     ------
     InputError
-        If the source is missing, damaged or ambiguous, or an option does not fit it.
+        If the source is missing, damaged or ambiguous, or an option does not fit it, as when
+        `aoi` holds no pixel.
 
     Examples
     --------
@@ -87,10 +94,14 @@ def read(
     """
     box, size, tile = _bounds(bounds), _resolution(resolution), _chunks(chunks)
     variables = None if variable is None else list(map(str, _listed(variable, "variable")))
+    area = None if aoi is None else load(aoi)
     found = identify(source, variables)
     raster = as_raster(found, None if bands is None else _listed(bands, "bands"), size)
-    if box is not None:
-        raster = crop(raster, box)
+    window = None if box is None else window_of(raster, box)
+    if area is not None:
+        raster = clip(raster, area, window)
+    elif window is not None:
+        raster = crop(raster, window)
     if nodata is not FROM_METADATA:
         raster = replace(raster, bands=replace_nodata(raster.bands, nodata, raster.source.dtype))
     warn_of([*raster.doubts, raster.nodata_doubt if nodata is FROM_METADATA else ""])

@@ -3,15 +3,35 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from bandmorph.errors import InputError
+from bandmorph.errors import InputError, OutsideAoiError, quoted
+from bandmorph.operators import limits
+from bandmorph.operators.footprints import PixelSize, as_footprint
 from bandmorph.pipeline.arrays.calls import FROM_METADATA
 
 if TYPE_CHECKING:
     import dask.array as da
     import xarray as xr
+
+    from bandmorph.io.aoi import AoiLike
+    from bandmorph.io.sources.grown import Disk
+
+
+def _disk(radius: float | str, pixel_size: PixelSize) -> Disk:
+    """The same disk as the buffer of `clean_mask`."""
+    text = f"{radius:f}" if isinstance(radius, float) else str(radius)
+    size = pixel_size() if text.strip().lower().endswith("m") else (1.0, 1.0)
+    try:
+        window = as_footprint(f"disk:{text}", lambda: size).array
+    except InputError:
+        raise InputError(
+            f"A mask buffer is a number of pixels or a length such as 300m, from 0 to "
+            f"{limits.LARGEST_SIDE // 2:,} pixels; got {quoted(radius)}."
+        ) from None
+    return tuple((window[len(window) // 2 :].sum(axis=1) // 2).tolist())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,12 +47,15 @@ class Reading:
     mask: str | None = None
     mask_classes: Sequence[int | str] | None = None
     mask_bits: Sequence[int | str] | None = None
+    aoi: AoiLike | None = None
+    mask_buffer: float | str | None = None
 
     def open(self, inputs: Sequence[str]) -> xr.DataArray:
         """The scene, lazily. Classes or bits with no `mask` refer to the product's own."""
-        from bandmorph.io.masks import read_mask
+        from bandmorph.io.masks import buffered_mask
         from bandmorph.io.reading import read
 
+        self.check_buffer()
         options = {
             field.name: value
             for field in dataclasses.fields(self)
@@ -40,21 +63,62 @@ class Reading:
             and (value := getattr(self, field.name)) is not field.default
         }
         scene = read(inputs[0] if len(inputs) == 1 else list(inputs), **options)
-        if not (self.mask or self.mask_classes or self.mask_bits):
+        if not self._has_mask:
             return scene
-        flagged = read_mask(
-            self.mask or inputs[0], classes=self.mask_classes, bits=self.mask_bits, like=scene
+        flagged = buffered_mask(
+            self.mask or inputs[0], self.mask_classes, self.mask_bits, scene, self._disk_on(scene)
         )
         valid = ~flagged.variable.squeeze(
             [dim for dim in flagged.dims[:-2] if flagged.sizes[dim] == 1]
         )
-        return scene.assign_coords(
-            valid=valid & scene["valid"].variable if "valid" in scene.coords else valid
-        )
+        if "valid" in scene.coords:
+            valid = valid & scene["valid"].variable
+        return scene.assign_coords(valid=valid.transpose(*scene.dims, missing_dims="ignore"))
+
+    def open_beside(self, path: str, inputs: Sequence[str], scene: xr.DataArray) -> xr.DataArray:
+        """A further raster, cut and resampled as `scene` was. The scene's own path gives `scene`.
+
+        Whether it then lies on the scene's grid is for the operator to check.
+        """
+        from bandmorph.io.metadata.georeferencing import grid_of
+        from bandmorph.io.metadata.grid import is_rotated
+        from bandmorph.io.storage import files
+
+        if [files.locate(path)] == list(map(files.locate, inputs)):
+            return scene
+        bounds, grid = self.bounds, grid_of(scene)
+        if (bounds or self.aoi is not None) and grid.transform and not is_rotated(grid.transform):
+            bounds = grid.bounds  # A larger raster must not keep what the scene does not have.
+        try:
+            return Reading(resolution=self.resolution, bounds=bounds, aoi=self.aoi).open([path])
+        except OutsideAoiError as error:  # That is no reason to skip a scene which it holds.
+            raise InputError(*error.args) from None
+
+    def check_buffer(self) -> None:
+        """Raise for a buffer that no scene could take."""
+        if self.mask_buffer is None:
+            return
+        _disk(self.mask_buffer, lambda: (math.inf, math.inf))
+        if not self._has_mask:
+            raise InputError(
+                "A mask buffer needs a mask to grow. Give --mask, --mask-classes or --mask-bits "
+                "(in a job, mask, mask_classes or mask_bits), or leave the buffer out."
+            )
+
+    @property
+    def _has_mask(self) -> bool:
+        return bool(self.mask or self.mask_classes or self.mask_bits)
+
+    def _disk_on(self, scene: xr.DataArray) -> Disk:
+        from bandmorph.io.metadata import pixel_size_metres
+
+        return _disk(self.mask_buffer or 0, lambda: pixel_size_metres(scene))
 
     @property
     def unmasked(self) -> Reading:
-        return dataclasses.replace(self, mask=None, mask_classes=None, mask_bits=None)
+        return dataclasses.replace(
+            self, mask=None, mask_classes=None, mask_bits=None, mask_buffer=None
+        )
 
     @property
     def has_mask_of_bands(self) -> bool:
@@ -67,10 +131,14 @@ class Reading:
 
     def valid_by_band(self, scene: xr.DataArray) -> da.Array:
         """The valid pixels of each date, from a mask that has a band for each."""
-        from bandmorph.io.masks import flag_rule
+        from bandmorph.io.detection import as_raster, identify
+        from bandmorph.io.masks import flag_rule, flags_on
         from bandmorph.io.metadata.georeferencing import grid_of
 
-        like_scene = Reading(self.bands, resolution=self.resolution, bounds=self.bounds)
+        self.check_buffer()
+        like_scene = Reading(
+            self.bands, resolution=self.resolution, bounds=self.bounds, aoi=self.aoi
+        )
         mask = like_scene.open([str(self.mask)])
         if mask.shape != scene.shape or not grid_of(mask).matches(grid_of(scene)):
             raise InputError(
@@ -79,4 +147,7 @@ class Reading:
             )
         rule = flag_rule(self.mask_classes, self.mask_bits)
         rule.check("The mask", 1, mask.dtype)
-        return ~mask.data.map_blocks(rule, dtype=bool)
+        if self.mask_buffer is None:
+            return ~mask.data.map_blocks(rule, dtype=bool)
+        whole = as_raster(identify(str(self.mask)), self.bands, None)
+        return ~flags_on(grid_of(scene), whole, rule, self._disk_on(scene)).to_array().data

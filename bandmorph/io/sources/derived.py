@@ -120,6 +120,16 @@ class AllNonZero(DerivedSource):
         return max(2 * p.window_bytes(window) + p.reading_bytes(window) for p in self.parts)
 
 
+def all_valid(mask: Source | None, other: Source) -> Source:
+    """Both masks as one. Where one lacks the last of the extra dimensions, it holds along them."""
+    if mask is None:
+        return other
+    extra = max(mask.extra_shape, other.extra_shape, key=len)
+    return AllNonZero(
+        [Repeated(each, range(len(each.extra_shape)), extra) for each in (mask, other)]
+    )
+
+
 @stored_as("_Flagged")
 class Tested(DerivedSource):
     """Booleans: what a test, whose `repr` must tell it from all others, says of each value."""

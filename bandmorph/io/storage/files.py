@@ -212,8 +212,8 @@ def list_folder(location: str) -> list[str] | None:
         return sorted(entry.name for entry in Path(location).iterdir())
 
 
-def read_document(location: str) -> bytes:
-    """The whole of a metadata file."""
+def read_document(location: str, too_large_for: str = limits.METADATA) -> bytes:
+    """The whole of a small file."""
     most = limits.DOCUMENT_BYTES + 1
     with accessing(location):
         if is_s3(location):
@@ -224,5 +224,5 @@ def read_document(location: str) -> bytes:
         else:
             with Path(location).open("rb") as file:
                 content = file.read(most)
-    limits.check_document(shown(location), len(content))
+    limits.check_document(shown(location), len(content), too_large_for)
     return content

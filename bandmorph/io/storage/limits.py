@@ -10,6 +10,7 @@ BANDS = 2**14
 SLICES = 2**20
 BLOCK_BYTES = 2**31
 DOCUMENT_BYTES = 2**26
+METADATA = "a product's metadata. Check the path"
 
 
 def check_sizes(name: str, shape: tuple[int, ...], block_bytes: int = 0) -> None:
@@ -37,9 +38,6 @@ def check_name(name: str) -> None:
         raise InputError(f"The name {name} is not UTF-8. Rename the file or folder.") from None
 
 
-def check_document(name: str, size: int) -> None:
+def check_document(name: str, size: int, too_large_for: str = METADATA) -> None:
     if size > DOCUMENT_BYTES:
-        raise InputError(
-            f"{name} is over {DOCUMENT_BYTES:,} bytes, too large for a product's metadata. "
-            "Check the path."
-        )
+        raise InputError(f"{name} is over {DOCUMENT_BYTES:,} bytes, too large for {too_large_for}.")
