@@ -1,7 +1,9 @@
-"""Outputs that are written tile by tile, from any number of workers, and appear only when whole."""
+"""Outputs that appear only when whole: rasters, which workers write tile by tile, and tables."""
 
+from bandmorph.io.output.claims import Claim
 from bandmorph.io.output.destination import Destination
 from bandmorph.io.output.published import recorded
 from bandmorph.io.output.sink import Sink
+from bandmorph.io.output.table_destination import TableDestination
 
-__all__ = ["Destination", "Sink", "recorded"]
+__all__ = ["Claim", "Destination", "Sink", "TableDestination", "recorded"]

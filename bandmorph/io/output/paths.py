@@ -11,12 +11,18 @@ from bandmorph.errors import InputError
 from bandmorph.io.storage import archives, remote
 
 FORMATS = {".tif": "cog", ".tiff": "cog", ".zarr": "zarr"}
+TABLE_FORMATS = {".gpkg": "gpkg", ".parquet": "parquet", ".geojson": "geojson", ".csv": "csv"}
+RECORD_FILE = ".bandmorph.json"  # ends the name of the file that holds the record of a CSV file
 
 _S3 = re.compile(r"^(?:s3a?://|/vsis3/)", re.IGNORECASE)
 
 
 def format_of(path: str) -> str | None:
     return FORMATS.get(Path(path).suffix.lower())
+
+
+def table_format_of(path: str) -> str | None:
+    return TABLE_FORMATS.get(Path(path).suffix.lower())
 
 
 def resolved(path: str) -> str:

@@ -1,11 +1,12 @@
 """What is at an output's path now, and how a finished result takes its place."""
 
 import os
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Container, Mapping
 from pathlib import Path
 
 from bandmorph.errors import InputError
-from bandmorph.io.output.paths import workspace_of
+from bandmorph.io.output.paths import RECORD_FILE, workspace_of
 from bandmorph.io.output.sink import TILES, WHOLE
 from bandmorph.io.storage.flushing import flush, flush_tree
 from bandmorph.io.storage.folders import Folder, RemoteFolder, explained, open_folder
@@ -14,9 +15,21 @@ PREVIOUS = "previous"
 UNFINISHED = ".bandmorph-unfinished"
 STORE_MARKS = (".zmetadata", ".zgroup", ".zarray", "zarr.json")
 
-_TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-# Files that GDAL would read as part of whichever raster has the name.
-SIDECARS = (".aux.xml", ".ovr", ".msk", ".msk.ovr", ".ovr.aux.xml", ".msk.aux.xml")
+# The name of each format of one file, and how such a file starts, however little is left of it.
+_FILES = {
+    "cog": ("GeoTIFF", rb"II[*+]\0|MM\0[*+]"),
+    "gpkg": ("GeoPackage", rb"SQLi"),
+    "parquet": ("Parquet file", rb"PAR1"),
+    "geojson": ("GeoJSON file", rb"(\xef\xbb\xbf)?\s*(\{|\Z)"),
+    "csv": ("CSV file", rb"[^\0]*\Z"),
+}
+_START_BYTES = 64
+# Files that readers would take as part of whichever output has the name.
+SIDECARS = {
+    "cog": (".aux.xml", ".ovr", ".msk", ".msk.ovr", ".ovr.aux.xml", ".msk.aux.xml"),
+    "gpkg": ("-wal", "-shm", "-journal", ".aux.xml"),
+    "csv": (RECORD_FILE,),
+}
 
 
 def check_replaceable(path: str, kind: str, *, overwrite: bool) -> None:
@@ -31,13 +44,14 @@ def check_replaceable(path: str, kind: str, *, overwrite: bool) -> None:
     if not is_folder and start is None:
         return
     if kind == "zarr":
-        own_kind = any(mark in entries for mark in STORE_MARKS)
+        name, own_kind = "Zarr store", any(mark in entries for mark in STORE_MARKS)
     else:
-        own_kind = start in (*_TIFF_MAGIC, b"")
+        name, magic = _FILES[kind]
+        own_kind = start is not None and (not start or bool(re.match(magic, start)))
     if not own_kind:
         raise InputError(
-            f"{path} exists and is not a {'Zarr store' if kind == 'zarr' else 'GeoTIFF'}, so it "
-            "is never replaced. Remove it yourself, or choose another output."
+            f"{path} exists and is not a {name}, so it is never replaced. Remove it yourself, or "
+            "choose another output."
         )
     if not overwrite:
         raise InputError(
@@ -49,12 +63,11 @@ def check_replaceable(path: str, kind: str, *, overwrite: bool) -> None:
 def _first_bytes(place: Folder) -> bytes | None:
     path = Path(place.root)
     if not isinstance(place, RemoteFolder) and path.exists() and not path.is_file():
-        return b"none"  # a device or a pipe, which reading might block on
-    return place.get("", 0, 4)
+        return b"\0"  # a device or a pipe, which reading might block on
+    return place.get("", 0, _START_BYTES)
 
 
 def publish_file(staged: Folder, path: str, sidecars: Mapping[str, bytes]) -> None:
-    parent, name = open_folder(path.removesuffix(Path(path).name)[:-1] or "/"), Path(path).name
     for suffix, content in sidecars.items():
         staged.put(WHOLE + suffix, content)
     suffixes = [*sidecars, ""]  # The file goes last, since a rerun trusts the record in it.
@@ -67,8 +80,12 @@ def publish_file(staged: Folder, path: str, sidecars: Mapping[str, bytes]) -> No
                 flush(Path(staged.path(WHOLE + suffix)))
             for suffix in suffixes:
                 Path(staged.path(WHOLE + suffix)).replace(path + suffix)
-    for suffix in SIDECARS:
-        if suffix not in sidecars and len(os.fsencode(name + suffix)) < 256:
+
+
+def remove_sidecars(path: str, kind: str, keep: Container[str]) -> None:
+    parent, name = open_folder(path.removesuffix(Path(path).name)[:-1] or "/"), Path(path).name
+    for suffix in SIDECARS.get(kind, ()):
+        if suffix not in keep and len(os.fsencode(name + suffix)) < 256:
             parent.remove_file(name + suffix)
 
 

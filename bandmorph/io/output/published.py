@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from bandmorph.errors import InputError, RunError
-from bandmorph.io.output import paths
+from bandmorph.io.output import paths, tables
 from bandmorph.io.output.sink import PIXELS
 from bandmorph.io.storage import files, remote, retries
 from bandmorph.io.storage.folders import Folder, open_folder
@@ -34,12 +34,17 @@ def recorded(path: str | os.PathLike[str]) -> dict[str, Any] | None:
     given = os.fspath(path)
     try:
         place = open_folder(paths.resolved(given))
+        if kind := paths.table_format_of(given):
+            return _as_record(tables.file_of(kind, place).recorded())
         text = _store_record(place) if paths.format_of(given) == "zarr" else _file_record(place)
-        record = json.loads(text or "null")
+        return _as_record(json.loads(text or "null"))
     except retries.PassingError:
         raise
     except (InputError, RunError, OSError, ValueError, LookupError, TypeError):
         return None
+
+
+def _as_record(record: object) -> dict[str, Any] | None:
     return record if isinstance(record, dict) else None
 
 
@@ -47,12 +52,23 @@ def damage(path: str) -> str | None:
     """What an output of ours has lost since it was written, if anything."""
     if paths.format_of(path) == "zarr":
         return _store_damage(open_folder(path))
-    return "the output is cut short" if _is_cut(open_folder(path)) else None
+    file, kind = open_folder(path), paths.table_format_of(path)
+    is_cut = tables.file_of(kind, file).is_cut() if kind else _is_cut(file)
+    return "the output is cut short" if is_cut else None
 
 
 def is_stump(path: str) -> bool:
-    """Whether this is a COG that ends before its first pixel, and perhaps before its record."""
-    if paths.format_of(path) != "cog" or not (remote.is_s3(path) or Path(path).is_file()):
+    """Whether this is a cut table, or a COG that ends before its first pixel.
+
+    Either may have lost its record.
+    """
+    if not (remote.is_s3(path) or Path(path).is_file()):
+        return False
+    if kind := paths.table_format_of(path):
+        file = open_folder(path)
+        head = file.get("", 0, 1)
+        return head is not None and (not head or tables.file_of(kind, file).is_cut())
+    if paths.format_of(path) != "cog":
         return False
     head = open_folder(path).get("", 0, _SMALLEST_COG)
     if head is None:
