@@ -56,7 +56,7 @@ class OperatorCall(Generic[ImageT]):
         self._chunks = getattr(self.image.pixels, "chunks", None)
         self._footprint: Footprint | None = None
         order = as_order(options.get("order", "bitmix"))
-        self._order = order.bind(self.band_names, self.dtype, self._common_names())
+        self._order = order.bind(self.band_names, self.dtype, self.common_names)
         self._rule = options.get("invalid", "any")
         if self._rule not in ("any", "all"):
             raise InputError(f"invalid is 'any' or 'all'; got {self._rule!r}.")
@@ -70,7 +70,9 @@ class OperatorCall(Generic[ImageT]):
         is_settled = self._options.get("nodata", FROM_METADATA) is not FROM_METADATA
         warn_of([*image.doubts, *(() if is_settled else image.nodata_doubts)])
 
-    def _common_names(self) -> Sequence[Sequence[str]]:
+    @functools.cached_property
+    def common_names(self) -> Sequence[Sequence[str]]:
+        """For each band, the words that select it besides its name. A bare array has no list."""
         if self.image.array is None:
             return ()
         from bandmorph.io.metadata import common_names, common_names_of

@@ -65,6 +65,7 @@ class Derived(NamedTuple):
     keep_offset: bool = False
     bands: Sequence[Band] | None = None  # in place of all the above
     keep_masks: bool = True  # the coordinates `valid` and `alpha`
+    keep_variables: bool = True  # of a Dataset, if there are as many bands as before
 
 
 class Image:
@@ -369,7 +370,7 @@ class Image:
     def _derive(self, pixels: Pixels, derived: Derived) -> xr.DataArray:
         from bandmorph.io import metadata
 
-        nodata, names, keep_scale, keep_offset, bands, _ = derived
+        nodata, names, keep_scale, keep_offset, bands, *_ = derived
         kept = {"keep_scale": keep_scale, "keep_offset": keep_offset}
         if bands is None:
             result = metadata.derive(self.array, pixels, band_names=names, nodata=nodata, **kept)
@@ -387,7 +388,8 @@ class Image:
         assert self.dataset is not None
         names = metadata.raster_variables(self.dataset)
         dataset = self.dataset.copy(deep=False)
-        if derived is not None and result.sizes["band"] != self.pixels.shape[-3]:
+        has_as_many = result.sizes["band"] == self.pixels.shape[-3]
+        if derived is not None and not (has_as_many and derived.keep_variables):
             dataset = dataset.drop_vars(names)
             labels = metadata.band_names(result) or [
                 f"band_{n + 1}" for n in range(result.sizes["band"])
