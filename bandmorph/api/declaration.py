@@ -8,7 +8,7 @@ import numbers
 import re
 import textwrap
 import typing
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Annotated, Any, Literal, NamedTuple, TypeAlias, TypedDict, TypeVar, cast
 
@@ -149,11 +149,21 @@ def _recorded(value: object) -> object:
         return list(value[: limits.LONGEST_LIST])  # the operator refuses more
     if isinstance(value, list | tuple):
         return [_recorded(item) for item in value]
+    if isinstance(value, Mapping):
+        return {str(key): _recorded(item) for key, item in value.items()}
+    if isinstance(value, np.dtype):
+        return value.name
+    if isinstance(value, type):
+        return value.__name__
     if isinstance(value, np.ndarray) and value.size <= 4096:
         return _recorded(value.tolist())
     if isinstance(value, float) and not math.isfinite(value):
         return str(value)
     return value if value is None or isinstance(value, numbers.Real | str) else type(value).__name__
+
+
+def _holds_images(hint: object) -> bool:
+    return hint in (ImageT, ImageLike) or any(map(_holds_images, typing.get_args(hint)))
 
 
 def operator(example: str = "", *, command: bool = True) -> Callable[[_Function], _Function]:
@@ -166,7 +176,7 @@ def operator(example: str = "", *, command: bool = True) -> Callable[[_Function]
             Parameter(p.name, hints[p.name], p.default, described[p.name])
             for p in signature.parameters.values()
         ]
-        images = {p.name for p in every if p.hint in (ImageT, ImageLike)} | {"valid"}
+        images = {p.name for p in every if _holds_images(p.hint)} | {"valid"}
         subject = next((p.name for p in every if p.hint is ImageT), every[0].name)
 
         @functools.wraps(function)

@@ -9,25 +9,50 @@ import numpy as np
 from bandmorph.api import checks
 from bandmorph.api.declaration import ImageT, ReconstructionOptions, operator
 from bandmorph.errors import InputError
-from bandmorph.operators import extrema
+from bandmorph.operators import composition, extrema
+from bandmorph.operators.expression import Mapped, Node
+from bandmorph.operators.local import pixelwise
 from bandmorph.operators.orders import as_order
+from bandmorph.operators.validity import can_be_invalid
 from bandmorph.pipeline.arrays.calls import OperatorCall
 from bandmorph.pipeline.arrays.images import Derived
 
 
+def _depth(call: OperatorCall[ImageT], filled: Node) -> ImageT:
+    node, valid = composition.difference(filled, call.node, norm=False), None
+    nodata = pixelwise.difference_nodata(node.spectrum[1])
+    # Booleans have no value to spare for the voids, and a bare array cannot say which it is.
+    is_unmarked = nodata is None or (call.image.array is None and call.dtype.kind != "f")
+    if is_unmarked and can_be_invalid(call.node.marking, call.dtype):
+        valid = Mapped(pixelwise.valid_of, (call.node,), changes=(1, composition.BOOLEAN))
+    return call.result(node, Derived(nodata, keep_scale=True), valid)
+
+
 @operator("--connectivity 8")
-def fill_holes(image: ImageT, **options: Unpack[ReconstructionOptions]) -> ImageT:
+def fill_holes(
+    image: ImageT, *, depth: bool = False, **options: Unpack[ReconstructionOptions]
+) -> ImageT:
     """Raise each pit to the level at which it spills, as for the sinks of an elevation model.
 
     Pits drain over the image's edge and into invalid pixels.
 
+    Parameters
+    ----------
+    depth
+        Give how far each pixel was raised, in a wider signed type, with the scale but no offset.
+        Invalid pixels stay invalid.
+
     Examples
     --------
-    >>> bm.fill_holes(np.array([[9, 9, 9, 9], [9, 1, 2, 6], [9, 9, 9, 9]]))[1]
+    >>> dem = np.array([[9, 9, 9, 9], [9, 1, 2, 6], [9, 9, 9, 9]])
+    >>> bm.fill_holes(dem)[1]
     array([9, 6, 6, 6])
+    >>> bm.fill_holes(dem, depth=True)[1]
+    array([0, 5, 4, 0])
     """
     call = OperatorCall(image, options)
-    return call.result(extrema.fill_holes(call.lattice, call.node))
+    filled = extrema.fill_holes(call.lattice, call.node)
+    return _depth(call, filled) if depth else call.result(filled)
 
 
 def _stored_bits(call: OperatorCall) -> int | None:
