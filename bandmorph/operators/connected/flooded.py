@@ -101,12 +101,12 @@ class FloodFilter(GlobalOperator):
 
     def reduce(self, parts: Sequence[Record], place: Place) -> Record:
         graph = seams.SeamGraph(parts, self.codec.mixed, self.enough)
-        return graph.reduce(lambda pixels: _is_shared(place, pixels))
+        return graph.reduce(place.shares)
 
     def solve(self, parts: Sequence[Record], outer: Record | None, place: Place) -> Record:
         if outer is not None:
             vertices, codes = outer
-            mine = np.flatnonzero(_is_shared(place, vertices))
+            mine = np.flatnonzero(place.shares(vertices))
             parts = [*parts, seams.from_source(vertices[mine], codes.take(mine, axis=1))]
         return seams.SeamGraph(parts, self.codec.mixed, self.enough).solve()
 
@@ -117,15 +117,6 @@ class FloodFilter(GlobalOperator):
     def finish(self, planes: np.ndarray, patch: Record, top: int, left: int) -> None:
         pixels, codes = patch
         scatter(planes, pixels, codes, top, left)
-
-
-def _is_shared(place: Place, pixels: np.ndarray) -> np.ndarray:
-    """Which pixels a rectangle, with its overlap, shares with another."""
-    (rows, columns), (height, width) = place.positions(pixels), place.shape
-    inside = (rows >= 0) & (rows <= height) & (columns >= 0) & (columns <= width)
-    on_edge = (rows == (0 if place.top else height)) | (rows == height)
-    on_edge |= (columns == (0 if place.left else width)) | (columns == width)
-    return inside & on_edge & (pixels >= 0)
 
 
 def _merge_basins(layers: Sequence[seams.Basins]) -> seams.Basins:

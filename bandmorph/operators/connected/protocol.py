@@ -46,6 +46,14 @@ class Place(NamedTuple):
         rows = numbers // width
         return rows - rows // height * height - self.top, numbers - rows * width - self.left
 
+    def shares(self, numbers: np.ndarray) -> np.ndarray:
+        """Which numbered pixels this rectangle, with an overlap of one, shares with another."""
+        (rows, columns), (height, width) = self.positions(numbers), self.shape
+        inside = (rows >= 0) & (rows <= height) & (columns >= 0) & (columns <= width)
+        on_edge = (rows == (0 if self.top else height)) | (rows == height)
+        on_edge |= (columns == (0 if self.left else width)) | (columns == width)
+        return inside & on_edge & (numbers >= 0)
+
 
 class Draft(NamedTuple):
     """What a tile gives by itself."""
