@@ -13,6 +13,7 @@ from bandmorph.plot.functions import (
     false_spectra,
     orders,
     profile,
+    show,
 )
 
 __all__ = [
@@ -23,4 +24,5 @@ __all__ = [
     "false_spectra",
     "orders",
     "profile",
+    "show",
 ]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,12 +12,49 @@ from bandmorph.io.metadata.bands import Band
 from bandmorph.io.raster import Selection, choose_bands
 from bandmorph.plot.views import Thumbnail
 
-Palette = Mapping[int, Sequence[int]]
+Colour = Sequence[int]  # red, green and blue, up to 255
+Palette = Mapping[int, Colour]
 
 _PERCENTILES = (2, 98)
 _LIFT, _GAMMA = 0.04, 0.72
 # Red, green and blue by name: plain, Sentinel-2, and Landsat 8 and 9.
 _TRUE_COLOURS = ("red green blue", "r g b", "b04 b03 b02", "b4 b3 b2", "sr_b4 sr_b3 sr_b2")
+
+
+class Entry(NamedTuple):
+    """A line of a legend."""
+
+    text: str
+    colour: Colour | None  # None for invalid pixels
+    mark: tuple[int, int, bool] | None = None  # a cell to write it at, and whether it fits there
+
+
+class Scale(NamedTuple):
+    """A colour bar."""
+
+    title: str
+    ramp: str  # by Matplotlib's name
+    low: float
+    high: float
+    beyond: tuple[bool, bool]  # whether values lie below it, and above
+
+
+class Painting(NamedTuple):
+    """A colour for each cell of a view, and the key to those colours."""
+
+    pixels: np.ndarray  # (y, x, 4) bytes, clear where the image is invalid
+    legend: Sequence[Entry] = ()
+    heading: str = ""
+    scale: Scale | None = None
+    has_key: bool = True  # false if another panel shows the same
+
+
+def invalid_entry(samples: Sequence[Thumbnail]) -> list[Entry]:
+    return [] if all(sample.valid.all() for sample in samples) else [Entry("invalid", None)]
+
+
+def with_alpha(colours: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    return np.dstack([colours, 255 * valid]).astype(np.uint8)
 
 
 def choose(bands: Sequence[Band], wanted: Selection) -> list[int]:
@@ -43,7 +81,7 @@ def describe(bands: Sequence[Band], chosen: Sequence[int]) -> str:
     return f"{names} as RGB" if len(chosen) == 3 else names
 
 
-def _limits(values: np.ndarray) -> tuple[float, float]:
+def limits(values: np.ndarray) -> tuple[float, float]:
     values = values.astype(np.float64)
     values = values[np.isfinite(values)]
     # Masks and top-hats are mostly one value, which leaves no room between the percentiles.
@@ -57,33 +95,25 @@ def _limits(values: np.ndarray) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Stretch:
-    """Values to colours: from black at a band's low limit to full at its high, or by a palette."""
+    """Values to colours: from black at a band's low limit to full at its high."""
 
     limits: Sequence[tuple[float, float]]
-    palette: Palette | None = None
 
     @classmethod
-    def fitted(cls, *samples: Thumbnail, palette: Palette | None = None) -> "Stretch":
+    def fitted(cls, *samples: Thumbnail) -> "Stretch":
         values = np.concatenate([sample.pixels[:, sample.valid] for sample in samples], axis=1)
-        return cls([_limits(band) for band in values], palette if len(values) == 1 else None)
+        return cls([limits(band) for band in values])
 
     def paint(self, sample: Thumbnail) -> np.ndarray:
         """(y, x, 4) bytes, clear where the sample is invalid."""
-        painted = np.empty((*sample.valid.shape, 4), np.uint8)
-        if self.palette:
-            values, places = np.unique(sample.pixels[0], return_inverse=True)
-            table = np.array([self.palette.get(value, (0, 0, 0))[:3] for value in values.tolist()])
-            painted[..., :3] = table[places.reshape(sample.valid.shape)]
-        else:
-            low, high = np.array(self.limits).T / 2
-            with np.errstate(all="ignore"):
-                halves = sample.pixels.transpose(1, 2, 0).astype(np.float64) / 2
-                levels = np.nan_to_num((halves - low) / (high - low))
-            if len(self.limits) == 3:  # land is dark, and would lose its hues near black
-                levels = (_LIFT + (1 - _LIFT) * levels).clip(0) ** _GAMMA
-            painted[..., :3] = levels.clip(0, 1) * 255.99
-        painted[..., 3] = 255 * sample.valid
-        return painted
+        low, high = np.array(self.limits).T / 2
+        with np.errstate(all="ignore"):
+            halves = sample.pixels.transpose(1, 2, 0).astype(np.float64) / 2
+            levels = np.nan_to_num((halves - low) / (high - low))
+        if len(self.limits) == 3:  # land is dark, and would lose its hues near black
+            levels = (_LIFT + (1 - _LIFT) * levels).clip(0) ** _GAMMA
+        colours = np.broadcast_to(levels.clip(0, 1) * 255.99, (*sample.valid.shape, 3))
+        return with_alpha(colours, sample.valid)
 
 
 def faded(painted: np.ndarray) -> np.ndarray:

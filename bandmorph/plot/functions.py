@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar, Unpack
+from collections.abc import Callable, Sequence, Sized
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack
 
 from bandmorph.api import checks, declaration
 from bandmorph.api.declaration import ImageLike, Validity
+from bandmorph.errors import InputError, quoted
 from bandmorph.operators.orders import OrderLike
 from bandmorph.plot import filters
 from bandmorph.plot.views import Frame
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
+Kind = Literal["labels", "classes", "values"]
 
 _SHARED = """\
 image
@@ -30,6 +32,9 @@ operator
     called as ``operator(image, order=...)``.
 footprint
     For a named operator: its footprint, its sizes, or a footprint of its area.
+outlines
+    What to outline over the first panel: a label raster or mask on the same grid, a GeoDataFrame
+    in any CRS, or the path of a vector file.
 bands
     One band, or the three to show as red, green and blue, by name or 1-based number. By default
     true colour if the bands can be told, else the first three.
@@ -49,11 +54,53 @@ def _picture(function: _Function) -> _Function:
     return declaration.operator(command=False)(function)
 
 
+def _pair(name: str, given: Any, what: str) -> Any:
+    if isinstance(given, str) or not isinstance(given, Sized) or len(given) != 2:
+        raise InputError(f"{name} are 2 {what}, one for each panel; got {quoted(given)}.")
+    return given
+
+
+@_picture
+def show(
+    image: ImageLike,
+    *,
+    outlines: Any = None,
+    kind: Kind | None = None,
+    title: str = "",
+    bands: Sequence[int | str] | None = None,
+    bounds: Sequence[float] | None = None,
+    pixels: int = 800,
+    **options: Unpack[Validity],
+) -> Figure:
+    """Draw a scene, or labels, classes or a mask with a legend, or one band with a colour bar.
+
+    Parameters
+    ----------
+    kind
+        What one band holds: "labels", "classes" or "values". By default its type and metadata
+        tell, which those of a bare array of numbers cannot.
+    title
+        The text above the panel.
+
+    Examples
+    --------
+    >>> figure = bm.plot.show(np.array([[1, 1, 0, 2]]), kind="labels")
+    >>> [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
+    ['1', '2', 'background']
+    """
+    from bandmorph.plot import pictures
+
+    frame = Frame(bands, bounds, pixels, options)
+    return pictures.side_by_side(frame, [image], [title], [kind], outlines)
+
+
 @_picture
 def before_after(
     before: ImageLike,
     after: ImageLike,
     *,
+    outlines: Any = None,
+    kinds: tuple[Kind | None, Kind | None] = (None, None),
     titles: tuple[str, str] = ("before", "after"),
     bands: Sequence[int | str] | None = None,
     bounds: Sequence[float] | None = None,
@@ -63,9 +110,12 @@ def before_after(
     """Draw two images side by side, with one stretch, so that equal pixels look equal.
 
     A result of another type or band count, such as a difference, gets a stretch of its own.
+    Labels, classes and masks get distinct colours and a legend.
 
     Parameters
     ----------
+    kinds
+        What each image holds, as for `show`.
     titles
         The text above each panel.
 
@@ -78,7 +128,9 @@ def before_after(
     """
     from bandmorph.plot import pictures
 
-    return pictures.side_by_side(Frame(bands, bounds, pixels, options), [before, after], titles)
+    frame = Frame(bands, bounds, pixels, options)
+    titles, kinds = _pair("titles", titles, "texts"), _pair("kinds", kinds, "kinds or None")
+    return pictures.side_by_side(frame, [before, after], titles, kinds, outlines)
 
 
 @_picture

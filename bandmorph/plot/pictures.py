@@ -7,71 +7,39 @@ import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bandmorph.errors import InputError
-from bandmorph.io import metadata
 from bandmorph.measures.false_pixels import false_positions
 from bandmorph.operators.orders import OrderLike, as_order
-from bandmorph.plot import colours
-from bandmorph.plot.colours import Stretch
-from bandmorph.plot.sheet import FALSE_SHADES, Picture, Sheet
-from bandmorph.plot.views import Frame, Thumbnail, View
+from bandmorph.plot import colours, outlines
+from bandmorph.plot.colours import Painting
+from bandmorph.plot.panels import Panels
+from bandmorph.plot.sheet import FALSE_SHADES, Axes, Picture, Sheet
+from bandmorph.plot.views import Frame, View
 
 
-class Reference:
-    """The image whose bands and stretch the other panels take."""
-
-    def __init__(self, view: View) -> None:
-        self.view, self.chosen = view, colours.choose(view.bands, view.frame.bands)
-        self.sample = view.sample(self.chosen)
-        self.stretch = Stretch.fitted(self.sample, palette=metadata.colormap_of(view.array))
-        self.painted = self.stretch.paint(self.sample)
-        self.remark = colours.describe(view.bands, self.chosen)
-        self.is_shared = True
-
-    def paint(self, result: View) -> np.ndarray:
-        """A result in the same colours, or in its own if its values are of another kind."""
-        same_bands, chosen = len(result.bands) == len(self.view.bands), self._positions_in(result)
-        sample = result.sample(chosen)
-        if same_bands and not result.is_derived:
-            return self.stretch.paint(sample)
-        self.is_shared = False
-        if not same_bands and (other := colours.describe(result.bands, chosen)) not in self.remark:
-            self.remark += f", then {other}"
-        if result.is_derived:  # a bare array does not know its own nodata
-            sample = Thumbnail(sample.pixels, sample.valid & self.sample.valid)
-        return Stretch.fitted(sample).paint(sample)
-
-    def _positions_in(self, result: View) -> list[int]:
-        """The bands of the same names; of a profile, those of its last level."""
-        ours, theirs = ([band.name for band in view.bands] for view in (self.view, result))
-        if len(ours) == len(theirs):
-            reordered = len(set(ours)) == len(ours) and set(ours) == set(theirs)
-            return [theirs.index(ours[at]) for at in self.chosen] if reordered else self.chosen
-        last = [len(theirs) - len(ours) + at for at in self.chosen]
-        suffixes = (f"_{ours[at] or at + 1}" for at in self.chosen)
-        is_level = len(theirs) > len(ours) and all(
-            theirs[at].endswith(suffix) for at, suffix in zip(last, suffixes, strict=True)
-        )
-        return last if is_level else colours.choose(result.bands, None)
-
-
-def side_by_side(frame: Frame, images: Iterable[ArrayLike], titles: Sequence[str]) -> Picture:
-    """The first image, then each of the others, which are looked at one by one."""
-    remaining = iter(images)
-    first = View(next(remaining), frame)
-    with first.opened():
-        reference = Reference(first)
-    paintings = [reference.painted]
-    for image in remaining:
+def side_by_side(
+    frame: Frame,
+    images: Iterable[ArrayLike],
+    titles: Sequence[str],
+    kinds: Sequence[str | None] | None = None,
+    outlined: object = None,
+) -> Picture:
+    """The first image under the outlines, then each of the others, looked at one by one."""
+    remaining, given = iter(images), iter(kinds or ())
+    with View(next(remaining), frame).opened() as first:
+        panels = Panels(first, next(given, None))
+    lines = None
+    for position, image in enumerate(remaining, 1):
         with View(image, frame, first).opened() as view:
-            paintings.append(reference.paint(view))
-    if isinstance(titles, str) or len(titles) != len(paintings):
-        raise InputError(f"titles are {len(paintings)} texts, one for each panel; got {titles!r}.")
-    sheet = Sheet(first, len(paintings))
-    for title, painted in zip(titles, paintings, strict=True):
-        sheet.panel(str(title), painted)
-    stretch = "one stretch for all panels" if reference.is_shared else "a stretch for each panel"
-    return sheet.finish(reference.remark, "" if reference.stretch.palette else stretch)
+            panels.add(view, next(given, None))
+        if image is outlined and panels.kind(position) == "labels":  # computed once
+            lines = outlines.of_regions(first, panels.sample(position))
+    if lines is None and outlined is not None:
+        lines = outlines.trace(outlined, first)
+    sheet = Sheet(first, len(titles))
+    axes, *_ = map(sheet.painting, map(str, titles), panels.paintings())
+    if lines:
+        sheet.overlay(axes, lines.painted)
+    return sheet.finish(panels.bands_remark, panels.stretch_remark, lines.remark if lines else "")
 
 
 def orders(
@@ -85,6 +53,16 @@ def orders(
 
 def _counted(what: str, count: float, total: float) -> str:
     return f"{what}: {count:,.0f} of {total:,.0f} pixels ({count / max(total, 1):.1%})"
+
+
+def _shares(
+    sheet: Sheet, axes: Axes, counts: np.ndarray, compared: np.ndarray, with_bar: bool
+) -> None:
+    """Shade each cell by the share of its pixels that were counted."""
+    shares = np.ma.masked_equal(100 * counts / np.maximum(compared, 1), 0)
+    image = sheet.cells(axes, shares, cmap=FALSE_SHADES, vmin=0, vmax=shares.filled(0).max() or 1)
+    if with_bar:
+        sheet.colour_bar(image, "% of pixels")
 
 
 def _movement(*blocks: np.ndarray) -> np.ndarray:
@@ -105,20 +83,24 @@ def changes(frame: Frame, before: ArrayLike, after: ArrayLike) -> Picture:
     old = View(before, frame)
     with old.opened(), View(after, frame, old).opened() as new:
         first, second = old.paired(new)
-        reference = Reference(old)
+        panels = Panels(old)
         chunks = (3,), *first.pixels.chunks[1:]
         planes = da.map_blocks(_movement, *first, *second, chunks=chunks, meta=np.empty((0, 0, 0)))
         compared, changed, distance = old.sums(planes)
-    sheet = Sheet(old, 2, colour_bar=True)
-    sheet.panel("before", reference.painted)
+    # How far apart the numbers of two classes are means nothing.
+    (painting,), has_distance = panels.paintings(), panels.kind() in (None, "values")
+    sheet = Sheet(old, 2, colour_bar=has_distance or old.step > 1)
+    sheet.painting("before", painting if panels.kind() else Painting(painting.pixels))
     title = _counted("changed", changed.sum(), compared.sum())
-    axes = sheet.panel(title, colours.faded(reference.painted))
-    if changed.any():
+    axes = sheet.panel(title, colours.faded(painting.pixels))
+    if not has_distance:
+        _shares(sheet, axes, changed, compared, with_bar=old.step > 1)
+    elif changed.any():
         moved = np.ma.masked_array(distance / np.maximum(compared, 1), changed == 0)
         highest = np.percentile(moved.compressed(), 99) or 1
         image = sheet.cells(axes, moved, cmap="YlOrRd", vmin=0, vmax=highest)
         sheet.colour_bar(image, f"{'mean ' * (old.step > 1)}distance moved, over all bands")
-    return sheet.finish(reference.remark, "grey where nothing changed")
+    return sheet.finish(panels.bands_remark, "grey where nothing changed")
 
 
 def _false_counts(view: View, positions: Iterable[np.ndarray]) -> np.ndarray:
@@ -136,17 +118,15 @@ def false_spectra(frame: Frame, before: ArrayLike, after: ArrayLike) -> Picture:
     old = View(before, frame)
     with old.opened(), View(after, frame, old).opened() as new:
         first, second = old.paired(new)
-        reference = Reference(old)
-        painted = reference.paint(new)
+        panels = Panels(old)
+        panels.add(new)
         (compared,) = old.sums(first.valid & second.valid)
         counts = _false_counts(old, false_positions(first, second))
     in_shares = old.step > 1 and bool(counts.any())
     sheet = Sheet(old, 2, colour_bar=in_shares)
-    sheet.panel("after", painted)
+    _, painting = panels.paintings()
+    sheet.painting("after", painting)
     title = _counted("false spectra", counts.sum(), compared.sum())
-    axes = sheet.panel(title, colours.faded(painted))
-    shares = np.ma.masked_equal(100 * counts / np.maximum(compared, 1), 0)
-    image = sheet.cells(axes, shares, cmap=FALSE_SHADES, vmin=0, vmax=shares.filled(0).max() or 1)
-    if in_shares:
-        sheet.colour_bar(image, "% of pixels")
-    return sheet.finish(reference.remark, "pink where a spectrum is nowhere in the input")
+    axes = sheet.panel(title, colours.faded(painting.pixels))
+    _shares(sheet, axes, counts, compared, with_bar=in_shares)
+    return sheet.finish(panels.bands_remark, "pink where a spectrum is nowhere in the input")

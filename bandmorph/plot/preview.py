@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import xarray as xr
 
@@ -14,6 +14,9 @@ from bandmorph.io.output import paths
 from bandmorph.io.reading import read
 from bandmorph.io.storage import remote
 from bandmorph.io.storage.folders import open_folder
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _drawing = threading.Lock()  # Matplotlib is not made for threads
 
@@ -57,9 +60,21 @@ class Preview:
         """Raise if the picture would replace one of these files."""
         paths.refuse_inputs([str(self._path)], inputs)
 
+    def _picture(
+        self, scene: xr.DataArray, titles: tuple[str, str], invalid: Literal["any", "all"]
+    ) -> "Figure":
+        from bandmorph.plot.functions import before_after, show
+        from bandmorph.plot.views import is_labels
+
+        if paths.table_format_of(self._output):
+            title = f"{titles[1]} over {titles[0]}"
+            return show(scene, outlines=self._output, title=title, invalid=invalid)
+        result = read(self._output)
+        outlines = result if is_labels(result) else None
+        return before_after(scene, result, outlines=outlines, titles=titles, invalid=invalid)
+
     def draw(self, scene: xr.DataArray, invalid: Literal["any", "all"]) -> None:
         """Write the picture, once the output is whole."""
-        from bandmorph.plot.functions import before_after
         from bandmorph.plot.sheet import as_png
 
         first, *others = self._inputs
@@ -70,9 +85,7 @@ class Preview:
         )
         try:
             with _drawing:
-                png = as_png(
-                    before_after(scene, read(self._output), titles=titles, invalid=invalid)
-                )
+                png = as_png(self._picture(scene, titles, invalid))
             folder.make("")
             folder.put(self._path.name, png)
         except BandmorphError as error:

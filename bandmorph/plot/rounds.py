@@ -13,7 +13,7 @@ from bandmorph.pipeline.arrays.calls import deferred
 from bandmorph.pipeline.runtime.runners import Threads
 from bandmorph.pipeline.tiles.rounds import History
 from bandmorph.plot import colours
-from bandmorph.plot.pictures import Reference
+from bandmorph.plot.panels import Panels
 from bandmorph.plot.sheet import Axes, Picture, Sheet
 from bandmorph.plot.views import Frame, View
 
@@ -58,14 +58,14 @@ def _draw_curves(axes: Axes, histories: list[History]) -> None:
 
 def draw(frame: Frame, image: ArrayLike, apply: Apply, chunks: int | None) -> Picture:
     with View(image, frame).opened() as view:
-        reference = Reference(view)
+        (painting,) = Panels(view).paintings()
     histories, tile = _run(view, apply, chunks)
     runs = np.zeros([-(-n // side) for n, side in zip(view.window.shape, tile, strict=True)], int)
     for history in histories:
         for tiles in history:
             runs[*np.transpose(tiles)] += 1
     sheet = Sheet(view, 2, colour_bar=True)
-    axes = sheet.panel(f"runs of each of {runs.size:,} tiles", colours.faded(reference.painted))
+    axes = sheet.panel(f"runs of each of {runs.size:,} tiles", colours.faded(painting.pixels))
     least, most = len(histories), max(runs.max(), len(histories) + 1)
     shades = sheet.cells(axes, runs, tile, cmap="YlOrRd", vmin=least, vmax=most, alpha=0.6)
     sheet.colour_bar(shades, "runs", whole=True)

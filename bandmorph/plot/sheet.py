@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from bandmorph._extras import require
+from bandmorph.errors import printable
+from bandmorph.plot.colours import Entry, Painting, Scale
 from bandmorph.plot.views import View
 
 require("matplotlib", "plot", "Drawing")
 
-from matplotlib import colors, figure, ticker, transforms  # noqa: E402
+from matplotlib import cm, colormaps, colors, figure, patches, patheffects, ticker, transforms  # noqa: E402
 from matplotlib.axes import Axes  # noqa: E402
 from matplotlib.image import AxesImage  # noqa: E402
 
@@ -21,6 +23,15 @@ _DPI = 120
 _ROW_INCHES = 13
 _TICK_INCHES = 0.8  # room for a northing
 _MISSING = "#dfe3e8"
+# Where a legend names colours, any might be a class's, so invalid pixels are hatched too.
+_HATCHED: dict[str, Any] = {"facecolor": _MISSING, "edgecolor": "#a9b0ba", "hatch": "////"}
+_BAR_INCHES, _ENTRY_INCHES, _LETTER_INCHES = 0.9, 0.18, 0.068
+_LEGEND_COLUMNS, _LONGEST_NAME = 3, 32
+_LEGEND_STYLE: dict[str, Any] = {
+    **{"fontsize": 8, "title_fontsize": 8, "alignment": "left", "frameon": False},
+    **{"handlelength": 1.3, "handleheight": 1, "handletextpad": 0.5, "labelspacing": 0.4},
+    **{"columnspacing": 1, "borderpad": 0, "borderaxespad": 0.8},
+}
 # Band and file names are neither mathematics nor TeX.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 FALSE_SHADES = colors.LinearSegmentedColormap.from_list("false", ["#fde0ec", "#d6006e"])
@@ -39,6 +50,11 @@ def as_png(picture: figure.Figure) -> bytes:
     return file.getvalue()
 
 
+def shades(ramp: str) -> np.ndarray:
+    """The (256, 3) bytes of one of Matplotlib's colour maps."""
+    return colormaps[ramp](np.linspace(0, 1, 256), bytes=True)[:, :3]
+
+
 def _axis_names(view: View) -> tuple[str, str]:
     if view.transform is None:
         return "column", "row"
@@ -54,20 +70,22 @@ class Sheet:
     """`count` panels, each of the area of `view`."""
 
     def __init__(self, view: View, count: int, *, colour_bar: bool = False) -> None:
-        self._view, (top, bottom, left, right) = view, view.window
-        corners = [view.to_map @ (x, y) for x in (left, right) for y in (top, bottom)]
-        self._xs, self._ys = ((min(each), max(each)) for each in zip(*corners, strict=True))
+        self._view, self._xs, self._ys = view, view.bounds[::2], view.bounds[1::2]
         in_degrees = view.transform is not None and view.crs and view.crs.is_geographic
         self._aspect = 1 / max(math.cos(math.radians(sum(self._ys) / 2)), 0.1) if in_degrees else 1
         tallness = np.clip(self._aspect * np.ptp(self._ys) / np.ptp(self._xs), 0.3, 2)
-        side = max(view.frame.pixels / _DPI, 2)
+        side = view.frame.side / _DPI
         self._inches = width, height = side / max(tallness, 1), side * min(tallness, 1)
         rows = -(-count // max(2, min(int(_ROW_INCHES / width), 5)))
         columns = -(-count // rows)
-        size = columns * (width + 0.15) + 0.6 + 0.9 * colour_bar, rows * (height + 0.35) + 0.8
+        size = (
+            columns * (width + 0.15) + 0.6 + _BAR_INCHES * colour_bar,
+            rows * (height + 0.35) + 0.8,
+        )
         self.figure = Picture(figsize=size, dpi=_DPI, layout="compressed")
         self._grid, self._count = self.figure.add_gridspec(rows, columns), count
         self._panels: list[Axes] = []
+        self._key_inches = np.zeros(columns)
 
     def blank(self, title: str, like: Axes | None = None) -> Axes:
         """The next panel."""
@@ -102,7 +120,7 @@ class Sheet:
         return axes
 
     def cells(
-        self, axes: Axes, values: np.ndarray, cell: Sequence[int] | None = None, **style: Any
+        self, axes: Axes, values: np.ndarray, cell: Sequence[float] | None = None, **style: Any
     ) -> AxesImage:
         """Lay values on a panel, each over `cell` rows and columns of the image."""
         down, across = cell or (self._view.step, self._view.step)
@@ -115,6 +133,93 @@ class Sheet:
         axes.set(xlim=xlim, ylim=ylim, aspect=aspect)
         axes.grid(False)
         return image
+
+    def painting(self, title: str, painting: Painting) -> Axes:
+        """The next panel, with its legend and colour bar to the right."""
+        column = len(self._panels) % self._grid.ncols
+        axes = self.panel(title, painting.pixels)
+        if any(entry.colour is None for entry in painting.legend):
+            axes.patch.set(**_HATCHED)
+        if painting.has_key:
+            inches = self._legend(axes, painting) if painting.legend else 0
+            if painting.scale:
+                self._scale(axes, painting.scale, len(painting.legend))
+            inches = max(inches, _BAR_INCHES * bool(painting.scale), self._key_inches[column])
+            self.figure.set_figwidth(self.figure.get_figwidth() + inches - self._key_inches[column])
+            self._key_inches[column] = inches
+        for entry in painting.legend:
+            self._mark(axes, entry)
+        return axes
+
+    def _legend(self, axes: Axes, painting: Painting) -> float:
+        """Draw a legend, and give its width in inches."""
+        entries, heading = list(painting.legend), painting.heading.splitlines()
+        rows = max(int(self._inches[1] / _ENTRY_INCHES) - len(heading), 4)
+        handles = [
+            patches.Patch(**_HATCHED)
+            if entry.colour is None
+            else patches.Patch(facecolor=np.divide(entry.colour, 255), edgecolor="#555555", lw=0.4)
+            for entry in entries[: rows * _LEGEND_COLUMNS]
+        ]
+        texts = [printable(entry.text) for entry in entries[: len(handles)]]
+        texts = [f"{t[: _LONGEST_NAME - 1]}…" if len(t) > _LONGEST_NAME else t for t in texts]
+        if len(entries) > len(handles):
+            handles[-1] = patches.Patch(visible=False)
+            texts[-1] = f"and {len(entries) - len(handles) + 1:,} more"
+        columns = -(-len(handles) // rows)
+        legend = axes.legend(
+            handles,
+            ["?"] * len(handles),  # Matplotlib would drop a name that starts with _
+            title=painting.heading,
+            loc="lower left" if painting.scale else "upper left",
+            bbox_to_anchor=(1, 0 if painting.scale else 1),
+            ncols=columns,
+            **_LEGEND_STYLE,
+        )
+        for artist, text in zip(legend.get_texts(), texts, strict=True):
+            artist.set(text=text, **LITERAL)
+        entry_inches = columns * (0.45 + _LETTER_INCHES * max(map(len, texts)))
+        return max(entry_inches, 0.2 + _LETTER_INCHES * max(map(len, heading), default=0))
+
+    def _scale(self, axes: Axes, scale: Scale, entries: int) -> None:
+        """A colour bar, above a legend of so many entries."""
+        width, height = self._inches
+        bottom = min((entries + 0.7) * _ENTRY_INCHES / height, 0.6) if entries else 0
+        bar = self.figure.colorbar(
+            cm.ScalarMappable(colors.Normalize(scale.low, scale.high), scale.ramp),
+            cax=axes.inset_axes((1 + 0.09 / width, bottom, 0.15 / width, 1 - bottom)),
+            extend=(("neither", "max"), ("min", "both"))[scale.beyond[0]][scale.beyond[1]],
+            extendfrac=0.03,
+        )
+        bar.set_label(printable(scale.title)[: 2 * _LONGEST_NAME], fontsize=8, **LITERAL)
+        bar.ax.tick_params(labelsize=8)
+
+    def _mark(self, axes: Axes, entry: Entry) -> None:
+        """Write a region's number on it, or beside it if it is small. Colours repeat."""
+        if entry.mark is None:
+            return
+        (row, column, fits), view = entry.mark, self._view
+        x = min(view.window.left + (column + 0.5) * view.step, view.window.right - 0.5)
+        y = min(view.window.top + (row + 0.5) * view.step, view.window.bottom - 0.5)
+        place = view.to_map @ (x, y)
+        share = axes.transLimits.transform(place)
+        inwards = np.where(share > 0.5, -1, 1) * (not fits or abs(share - 0.5) > 0.47)
+        axes.annotate(
+            entry.text,
+            place,
+            inwards * 5,
+            textcoords="offset points",
+            ha=("center", "left", "right")[inwards[0]],
+            va=("center", "bottom", "top")[inwards[1]],
+            fontsize=8,
+            path_effects=[patheffects.withStroke(linewidth=2, foreground="white")],
+            arrowprops=None if fits else {"arrowstyle": "-", "lw": 0.6, "shrinkA": 0, "shrinkB": 0},
+        ).set_in_layout(False)
+
+    def overlay(self, axes: Axes, painted: np.ndarray) -> None:
+        """Lay finer colours than the view's cells over all of those."""
+        side = self._view.step * self._view.cells[0] / len(painted)
+        self.cells(axes, painted, (side, side)).set_interpolation("antialiased")
 
     def colour_bar(self, image: AxesImage, text: str, *, whole: bool = False) -> None:
         ticks = ticker.MaxNLocator(integer=whole)

@@ -5,12 +5,13 @@ import functools
 import numbers
 import tempfile
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
 import numpy as np
-from numpy.typing import ArrayLike
+import xarray as xr
+from numpy.typing import ArrayLike, DTypeLike
 from rasterio.transform import Affine
 
 from bandmorph.api.declaration import Validity
@@ -24,6 +25,7 @@ from bandmorph.io.reading import read
 from bandmorph.measures.layers import Layer, layers_of, scene_of
 from bandmorph.operators.connected.protocol import GlobalOperator
 from bandmorph.operators.expression import walk
+from bandmorph.pipeline.arrays import provenance
 from bandmorph.pipeline.arrays.calls import FROM_METADATA
 from bandmorph.pipeline.arrays.images import Image
 from bandmorph.pipeline.runtime.runners import Threads, current_runner, scheduler_in_a_task
@@ -31,6 +33,7 @@ from bandmorph.pipeline.tiles.grid import Window
 
 # A lazy reconstruction holds all its tiles at once, so a larger one goes through a file.
 LARGEST_HELD = 256 << 20
+_LEAST_SIDE = 240
 
 
 class Thumbnail(NamedTuple):
@@ -44,6 +47,11 @@ def whole_number(name: str, value: object) -> int:
     return int(value)
 
 
+def is_labels(array: xr.DataArray) -> bool:
+    """Whether the metadata is that of a label raster."""
+    return array.dtype in (np.uint32, np.uint64) and metadata.band_names(array) == ("label",)
+
+
 class Frame:
     """What the panels of one picture share: the bands, area and detail, and what is invalid."""
 
@@ -52,6 +60,11 @@ class Frame:
     ) -> None:
         self.bands, self.bounds = bands, None if bounds is None else _checked_bounds(bounds)
         self.pixels, self.options = whole_number("pixels", pixels), options
+
+    @property
+    def side(self) -> int:
+        """The longer side of a panel, in pixels of the screen."""
+        return max(self.pixels, _LEAST_SIDE)
 
     @property
     def labelled_options(self) -> Validity:
@@ -100,10 +113,23 @@ class View:
         grids = [Grid(view.scene.image.shape, view.transform) for view in (self, other)]
         return any(grid.transform is None for grid in grids) or grids[0].matches(grids[1])
 
+    @functools.cached_property
+    def steps(self) -> list[dict[str, Any]]:
+        """The operators that made the image, as far as it records them."""
+        recorded = provenance.record_of(self.array.attrs)["steps"]
+        return [step for step in recorded if isinstance(step, dict)]
+
     @property
     def to_map(self) -> Affine:
         """From column and row to the coordinates of the axes."""
         return self.transform or Affine.identity()
+
+    @property
+    def bounds(self) -> tuple[float, float, float, float]:
+        """The left, bottom, right and top of the window, in the coordinates of the axes."""
+        top, bottom, left, right = self.window
+        xs, ys = np.transpose([self.to_map @ (x, y) for x in (left, right) for y in (top, bottom)])
+        return xs.min(), ys.min(), xs.max(), ys.max()
 
     def _window(self) -> Window:
         height, width = self.array.shape[-2:]
@@ -147,6 +173,23 @@ class View:
         pixels = da.stack([layer.pixels[band, rows, columns] for band in bands])
         return Thumbnail(*self.compute(pixels, layer.valid[0, rows, columns]))
 
+    def regions(self, band: int) -> Thumbnail:
+        """As `sample`, of labels or a mask, but a region that it would miss takes an empty cell."""
+        (layer,) = layers_of(self.scene)[0]
+        pixels = layer.pixels[band : band + 1]
+        rows, columns = (slice(s.start, s.stop, self.step) for s in self.window.slices)
+        numbers = pixels * layer.valid
+        first, valid, (highest,) = self.compute(
+            numbers[0, rows, columns],
+            (layer.valid | (pixels == 0) if is_labels(self.array) else layer.valid)[
+                0, rows, columns
+            ],
+            self._by_cell(numbers, np.maximum, numbers.dtype),
+        )
+        around = np.lib.stride_tricks.sliding_window_view(np.pad(first, 1), (3, 3))
+        missed = (first == 0) & (highest != 0) & (around != highest[..., None, None]).all((2, 3))
+        return Thumbnail(np.where(missed, highest, first)[None], valid | missed)
+
     def paired(self, after: "View") -> tuple[Layer, ...]:
         """Both images whole, with one type and one grid of blocks."""
         self.is_lazy |= after.is_lazy
@@ -154,18 +197,20 @@ class View:
 
     def sums(self, planes: da.Array) -> np.ndarray:
         """The sum over each cell of lazy (plane, y, x) values that cover the whole image."""
+        return self.compute(self._by_cell(planes, np.add, np.float64))[0]
+
+    def _by_cell(self, planes: da.Array, join: np.ufunc, dtype: DTypeLike) -> da.Array:
         side = self.step * max(1, 1024 // self.step)
         planes = planes[:, *self.window.slices].rechunk((-1, side, side), method="tasks")
         cells = [tuple(-(-size // self.step) for size in sizes) for sizes in planes.chunks[1:]]
-        summed = planes.map_blocks(
-            functools.partial(_cell_sums, self.step),
+        return planes.map_blocks(
+            functools.partial(_join_cells, join, self.step, dtype),
             chunks=(planes.chunks[0], *cells),
-            meta=np.empty((0, 0, 0)),
+            meta=np.empty((0, 0, 0), dtype),
         )
-        return self.compute(summed)[0]
 
 
-def _cell_sums(step: int, block: np.ndarray) -> np.ndarray:
+def _join_cells(join: np.ufunc, step: int, dtype: DTypeLike, block: np.ndarray) -> np.ndarray:
     for axis in (2, 1):
-        block = np.add.reduceat(block, np.arange(0, block.shape[axis], step), axis, np.float64)
+        block = join.reduceat(block, np.arange(0, block.shape[axis], step), axis, dtype)
     return block

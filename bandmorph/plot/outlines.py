@@ -1,0 +1,30 @@
+"""The outlines of regions, from a raster or from vectors."""
+
+from typing import Any
+
+from bandmorph.errors import InputError
+from bandmorph.plot import vector_files, vectors
+from bandmorph.plot.tracing import Outlines, Tracing
+from bandmorph.plot.views import Frame, Thumbnail, View
+
+
+def of_regions(view: View, regions: Thumbnail) -> Outlines:
+    tracing, numbers = Tracing(view), regions.pixels[0] * regions.valid
+    tracing.add_borders(numbers)
+    return Outlines(
+        tracing.paint(), "outlines in yellow" if numbers.any() else "nothing to outline"
+    )
+
+
+def trace(source: Any, view: View) -> Outlines:
+    """The outlines of a raster on the view's grid, of geometries, or of a vector file."""
+    if vector_files.is_vector(source):
+        return vectors.trace(source, view)
+    frame = Frame(None, view.frame.bounds, view.frame.pixels, {})  # without the scene's nodata
+    with View(source, frame, view).opened() as regions:
+        if len(regions.bands) > 1 or regions.array.dtype.kind == "f":
+            raise InputError(
+                "outlines are one band of labels or a mask, a GeoDataFrame, or the path of a "
+                f"vector file; got {len(regions.bands)} of {regions.array.dtype}."
+            )
+        return of_regions(view, regions.regions(0))

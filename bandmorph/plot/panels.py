@@ -1,0 +1,171 @@
+"""What kind of thing each image of a picture holds, and which images share their colours."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bandmorph.api import checks
+from bandmorph.errors import InputError
+from bandmorph.io import metadata
+from bandmorph.plot import categories, colours, scales
+from bandmorph.plot.colours import Painting, Stretch
+from bandmorph.plot.views import Thumbnail, View, is_labels
+
+# What these operators give is another quantity than what they take, even if of the same type.
+_MEASURING = ("calc", "distance", "paint")
+_SUBTRACTING = ("gradient", "white_tophat", "black_tophat")
+# Around these, a band of a few whole numbers is a class map.
+_CLASSIFYING = ("majority", "sieve", "label", "calc", "paint")
+_MOST_GUESSED_CLASSES = 40
+
+
+def _measures(step: dict[str, Any]) -> bool:
+    return step.get("operator") in _MEASURING or step.get("depth") is True
+
+
+class Panel(NamedTuple):
+    view: View
+    chosen: list[int]  # the positions of the bands that are shown
+    sample: Thumbnail
+    kind: str | None  # as given, or as the type and metadata say
+    is_like_first: bool  # its values mean what those of the first panel do
+
+
+def _checked(kind: str | None, view: View, chosen: Sequence[int]) -> str | None:
+    if kind is None:
+        return None
+    checks.choice("kind", kind, ("labels", "classes", "values"))
+    if len(chosen) > 1:
+        raise InputError(
+            f"A picture of {kind} shows one band, and the image has {len(view.bands)}. Choose one "
+            "with bands."
+        )
+    if kind != "values" and view.array.dtype.kind == "f":
+        raise InputError(
+            f"{kind} are whole numbers, and the image is {view.array.dtype}. Convert it with astype."
+        )
+    return kind
+
+
+def _stated_kind(view: View, chosen: Sequence[int]) -> str | None:
+    if len(chosen) > 1:
+        return None
+    if view.array.dtype == bool:
+        return "mask"
+    if is_labels(view.array):
+        return "labels"
+    if view.array.dtype.kind == "f":  # classes too, once xarray has made their nodata NaN
+        return "classes" if metadata.colormap_of(view.array) else None
+    has_legend = metadata.colormap_of(view.array) or metadata.class_names_of(view.array)
+    return "classes" if has_legend else None
+
+
+def _positions_in(result: View, first: Panel) -> list[int]:
+    """The bands of the same names; of a profile, those of its last level."""
+    ours, theirs = ([band.name for band in view.bands] for view in (first.view, result))
+    if len(ours) == len(theirs):
+        reordered = len(set(ours)) == len(ours) and set(ours) == set(theirs)
+        return [theirs.index(ours[at]) for at in first.chosen] if reordered else first.chosen
+    last = [len(theirs) - len(ours) + at for at in first.chosen]
+    suffixes = (f"_{ours[at] or at + 1}" for at in first.chosen)
+    is_level = len(theirs) > len(ours) and all(
+        theirs[at].endswith(suffix) for at, suffix in zip(last, suffixes, strict=True)
+    )
+    return last if is_level else colours.choose(result.bands, None)
+
+
+class Panels:
+    """An image and results of it. Each is sampled as it is added, and must be open only then."""
+
+    def __init__(self, view: View, kind: str | None = None) -> None:
+        chosen = colours.choose(view.bands, view.frame.bands)
+        kind = _checked(kind, view, chosen) or _stated_kind(view, chosen)
+        sample = view.regions(chosen[0]) if kind == "labels" else view.sample(chosen)
+        self._panels = [Panel(view, chosen, sample, kind, True)]
+
+    def add(self, view: View, kind: str | None = None) -> None:
+        first = self._panels[0]
+        steps = view.steps[len(first.view.steps) :]
+        is_measured = any(map(_measures, steps))
+        chosen = colours.choose(view.bands, None) if is_measured else _positions_in(view, first)
+        kind = _checked(kind, view, chosen) or _stated_kind(view, chosen)
+        is_like_first = (
+            len(view.bands) == len(first.view.bands)
+            and not (view.is_derived or is_measured)
+            and not any(step.get("operator") in _SUBTRACTING for step in steps)
+            and kind in (None, first.kind)
+        )
+        kind = first.kind if is_like_first else kind
+        pixels, valid = view.regions(chosen[0]) if kind == "labels" else view.sample(chosen)
+        if kind == "labels" and first.kind != "labels":  # its 0 stands for invalid pixels too
+            valid = valid & (first.sample.valid | (pixels[0] != 0))
+        elif view.is_derived and not view.steps:  # a bare array does not know its own nodata
+            valid = valid & first.sample.valid
+        self._panels.append(Panel(view, chosen, Thumbnail(pixels, valid), kind, is_like_first))
+
+    def sample(self, position: int) -> Thumbnail:
+        return self._panels[position].sample
+
+    def _groups(self) -> list[list[int]]:
+        """The positions of the panels that share their colours."""
+        positions = range(len(self._panels))
+        alike = [at for at in positions if self._panels[at].is_like_first]
+        return [alike, *([at] for at in positions if at not in alike)]
+
+    def kind(self, position: int = 0) -> str | None:
+        """As given or stated, or else as the operators suggest. None for imagery."""
+        view, chosen, (pixels, valid), kind, _ = self._panels[position]
+        if kind or len(chosen) > 1:
+            return kind
+        steps = itertools.chain(*(panel.view.steps for panel in self._panels))
+        if (
+            view.array.dtype.kind in "iu"
+            and view.bands[chosen[0]].scale == 1
+            and any(step.get("operator") in _CLASSIFYING for step in steps)
+            and np.unique(pixels[0][valid]).size <= _MOST_GUESSED_CLASSES
+        ):
+            return "classes"
+        return "values" if any(map(_measures, view.steps)) else None
+
+    def _paint(self, group: Sequence[int]) -> list[Painting]:
+        view, chosen, *_ = self._panels[group[0]]
+        samples, kind = [self.sample(at) for at in group], self.kind(group[0])
+        if kind == "mask":
+            return categories.masks(samples)
+        if kind == "labels":
+            return categories.labels(samples, view)
+        if kind == "classes":
+            return categories.classes(samples, view)
+        if kind == "values" or len(chosen) == len(self._panels) == 1:
+            return scales.values(samples, view.bands[chosen[0]], is_grey=kind is None)
+        stretch = Stretch.fitted(samples[0])
+        return [Painting(stretch.paint(sample)) for sample in samples]
+
+    def paintings(self) -> list[Painting]:
+        """One for each image. Of those with the same legend and scale, the last shows them."""
+        painted: dict[int, Painting] = {}
+        for group in self._groups():
+            *others, last = paintings = self._paint(group)
+            if all(each[1:] == last[1:] for each in others):
+                paintings = [*(each._replace(has_key=False) for each in others), last]
+            painted |= zip(group, paintings, strict=True)
+        return [painted[at] for at in sorted(painted)]
+
+    @property
+    def bands_remark(self) -> str:
+        """Which bands are shown. A lone band without a name needs no mention."""
+        names = (
+            colours.describe(view.bands, chosen)
+            for at, (view, chosen, _, kind, is_like_first) in enumerate(self._panels)
+            if (at == 0 or not is_like_first) and (len(view.bands) > 1 or not self.kind(at))
+        )
+        return ", then ".join(dict.fromkeys(names))
+
+    @property
+    def stretch_remark(self) -> str:
+        groups = self._groups()
+        if len(self._panels) == 1 or any(self.kind(group[0]) for group in groups):
+            return ""
+        return "one stretch for all panels" if len(groups) == 1 else "a stretch for each panel"

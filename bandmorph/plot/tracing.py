@@ -1,0 +1,95 @@
+"""Outlines to lie over a scene. They are traced on a grid as fine as the screen, so that their
+memory follows the picture and not the number of regions."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from rasterio.transform import Affine
+
+from bandmorph.plot.views import View
+
+_DOTS_PER_PIXEL = 2  # of the panel, which smooths the lines
+_LINE, _CASING = (255, 232, 0), (0, 0, 0)  # one shows on dark ground, and the other on bright
+_CROWDED = 0.2  # lines that cover more of a panel turn pale, to let the scene through
+_POINT_RADIUS = 3
+
+
+class Outlines(NamedTuple):
+    painted: np.ndarray  # (y, x, 4) bytes, which span the cells of the view
+    remark: str
+
+
+def _grown(dots: np.ndarray, times: int = 1) -> np.ndarray:
+    for turn in range(times):
+        wide = np.pad(dots, 1)
+        row = wide[:, :-2] | wide[:, 1:-1] | wide[:, 2:]
+        column = wide[:, 1:-1] if turn % 2 else row  # squares and crosses in turn make a disk
+        dots = row[1:-1] | column[:-2] | column[2:]
+    return dots
+
+
+class Tracing:
+    """Dots over the cells of a view, which lines and points set."""
+
+    def __init__(self, view: View) -> None:
+        self._zoom = max(1, round(_DOTS_PER_PIXEL * view.frame.side / max(view.cells)))
+        self._lines = np.zeros([self._zoom * count for count in view.cells], bool)
+        self._points = np.zeros_like(self._lines)
+        corner = Affine.translation(view.window.left, view.window.top)
+        self.from_map = ~(view.to_map @ corner @ Affine.scale(view.step / self._zoom))
+
+    def add_borders(self, regions: np.ndarray) -> None:
+        """Trace between cells of different numbers, and along the rim beside any but 0."""
+        zoom, wide = self._zoom, np.pad(regions, 1)
+        for dots, cells in ((self._lines, wide), (self._lines.T, wide.T)):
+            borders = (cells[1:, 1:-1] != cells[:-1, 1:-1]).repeat(zoom, axis=1)
+            dots[::zoom] |= borders[:-1]
+            dots[-1] |= borders[-1]
+
+    def _set(self, dots: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Set the dots at (2, n) columns and rows, and tell which of those are in view."""
+        size = np.array(dots.shape)[::-1, None]
+        inside = ((places > -0.5) & (places < size + 0.5)).all(axis=0)
+        # Pixel edges lie between dots, and rounding errors must not scatter them to both sides.
+        columns, rows = np.minimum(places[:, inside] + 0.01, size - 1).astype(np.intp)
+        dots[rows, columns] = True
+        return inside
+
+    def add_points(self, places: np.ndarray) -> np.ndarray:
+        return self._set(self._points, places)
+
+    def add_segments(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """Trace between (2, n) columns and rows, and tell which segments are in view."""
+        with np.errstate(invalid="ignore"):
+            lengths = np.abs(ends - starts).max(axis=0)
+        # A longer one was torn by its projection.
+        counts = np.where(lengths < max(self._lines.shape), lengths + 2, 0).astype(np.intp)
+        seen = np.zeros(counts.size, bool)
+        for part in _parts(counts):
+            segment = part.repeat(counts[part])
+            first = (counts[part].cumsum() - counts[part]).repeat(counts[part])
+            share = (np.arange(segment.size) - first) / (counts[segment] - 1)
+            places = starts[:, segment] + share * (ends[:, segment] - starts[:, segment])
+            seen[segment[self._set(self._lines, places)]] = True
+        return seen
+
+    def paint(self) -> np.ndarray:
+        points = _grown(self._points, _POINT_RADIUS)
+        if points.mean() > _CROWDED / 2:
+            points = self._points
+        line = self._lines | points
+        wide = _grown(self._lines) | points
+        line = wide if wide.mean() < _CROWDED else line
+        casing = _grown(line)
+        painted = np.zeros((*line.shape, 4), np.uint8)
+        strength = float(np.clip(_CROWDED / max(line.mean(), 1e-9), 0.45, 1))
+        painted[casing] = *_CASING, 200 * strength**2
+        painted[line] = *_LINE, 255 * strength
+        return painted
+
+
+def _parts(counts: np.ndarray, most: int = 1 << 18) -> Iterable[np.ndarray]:
+    """Runs of positions whose counts add up to about `most`."""
+    cuts = np.searchsorted(counts.cumsum(), np.arange(most, counts.sum(), most))
+    return np.split(np.arange(counts.size), cuts)
