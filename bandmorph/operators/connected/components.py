@@ -1,0 +1,227 @@
+"""The components of a tile: its connected sets of equal pixels. And how they meet across tiles."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bandmorph.errors import InputError
+from bandmorph.operators.connected.protocol import Place, Record
+from bandmorph.operators.kernels.connected import runs
+from bandmorph.operators.kernels.statistics.tallies import spectra_of
+from bandmorph.operators.kernels.support.planes import Planes
+
+_LARGEST_TILE = 1 << 30  # pixels; keeps the numbers of runs, and of their contacts, within 32 bits
+_NO_MASK = np.empty((1, 0, 0), bool)
+# From a pixel to those before it that it touches, in the sequence in which GDAL looks at them.
+_STEPS = ((-1, 0), (-1, -1), (-1, 1), (0, -1))
+
+
+class Border(NamedTuple):
+    """The components that the rest of the scene may touch, with which every seam here begins.
+
+    Entry 0 stands for no component. `rows` and `columns` hold an entry for each pixel.
+    """
+
+    rows: np.ndarray  # the first and the last
+    columns: np.ndarray
+    firsts: np.ndarray  # the number of a component's first pixel, by which it is known
+    areas: np.ndarray
+    spectra: np.ndarray
+
+    @classmethod
+    def of(cls, seam: Record) -> "Border":
+        return cls(*seam[: len(cls._fields)])
+
+    def is_open(self) -> np.ndarray:
+        """Which entries lie on the border."""
+        flags = np.zeros(len(self.firsts), bool)
+        flags[self.rows] = flags[self.columns] = True
+        flags[0] = False
+        return flags
+
+    def keeping(self, entries: np.ndarray) -> "Border":
+        """With just these entries, which are sorted, and hold 0 and all open ones."""
+        places = np.empty(len(self.firsts), np.int32)
+        places[entries] = np.arange(len(entries))
+        return Border(places[self.rows], places[self.columns], *(c[entries] for c in self[2:]))
+
+
+def as_planes(pixels: np.ndarray) -> Planes:
+    """Any (band, y, x) array, so that one kernel serves all types of its size."""
+    return Planes(pixels.view(f"u{pixels.itemsize}"), lanes=runs.LANES, unroll=False)
+
+
+def spectrum_bytes(pixel_bytes: int) -> int:
+    """The size of a pixel as a row of words."""
+    return -(-pixel_bytes // 8) * 8
+
+
+def _comparable(pixels: np.ndarray) -> np.ndarray:
+    """Pixels whose bits are equal where their values are: -0 is 0, and every NaN is the same."""
+    if pixels.dtype.kind != "f":
+        return pixels
+    with np.errstate(invalid="ignore"):
+        plain = pixels + 0
+    np.copyto(plain, np.nan, where=np.isnan(plain))
+    return plain
+
+
+def _without_scene_edges(rows: np.ndarray, columns: np.ndarray, place: Place) -> None:
+    """Nothing lies beyond the scene's edge, so the components along it are not open."""
+    corner = place.top, place.left
+    for sides, start, size, whole in zip(
+        (rows, columns), corner, place.shape, place.scene, strict=True
+    ):
+        sides[np.array([start == 0, start + size == whole])] = 0
+
+
+class Components:
+    """Those of one tile, numbered from 1 in raster order. `owners` has each run's number.
+
+    Invalid pixels, and those that are `background` in every band, belong to number 0.
+    """
+
+    def __init__(
+        self,
+        pixels: np.ndarray,
+        valid: np.ndarray | None,
+        connectivity: int,
+        background: float | None = None,
+    ) -> None:
+        height, self.width = pixels.shape[1:]
+        if height * self.width >= _LARGEST_TILE:
+            raise InputError(
+                f"A chunk of {height} × {self.width} pixels is too large. Use smaller chunks."
+            )
+        image = as_planes(_comparable(pixels))
+        mask = as_planes(_NO_MASK if valid is None else valid[None])
+        starts = np.empty(height * self.width + 1, np.int32)
+        self.rows = np.empty(height + 1, np.int32)
+        runs.find_runs(image, mask, starts, self.rows)
+        count = int(self.rows[-1])
+        self.starts, self.reach = starts[: count + 1], int(connectivity == 8)
+        self._spectra = np.zeros((count, spectrum_bytes(pixels[:, 0, 0].nbytes) // 8), np.uint64)
+        runs.read_runs(image, self.starts, self.rows, self._spectra.view(image.array.dtype))
+        live = np.ones(count, bool)
+        if valid is not None:
+            runs.read_runs(mask, self.starts, self.rows, live.view(np.uint8).reshape(-1, 1))
+        if background is not None:
+            blank = spectra_of(np.full((len(pixels), 1), background, pixels.dtype))
+            live &= (self._spectra != blank).any(axis=1)
+        self.owners, heads = np.empty(count, np.int32), np.empty(count + 1, np.int32)
+        found = runs.link_runs(
+            self.starts, self.rows, self._spectra, live, self.reach, self.owners, heads
+        )
+        heads[0] = 0
+        self._heads = heads[: found + 1]
+
+    def paint(self, dtype: np.dtype) -> np.ndarray:
+        """An image of one band that holds the numbers."""
+        pixels = np.empty((1, len(self.rows) - 1, self.width), dtype)
+        runs.paint_numbers(self.starts, self.owners, pixels.reshape(-1))
+        return pixels
+
+    def counts(self) -> np.ndarray:
+        """For each row, how many components begin in it."""
+        return np.diff(np.searchsorted(self._heads[1:], self.rows))
+
+    def _line(self, y: int) -> np.ndarray:
+        first, stop = self.rows[y : y + 2]
+        return self.owners[first:stop].repeat(np.diff(self.starts[first : stop + 1]))
+
+    def border(self, place: Place) -> Border:
+        """The tile's border, still with an entry for every component."""
+        rows = np.stack([self._line(0), self._line(len(self.rows) - 2)])
+        columns = np.stack([self.owners[self.rows[:-1]], self.owners[self.rows[1:] - 1]])
+        _without_scene_edges(rows, columns, place)
+        firsts = self.starts.take(self._heads).astype(np.int64)
+        firsts += firsts // self.width * (place.scene[1] - self.width)
+        firsts += place.top * place.scene[1] + place.left
+        areas = np.zeros(len(firsts), np.int64)
+        runs.add_lengths(self.starts, self.owners, areas)
+        firsts[0], areas[0] = -1, 0
+        return Border(rows, columns, firsts, areas, self._spectra.take(self._heads, axis=0))
+
+
+def open_entries(border: Border) -> np.ndarray:
+    """Entry 0 and the open ones."""
+    return np.concatenate([[0], np.flatnonzero(border.is_open())])
+
+
+class Mosaic:
+    """The borders of a rectangle's parts, side by side.
+
+    `border` is the rectangle's own, with all their entries, sorted by first pixel. `entries` says
+    for each part where its own went. Parts that know the same first pixel share that entry.
+    """
+
+    def __init__(self, seams: Sequence[Record], place: Place) -> None:
+        parts, self.place = list(map(Border.of, seams)), place
+        firsts, areas, spectra = map(np.concatenate, zip(*(p[2:] for p in parts), strict=True))
+        firsts, self._picked, entries = np.unique(firsts, return_index=True, return_inverse=True)
+        stops = np.cumsum([len(part.firsts) for part in parts])
+        self.entries = np.split(entries.astype(np.int32), stops[:-1])
+        edges = list(itertools.accumulate((part.rows.shape[1] for part in parts), initial=0))
+        self.across = across = edges.index(place.shape[1])
+        self.lefts = np.array(edges[:across])
+        self._tops = np.cumsum([0, *(part.columns.shape[1] for part in parts[:-across:across])])
+        rows = [own[part.rows] for own, part in zip(self.entries, parts, strict=True)]
+        columns = [own[part.columns] for own, part in zip(self.entries, parts, strict=True)]
+        # The first and last line of each row of parts, and of each column of them.
+        self._rows = np.concatenate(rows, axis=1).reshape(2, -1, place.shape[1])
+        self._columns = np.stack([np.hstack(columns[n::across]) for n in range(across)], axis=1)
+        outer = (np.stack([lines[0, 0], lines[1, -1]]) for lines in (self._rows, self._columns))
+        self.border = Border(*outer, firsts, areas[self._picked], spectra[self._picked])  # type: ignore[call-arg]
+
+    def gather(self, columns: Sequence[np.ndarray]) -> np.ndarray:
+        """A value for each entry, from one for each entry of each part."""
+        return np.concatenate(columns)[self._picked]
+
+    def contacts(self, connectivity: int) -> tuple[np.ndarray, np.ndarray]:
+        """The pairs of entries that touch across parts, and a number for where they do.
+
+        That is 4 times the number of the later pixel, plus the position of its step in `_STEPS`.
+        """
+        pairs, contacts = [np.empty((0, 2), np.int32)], [np.empty(0, np.int64)]
+        for turn, step in enumerate(_STEPS):
+            for later, earlier, y, x in self._facing(*step):
+                if connectivity == 4 and math.prod(step):
+                    continue
+                is_new = (later != earlier) & (later > 0) & (earlier > 0)
+                is_new[1:] &= (later[1:] != later[:-1]) | (earlier[1:] != earlier[:-1])
+                pairs.append(np.stack([later[is_new], earlier[is_new]], axis=1))
+                contacts.append(4 * self.place.numbers(y, x)[is_new] + turn)
+        return np.concatenate(pairs), np.concatenate(contacts)
+
+    def _facing(self, down: int, right: int) -> Iterator[tuple[np.ndarray, ...]]:
+        """For each cut that this step crosses: the entries at its ends, and where it begins."""
+        height, width = self.place.shape
+        x = np.arange(max(-right, 0), width - max(right, 0))
+        for n, top in enumerate(self._tops[1:] if down else ()):
+            yield self._rows[0, n + 1][x], self._rows[1, n][x + right], top, x
+        y = np.arange(-down, height)
+        for n, left in enumerate(self.lefts[1:] if right else ()):
+            sides = (self._columns[0, n + 1], self._columns[1, n])[::-right]
+            yield sides[0][y], sides[1][y + down], y, left - (right > 0)
+
+
+class Joined(Mosaic):
+    """A mosaic in which equal components that touch are one. `roots` has the first of each's."""
+
+    def __init__(self, seams: Sequence[Record], place: Place, connectivity: int) -> None:
+        super().__init__(seams, place)
+        pairs, _ = self.contacts(connectivity)
+        rows, columns, firsts, areas, spectra = self.border
+        self.roots = np.arange(len(firsts), dtype=np.int32)
+        runs.unite_pairs(self.roots, pairs[(spectra[pairs[:, 0]] == spectra[pairs[:, 1]]).all(1)])
+        totals = np.zeros_like(areas)
+        np.add.at(totals, self.roots, areas)
+        self.border = Border(self.roots[rows], self.roots[columns], firsts, totals, spectra)
+
+    @functools.cached_property
+    def open(self) -> np.ndarray:
+        return open_entries(self.border)
