@@ -7,7 +7,7 @@ import numpy as np
 
 from bandmorph.operators.blocks import Block
 from bandmorph.operators.connected.protocol import GlobalOperator
-from bandmorph.operators.expression import Extremum, Mapped, Marked, Node, Rank, walk
+from bandmorph.operators.expression import Extremum, Mapped, Marked, Node, Part, Rank, walk
 from bandmorph.operators.local import windows
 from bandmorph.operators.validity import can_be_invalid, find_valid
 
@@ -33,6 +33,8 @@ def _apply(node: Node, blocks: list[Block], compact: bool, alone: bool) -> Block
             if valid is not None and len(valid) not in (1, len(pixels)):
                 valid = np.logical_or.reduce(valid, keepdims=True)
             return Block(pixels, valid)
+        case Part():
+            return Block(node.of(first.pixels))
         case GlobalOperator():
             return node.whole(blocks)
     raise TypeError(f"cannot evaluate {type(node).__name__}")

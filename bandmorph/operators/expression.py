@@ -278,6 +278,34 @@ class Mapped(Node):
         return None if self.changes else self.inputs[0].marking
 
 
+@stored_as("bandmorph.operators.expression.Part")
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Part(Node):
+    """Some bands of a source that holds several results, so that they are computed together."""
+
+    source: Node
+    first: int
+    bands: int
+    dtype: np.dtype
+
+    @functools.cached_property
+    def spectrum(self) -> tuple[int, np.dtype]:
+        return self.bands, self.dtype
+
+    @property
+    def working_bytes(self) -> int:
+        return 0
+
+    @functools.cached_property
+    def marking(self) -> Marking | None:
+        return None
+
+    def of(self, pixels: np.ndarray) -> np.ndarray:
+        """Its share of the source's (..., band, y, x) pixels."""
+        share = pixels[..., self.first : self.first + self.bands, :, :]
+        return share.astype(self.dtype, copy=False)
+
+
 def origins_of(nodes: Sequence[Node]) -> tuple[Node, ...]:
     """The inputs that some nodes are or need, in the sequence of `walk`."""
     each = [node.origins or (node,) for node in nodes]

@@ -20,7 +20,7 @@ from bandmorph.operators.connected.protocol import (
     State,
     wants_rounds,
 )
-from bandmorph.operators.expression import Node, digest, walk
+from bandmorph.operators.expression import Node, Part, digest, walk
 from bandmorph.pipeline import graphs, spilling
 from bandmorph.pipeline.spilling import Kept, Spill
 from bandmorph.pipeline.tiles import rounds, seam_tree, tile_work
@@ -195,7 +195,9 @@ class _Builder:
 
     def build(self, name: str, to_root: bool = False) -> graphs.Graph:
         """The tasks of the result; or with `to_root`, those of each slice's topmost seam."""
-        *drafting, last = split(self.recipe.targets, self.grid.counts == (1, 1) and not to_root)
+        target = self.recipe.node
+        targets = target.sources if isinstance(target, Part) else self.recipe.targets
+        *drafting, last = split(targets, self.grid.counts == (1, 1) and not to_root)
         for stage in drafting:
             drafts = self.name("-".join(["draft", *stage.labels]), *stage.operators)
             self._add_stage(stage, drafts)
@@ -204,6 +206,11 @@ class _Builder:
                     self._add_rounds(node, drafts, position)
                 else:
                     self._add_tree(node, drafts, position, not to_root or stage is not drafting[-1])
+        if isinstance(target, Part):  # the graphs of the other parts have the same tasks
+            self._add_stage(last, whole := self.name("parts", target.source))
+            for at in ((*tile[:-2], 0, *tile[-2:]) for tile in self.grid):
+                self._add((name, *at), target.of, graphs.result_of((whole, *at)))
+            return self.tasks
         if not to_root:
             self._add_stage(last, name)
             return self.tasks

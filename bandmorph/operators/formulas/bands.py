@@ -12,11 +12,11 @@ import numpy as np
 from bandmorph._stored_names import stored_as
 from bandmorph.errors import InputError
 from bandmorph.operators.composition import BOOLEAN
-from bandmorph.operators.expression import Mapped, Node
+from bandmorph.operators.expression import Mapped, Node, Part
 from bandmorph.operators.formulas import running
 from bandmorph.operators.formulas.programs import Program
 from bandmorph.operators.formulas.running import Operand, Reading
-from bandmorph.operators.needs import Shape, needs, per_pixel
+from bandmorph.operators.needs import Shape, needs
 
 if TYPE_CHECKING:
     from bandmorph.operators.blocks import Block
@@ -71,21 +71,23 @@ def _round_into(out: np.ndarray, values: np.ndarray) -> None:
     out[...] = values
 
 
-def _need(node: Mapped, shape: Shape) -> int:
-    ((program, places, dtype, _),) = node.arguments
-    copies = sum(p.reading.needs_copy(node.inputs[p.pixels[0]].spectrum[1]) for p in places)
-    masks = 3 * len({place.masks for place in places})
-    unrounded = len(program.results) * 9 * (np.dtype(dtype).kind in "iu")
-    return (8 * copies + masks + unrounded + 12) * math.prod(shape) + running.register_bytes(
-        program
-    )
-
-
 class _Task(NamedTuple):
     program: Program
     places: tuple[_Place, ...]  # of the program's inputs
     dtype: str
     has_flags: bool  # the result has one more plane, which is 1 where all others are valid
+
+
+def _need(node: Mapped, shape: Shape) -> int:
+    """Mostly the kernel reads the inputs and writes the result as they are."""
+    program, places, dtype, _ = node.arguments[0]
+    types = [source.spectrum[1] for source in node.inputs]
+    copies = sum(reading.needs_copy(types[block]) for (block, _), reading, _ in places)
+    masks = {place.masks for place in places if place.masks}
+    size = 18 * bool(copies) + 8 * copies
+    size += sum(len(each) + 1 for each in masks if len(each) > 1 or types[each[0][0]] != BOOLEAN)
+    size += (9 * len(program.results) + 2) * (np.dtype(dtype).kind in "iu")
+    return size * math.prod(shape) + running.register_bytes(program)
 
 
 @needs(_need)
@@ -104,18 +106,6 @@ def _calculated(*arguments: Block | _Task) -> np.ndarray:
         flags[...] = True
         running.run(program, operands, values, flags[0] if has_flags else None)
     return out
-
-
-@needs(per_pixel())
-@stored_as("bandmorph.operators.formulas.bands._values")
-def _values(calculated: Block) -> np.ndarray:
-    return calculated.pixels[:-1]
-
-
-@needs(per_pixel())
-@stored_as("bandmorph.operators.formulas.bands._flags")
-def _flags(calculated: Block) -> np.ndarray:
-    return calculated.pixels[-1:].astype(bool, copy=False)
 
 
 def calculate(
@@ -143,5 +133,4 @@ def calculate(
     whole = Mapped(_calculated, tuple(inputs), (task,), changes=(count + task.has_flags, dtype))
     if not task.has_flags:
         return whole, None
-    values = Mapped(_values, (whole,), changes=(count, dtype))
-    return values, Mapped(_flags, (whole,), changes=(1, BOOLEAN))
+    return Part(whole, 0, count, dtype), Part(whole, count, 1, BOOLEAN)

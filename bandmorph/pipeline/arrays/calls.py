@@ -15,8 +15,8 @@ import numpy as np
 from bandmorph.errors import InputError, warn_of
 from bandmorph.operators.areas import AreaLike, parse_area
 from bandmorph.operators.composition import BOOLEAN, Lattice
-from bandmorph.operators.connected.protocol import Rounds
-from bandmorph.operators.expression import Mapped, Marked, Marking, Node
+from bandmorph.operators.connected.protocol import GlobalOperator, Rounds
+from bandmorph.operators.expression import Mapped, Marked, Marking, Node, walk
 from bandmorph.operators.footprints import Footprint, FootprintLike, as_footprint
 from bandmorph.operators.local import pixelwise
 from bandmorph.operators.orders import Order, as_order
@@ -280,6 +280,18 @@ class OperatorCall(Generic[ImageT]):
         """(*extra, band, y, x) pixels: lazy if any input is, else computed."""
         return self._compute_all(node)[0]
 
+    def _staged_mask(self, node: Node) -> Node | None:
+        """The validity that a global operator keeps with its tiles, if that is just a mask which
+        an earlier operator made. Else the last pass would make that mask again, from the start."""
+        marking = node.marking
+        if marking is None or marking != self.node.marking or any(marking.nodata):
+            return None
+        if self.dtype.kind == "f" or len(marking.masks) != 1 or not marking.masks[0].sources:
+            return None
+        if not any(isinstance(n, GlobalOperator) for n in walk([node], self.node.__eq__)):
+            return None
+        return Mapped(pixelwise.valid_of, (node,), changes=(1, BOOLEAN))
+
     def result(
         self, node: Node, derived: Derived | None = None, valid: Node | None = None
     ) -> ImageT:
@@ -287,6 +299,8 @@ class OperatorCall(Generic[ImageT]):
 
         `valid` is one boolean band, which takes the place of all the input's masks.
         """
+        if valid is None and derived is None:
+            valid = self._staged_mask(node)
         arrays, step = self._compute_all(node, *filter(None, [valid])), calling.get()
         if step is not None and self.image.array is not None:
             step = {**step, "order": self.order.to_dict()}

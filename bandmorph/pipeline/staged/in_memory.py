@@ -6,7 +6,7 @@ import numpy as np
 
 from bandmorph.io.storage.scratch import MemoryScratch
 from bandmorph.operators.blocks import Block
-from bandmorph.operators.expression import Extremum, Rank, walk
+from bandmorph.operators.expression import Extremum, Input, Mapped, Part, Rank, walk
 from bandmorph.operators.validity import can_be_invalid
 from bandmorph.pipeline.runtime.progress import Progress
 from bandmorph.pipeline.runtime.runners import Threads
@@ -28,6 +28,9 @@ _LONGEST_SIDE = 1 << 22
 def _is_one_kernel(recipe: Recipe) -> bool:
     """Whether a single kernel reads the input as it is and writes the result, in cache."""
     node, (bands, dtype) = recipe.node, recipe.node.spectrum
+    node = node.source if isinstance(node, Part) else node
+    if isinstance(node, Mapped) and all(isinstance(source, Input) for source in node.sources):
+        return node.working_memory(recipe.shape) < _STRIP_BYTES
     if not isinstance(node, Extremum | Rank) or len(walk([node])) != 3 or dtype.kind not in "ub":
         return False
     codec = node.order.codec(bands, dtype)
