@@ -1,6 +1,6 @@
 """A block of an image in memory, as pixels, as codes, or both."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -25,6 +25,8 @@ class Block:
     ) -> None:
         self.valid = valid
         self.shape: tuple[int, int] = data.shape[1:]
+        # What a global operator hands on for each tile in the block, by its top and left.
+        self.patches: dict[tuple[int, int], Sequence[np.ndarray]] = {}
         self._forms = {codec: data}
         self._codec = codec
         self.bands, self.dtype = (codec.bands, codec.dtype) if codec else (len(data), data.dtype)
@@ -78,6 +80,7 @@ class Block:
     def with_valid(self, valid: np.ndarray | None) -> "Block":
         block = Block(self._forms[self._codec], valid, self._codec)
         block._forms = self._forms  # shared, so that neither converts what the other has
+        block.patches = self.patches
         return block
 
     def crop(self, rows: slice, columns: slice) -> "Block":

@@ -71,6 +71,8 @@ class GlobalOperator(Node, ABC):
 
     overlap: ClassVar[int] = 0  # rows below and columns to the right that a draft also sees
     best_side: ClassVar[int | None] = None  # of a tile in memory, if few large ones are not best
+    # Its drafts are final, and its patches are for the next operator, in `Block.patches`.
+    hands_on_patches: ClassVar[bool] = False
 
     @property
     def label(self) -> str:

@@ -36,6 +36,20 @@ class StoredTile(NamedTuple):
 
 def assemble(node: Node, window: Window, tiles: Iterable[StoredTile]) -> Block:
     """A window of `node`, from the tiles that it touches. It holds one of them at a time."""
+    if not (isinstance(node, GlobalOperator) and node.hands_on_patches):
+        return _assemble(node, window, tiles)
+    patches = {}
+
+    def without_patch(tile: StoredTile) -> StoredTile:
+        patches[tile.window.top, tile.window.left] = tile.patch
+        return tile._replace(patch=())
+
+    block = _assemble(node, window, map(without_patch, tiles))
+    block.patches = patches
+    return block
+
+
+def _assemble(node: Node, window: Window, tiles: Iterable[StoredTile]) -> Block:
     codec = node.codec if isinstance(node, GlobalOperator) else None
     planes, valid = None, None
     for tile in tiles:
