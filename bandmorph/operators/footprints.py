@@ -140,11 +140,13 @@ def _by_radius(shape: str, down: float, across: float) -> Footprint:
     """A disk, diamond or cross, with a radius in rows and one in columns."""
     reach = _checked(2 * down + 1 + _SLACK) // 2, _checked(2 * across + 1 + _SLACK) // 2
     limits.count_runs(2 * reach[0] + 1)
+    # Unequal radii were rounded apart, which must not drop a pixel that lies just on the circle.
+    slack = 1e-6 if down == across else 1e-6 + 1e-7 * across * (1 + across / max(down, 1))
     chords = []
     for y in range(-reach[0], reach[0] + 1):
         along = abs(y) / down if y else 0.0
         if shape == "disk":
-            half_squared = across**2 * (1 - along**2) + 1e-6
+            half_squared = across**2 * (1 - along**2) + slack
             half = math.isqrt(int(half_squared)) if half_squared >= 0 else -1
         elif shape == "diamond":
             half = math.floor(across * (1 - along) + 1e-6)
