@@ -33,6 +33,8 @@ class Inside(Source):
         crosses = rows[:, 0] < rows[:, 1]
         self._edges, self._rows = edges[crosses], rows[crosses]
         self._polygons = rings.by_point(rings.polygons)[at[crosses]]
+        spans = _first_column_after(np.stack(rings.boxes, axis=1)[:, :, 0])
+        self._ring_cols = rings.by_point(spans)[at[crosses]]
         changes = np.tile([1, -1], len(self._rows))[self._rows.argsort(axis=None, kind="stable")]
         self._most_in_a_row = int(np.cumsum(changes).max(initial=1))
         held = (self._edges, self._polygons, *self._level_runs)
@@ -65,7 +67,8 @@ class Inside(Source):
 
     def _runs(self, rows: slice, cols: slice) -> Runs:
         """Along a row, each polygon starts at one crossing of its edges and stops at the next."""
-        near = np.flatnonzero((self._rows[:, 0] < rows.stop) & (self._rows[:, 1] > rows.start))
+        near = np.flatnonzero(_meets(self._rows, rows))
+        near = near[_meets(self._ring_cols[near], cols)]
         first, end = self._rows[near].clip(rows.start, rows.stop).T
         edge, step = enumerated(end - first)
         row, ((x0, y0), (x1, y1)) = first[edge] + step, self._edges[near[edge]].transpose(1, 2, 0)
@@ -76,6 +79,10 @@ class Inside(Source):
         start, stop = np.maximum(start, cols.start), np.minimum(stop, cols.stop)
         kept = (start < stop) & (row >= rows.start) & (row < rows.stop)
         return row[kept], start[kept], stop[kept]
+
+
+def _meets(spans: np.ndarray, other: slice) -> np.ndarray:
+    return (spans[:, 0] < other.stop) & (spans[:, 1] > other.start)
 
 
 def _first_column_after(x: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
@@ -132,10 +133,11 @@ def _geometries(geojson: Any) -> Iterator[Mapping[str, Any]]:
 
 
 def _closed(ring: Any) -> np.ndarray:
-    points = np.array([point[:2] for point in ring])
-    if points.shape[1:] != (2,) or points.dtype.kind not in "iuf" or len(points) < 3:
-        raise ValueError("a ring is not a list of three or more points")
-    return np.concatenate([points, points[:1]], dtype=float)
+    with suppress(TypeError, ValueError):
+        points = np.array([point[:2] for point in ring])
+        if points.shape[1:] == (2,) and points.dtype.kind in "iuf" and len(points) >= 3:
+            return np.concatenate([points, points[:1]], dtype=float)
+    raise ValueError("a ring is not a list of three or more points")
 
 
 def _rings(title: str, geojson: object) -> Rings:

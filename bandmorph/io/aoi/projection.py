@@ -27,6 +27,7 @@ _LONG_EDGE, _PIECE = 5, 0.05  # A longer edge is cut into pieces, to follow its 
 _MARGIN = _LONG_EDGE + 1  # So no edge that starts beyond the margin reaches the scene.
 
 _METRES_IN_A_DEGREE = 111_320
+_MOST_PIECES = 10**6  # Beyond that many, they get longer.
 _SAMPLES = 65  # along each side of a scene
 
 
@@ -38,7 +39,8 @@ def projected(aoi: Aoi, grid: Grid) -> Rings:
     if not crs.is_geographic and crs.equals(aoi.crs, ignore_axis_order=True):
         return aoi.rings
     try:
-        rings, globe = _on_the_globe(aoi)
+        globe = _globe_of(crs)
+        rings = _on_the_globe(aoi, globe)
         places = _transformed(_samples(grid), crs, globe)
         places = places[np.isfinite(places).all(axis=1)]
         if not places.size:
@@ -65,6 +67,14 @@ def _is_globe(crs: pyproj.CRS) -> bool:
     return crs.is_geographic and not crs.is_derived  # as a rotated pole is
 
 
+def _globe_of(crs: pyproj.CRS) -> pyproj.CRS:
+    """The longitudes and latitudes of a CRS. One that states its way to WGS 84 would lose it."""
+    import pyproj
+
+    own = crs if _is_globe(crs) else None if crs.is_bound else crs.geodetic_crs
+    return own if own is not None and _is_globe(own) else pyproj.CRS.from_epsg(4326)
+
+
 def _transformed(points: np.ndarray, old: pyproj.CRS, new: pyproj.CRS) -> np.ndarray:
     """Infinite where there is no such place. A longitude of 181° does not become -179°."""
     import pyproj
@@ -72,7 +82,7 @@ def _transformed(points: np.ndarray, old: pyproj.CRS, new: pyproj.CRS) -> np.nda
     if old.equals(new, ignore_axis_order=True):
         return points
     transformer = pyproj.Transformer.from_crs(old, new, always_xy=True, force_over=True)
-    x, y = transformer.transform(*points.T.tolist() if len(points) == 1 else points.T)
+    x, y = transformer.transform(*points.T)
     if _is_globe(old) and _is_globe(new):
         x = x + _turns(points[:, 0] - x)
     return np.column_stack([x, y])
@@ -83,40 +93,41 @@ def _turns(degrees: np.ndarray) -> np.ndarray:
     return _TURN * np.rint(np.nan_to_num(degrees, posinf=0, neginf=0) / _TURN)
 
 
-def _on_the_globe(aoi: Aoi) -> tuple[Rings, pyproj.CRS]:
-    """Rings in longitude and latitude that run on across the antimeridian, and their CRS."""
-    import pyproj
-
+def _on_the_globe(aoi: Aoi, globe: pyproj.CRS) -> Rings:
+    """The rings in longitudes that run on across the antimeridian, and latitudes."""
     rings, crs = aoi.rings, aoi.crs
     if _is_globe(crs):
         low, high = rings.boxes
         # An edge from 179° to -179° goes the short way, unless it bounds most of the world.
         span, is_tall = np.abs(rings.steps[:, 0]), rings.by_point((high - low)[:, 1] > 90)
-        rings = _unwrapped(rings, (span > 270) & (span < _TURN) & ~is_tall)
-        return _with_short_edges(rings.at(rings.points.clip((-np.inf, -90), (np.inf, 90))), 1), crs
-    globe = crs.geodetic_crs
-    if crs.is_bound or globe is None or not _is_globe(globe):  # It knows its way to WGS 84.
-        globe = pyproj.CRS.from_epsg(4326)
+        rings = _unwrapped(aoi, rings, (span > 270) & (span < _TURN) & ~is_tall)
+        rings = rings.at(rings.points.clip((-np.inf, -90), (np.inf, 90)))
     unit = crs.axis_info[0].unit_conversion_factor / _METRES_IN_A_DEGREE
     rings = _with_short_edges(rings, 1 if crs.is_geographic else unit)
     rings = rings.at(_transformed(rings.points, crs, globe))
     if not np.isfinite(rings.points).all():
         raise InputError(f"{aoi.title} has points that are not on the Earth. Check its CRS.")
-    return _unwrapped(rings, np.True_), globe
+    return rings if _is_globe(crs) else _unwrapped(aoi, rings, np.True_)
 
 
 def _with_short_edges(rings: Rings, degrees_in_a_unit: float) -> Rings:
-    lengths = np.abs(rings.steps).max(axis=1) * degrees_in_a_unit
-    pieces = np.ceil(lengths.clip(max=_TURN) / _PIECE).astype(np.intp)
-    return rings.divided(np.where(lengths > _LONG_EDGE, pieces, 1))
+    lengths = (np.abs(rings.steps).max(axis=1) * degrees_in_a_unit).clip(max=_TURN)
+    is_long = lengths > _LONG_EDGE
+    piece = np.clip(lengths[is_long].sum() / _MOST_PIECES, _PIECE, _LONG_EDGE)
+    return rings.divided(np.where(is_long, np.ceil(lengths / piece), 1).astype(np.intp))
 
 
-def _unwrapped(rings: Rings, goes_the_short_way: np.ndarray | np.bool_) -> Rings:
+def _unwrapped(aoi: Aoi, rings: Rings, goes_the_short_way: np.ndarray | np.bool_) -> Rings:
     """Without jumps in longitude along these edges, and with each hole beside its shell."""
     jumps = _turns(rings.steps[:, 0]) * goes_the_short_way
     passed = np.cumsum(jumps) - jumps
     rings = _shifted(rings, rings.by_point(passed[rings.starts]) - passed)
-    rings = _closed_at_the_poles(rings)
+    circling = np.flatnonzero(rings.by_ring(np.add, jumps))
+    if (np.bincount(rings.polygons)[rings.polygons[circling]] > 1).any():
+        raise InputError(
+            f"{aoi.title} has a polygon with holes around a pole. Give it in the raster's CRS."
+        )
+    rings = _closed_at_the_poles(rings, circling)
     middles = np.add(*rings.boxes)[:, 0] / 2
     shells = np.searchsorted(rings.polygons, rings.polygons)
     return _shifted(rings, rings.by_point(_turns(middles[shells] - middles)))
@@ -126,11 +137,11 @@ def _shifted(rings: Rings, east: np.ndarray | float) -> Rings:
     return rings.at(np.column_stack([rings.points[:, 0] + east, rings.points[:, 1]]))
 
 
-def _closed_at_the_poles(rings: Rings) -> Rings:
+def _closed_at_the_poles(rings: Rings, circling: np.ndarray) -> Rings:
     """A ring around a pole ends a turn away from its start. It returns by way of that pole."""
     starts, ends = rings.starts, rings.ends
     points, sizes = rings.points, rings.sizes.copy()
-    for ring in np.flatnonzero(_turns(points[ends, 0] - points[starts, 0]))[::-1]:
+    for ring in circling[::-1]:
         first, last = points[starts[ring]], points[ends[ring]]
         pole = math.copysign(90, points[starts[ring] : ends[ring], 1].mean())
         corners = np.array([last, (last[0], pole), (first[0], pole), first])
