@@ -101,3 +101,19 @@ def rank(
     call = OperatorCall(image, options)
     window, quantile = call.footprint(footprint), float(checks.number("quantile", quantile, 0, 1))
     return call.result(call.lattice.rank(call.node, window, quantile))
+
+
+@operator("--footprint 5")
+def majority(image: ImageT, footprint: FootprintLike = 3, **options: Unpack[Options]) -> ImageT:
+    """Replace each pixel with the commonest pixel of its window.
+
+    A tie keeps the centre if that is among the commonest, and else takes the least of them.
+
+    Examples
+    --------
+    >>> bm.majority(np.array([[4, 4, 9, 4, 7, 7, 2]]), 3)
+    array([[4, 4, 4, 4, 7, 7, 2]])
+    """
+    call = OperatorCall(image, options)
+    window = call.footprint(footprint)
+    return call.result(call.lattice.majority(call.node, window))

@@ -9,6 +9,7 @@ from bandmorph.operators.connected.protocol import Rounds
 from bandmorph.operators.expression import Extremum, Mapped, Node, Rank
 from bandmorph.operators.footprints import Footprint, as_footprint
 from bandmorph.operators.local import pixelwise
+from bandmorph.operators.local.majority import majority
 from bandmorph.operators.orders import GraphOrder, Order, as_order
 from bandmorph.operators.validity import can_be_invalid
 
@@ -58,6 +59,10 @@ class Lattice:
             return self._in_window(image, footprint, "median")
         self.order.codec(*image.spectrum)
         return Rank(image, self.order, footprint, quantile)
+
+    def majority(self, image: Node, footprint: Footprint) -> Node:
+        self.order.codec(*image.spectrum)
+        return Mapped(majority, (image,), (self.order, footprint), footprint.reach)
 
     def grow(self, seed: Node, mask: Node, dual: bool = False) -> Node:
         """Reconstruction, for a seed with a valid pixel in each of the mask's valid regions."""

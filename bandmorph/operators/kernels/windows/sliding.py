@@ -149,7 +149,8 @@ def _fetch(
                     put(at(out, y + i, 0), plane, x, get(source, plane, 0))
 
 
-def _edges(footprint: Footprint, pitch: int) -> tuple[Ints, ...]:
+def moving_edges(footprint: Footprint, pitch: int) -> tuple[Ints, ...]:
+    """A window in rows of `pitch` pixels, and what enters and leaves it on a step right or down."""
     window = footprint._from_corner @ (pitch, 1)
     sideways, downwards = (
         np.stack([np.setdiff1d(window + step, window), np.setdiff1d(window, window + step)])
@@ -172,7 +173,7 @@ def sliding_rank(
     top, bottom, left, right = footprint._box
     side = max(40, bottom - top, right - left)
     pitch = side + right - left
-    edges = _edges(footprint, pitch)
+    edges = moving_edges(footprint, pitch)
     blocks = np.empty((-(-width // side), side + bottom - top, pitch), np.uint64)
     entries = blocks.reshape(len(blocks), -1)
     rank_at = np.empty(entries.shape[1], np.int32)
