@@ -87,14 +87,14 @@ class PixelGraph:
 
     def edges(self, links: np.ndarray, least: int) -> np.ndarray:
         """Those between pixels whose `links` differ, and are not both under `least`."""
-        edges = np.empty((self._weights.size + 1, 3), self.index)
+        edges = np.empty((self._weights.size, 3), self.index)
         return edges[: forests.list_edges(self._weights, self._offsets, links, least, edges)]
 
-    def grow(self, pixels: np.ndarray, roots: np.ndarray) -> np.ndarray:
-        """Link each pixel to its root, given the `roots` of some `pixels`. Spare links follow."""
-        links = np.empty(2 * self.size + 1, self.index)
+    def grow(self, roots: np.ndarray) -> np.ndarray:
+        """Each pixel's root, then spare links. `roots` is `UNREACHED` for a pixel that is none."""
+        links = np.empty(2 * self.size, self.index)
+        links[: self.size] = roots
         forests.follow_lightest(self._weights, self._offsets, links)
-        links[pixels] = roots
         stop = forests.contract(links, 0, self.size)
         forests.grow_forest(links, self.size, stop, self.edges(links, 0), self.weights)
         return links

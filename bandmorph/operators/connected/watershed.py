@@ -6,6 +6,8 @@ seam is the lightest forest that joins the terminals to each other and to marker
 terminal at most. A rectangle of tiles does the same with its parts' seams.
 
 A root's *name* is a terminal's pixel number in the scene, or the complement of a marker's number.
+A table of roots has `_NO_MARKER`, then terminals, then markers. Kernels know a root as the
+complement of its place there.
 """
 
 import dataclasses
@@ -21,7 +23,7 @@ from bandmorph.operators.connected.pixel_graph import PixelGraph, has_long_dista
 from bandmorph.operators.connected.protocol import Draft, GlobalOperator, Place, Record
 from bandmorph.operators.expression import Node
 from bandmorph.operators.kernels.codes.sorting import sort_codes
-from bandmorph.operators.kernels.connected.forests import grow_forest
+from bandmorph.operators.kernels.connected.forests import UNREACHED, grow_forest
 
 _NO_MARKER = ~0
 
@@ -53,7 +55,7 @@ class Watershed(GlobalOperator):
     dtype: np.dtype
 
     overlap = 1
-    best_side = 256
+    best_side = 512
 
     @functools.cached_property
     def spectrum(self) -> tuple[int, np.dtype]:
@@ -61,44 +63,37 @@ class Watershed(GlobalOperator):
 
     @property
     def working_bytes(self) -> int:
-        edge = 100 if has_long_distances(*self.source.spectrum) else 20
-        return self.source.pixel_bytes + 72 + edge * self.connectivity // 2
+        edge = 80 if has_long_distances(*self.source.spectrum) else 20
+        return self.source.pixel_bytes + 56 + edge * self.connectivity // 2
 
     @property
     def record_bytes(self) -> int:
         return 8
 
     def joining_memory(self, border: int, pixels: int) -> int:
-        return 256 * border
+        return 288 * border
 
-    def _marked(self, block: Block, valid: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """The valid pixels that have a marker, and its name."""
-        numbers = block.pixels[0]
-        is_marked = numbers != 0
-        for flags in (valid, block.valid_pixels):
-            if flags is not None:
-                is_marked &= flags
-        pixels = np.flatnonzero(is_marked)
-        found = numbers[is_marked]
+    def _check(self, numbers: np.ndarray) -> None:
         largest = min(np.iinfo(self.dtype).max, np.iinfo(np.int64).max)
-        for number in (found.min(), found.max()) if len(found) else ():
-            if not 0 < int(number) <= largest:
+        for number in int(numbers.min()), int(numbers.max()):
+            if not 0 <= number <= largest:
                 raise InputError(
                     f"Markers are numbers from 1 to {largest:,}, with 0 for none; got {number}. "
                     "Mask that value, or number the markers anew with `label`."
                 )
-        return pixels, ~found.astype(np.int64)
 
     def draft(self, blocks: Sequence[Block], place: Place) -> Draft:
         image, markers = blocks
-        marked, names = self._marked(markers, image.valid_pixels)
-        is_new = np.diff(names, prepend=_NO_MARKER) != 0  # a run of one marker is one root
+        numbers, lengths = _runs(markers.pixels[0], [image.valid_pixels, markers.valid_pixels])
+        self._check(numbers)
         border, terminals = _shared_pixels(image.shape, place)
-        roots = np.concatenate([[_NO_MARKER], terminals, names[is_new]])
-        # Markers come last, so that one on the border is no terminal.
-        places = np.concatenate([np.arange(len(border)) + 1, np.cumsum(is_new) + len(border)])
+        roots = np.concatenate([[_NO_MARKER], terminals, ~numbers[numbers != 0].astype(np.int64)])
         graph = PixelGraph(image, self.connectivity)
-        links = graph.grow(np.concatenate([border, marked]), ~places)
+        places = np.where(numbers, np.cumsum(numbers != 0) + len(border), 0)
+        links = np.repeat(~places.astype(graph.index), lengths)
+        is_free = links[border] == UNREACHED  # a marker on the border needs no seam
+        links[border[is_free]] = ~(np.flatnonzero(is_free) + 1)
+        links = graph.grow(links)
         kept = _bridges(graph.edges(links, ~len(border)), graph.weights, len(border))
         seam = Seam(roots[~links[graph.ends(kept)]], graph.keys(kept, place))
         owners = links[: graph.size].reshape(1, *image.shape)[:, : place.shape[0], : place.shape[1]]
@@ -115,8 +110,9 @@ class Watershed(GlobalOperator):
 
     def solve(self, seams: Sequence[Record], outer: Record | None, place: Place) -> Record:
         graph = _SeamGraph(seams)
-        roots, links = graph.grow(graph.vertices[place.shares(graph.vertices)])
-        is_inner = (graph.vertices >= 0) & ~place.shares(graph.vertices)
+        is_shared = place.shares(graph.vertices)
+        roots, links = graph.grow(graph.vertices[is_shared])
+        is_inner = (graph.vertices >= 0) & ~is_shared
         inner = Solution(graph.vertices[is_inner], roots[~links[is_inner]])
         if outer is None:
             return inner
@@ -132,6 +128,15 @@ class Watershed(GlobalOperator):
 
     def finish(self, planes: np.ndarray, patch: Record, top: int, left: int) -> None:
         planes[...] = patch[0].take(planes.astype(np.intp))
+
+
+def _runs(plane: np.ndarray, masks: Sequence[np.ndarray | None]) -> tuple[np.ndarray, np.ndarray]:
+    """The values and lengths of a plane's runs in raster order, with 0 where a mask is false."""
+    for valid in masks:
+        plane = plane if valid is None else plane * valid
+    values = plane.ravel()
+    starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
+    return values[starts], np.diff(starts, append=len(values))
 
 
 def _shared_pixels(shape: tuple[int, int], place: Place) -> tuple[np.ndarray, np.ndarray]:

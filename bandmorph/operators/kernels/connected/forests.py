@@ -9,9 +9,11 @@ edges, the first in the list is the lighter.
 import numpy as np
 
 from bandmorph.operators.kernels.support.compiler import Ints, Words, helper, kernel
+from bandmorph.operators.kernels.support.vectors import lowest_bit
 
 NO_EDGE = np.uint64(2**64 - 1)  # as a weight
 UNREACHED = -1  # the root of what has no other
+_PIXELS_AT_ONCE = 1024
 
 
 @kernel
@@ -36,13 +38,16 @@ def contract(links: Ints, start: int, stop: int) -> int:
 
 @kernel
 def follow_lightest(weights: Words, offsets: Ints, links: Ints) -> None:
-    """Link each pixel to a neighbour. `weights[d, p]` is that of p and p + `offsets[d]`."""
+    """Link each `UNREACHED` pixel to a neighbour, if it has one.
+
+    `weights[d, p]` is that of the edge between the pixels p and p + `offsets[d]`.
+    """
     directions, pixels = weights.shape
-    lightest = np.empty(1024, np.uint64)
-    for start in range(0, pixels, len(lightest)):
-        stop = min(start + len(lightest), pixels)
-        lightest[:] = NO_EDGE
-        links[start:stop] = UNREACHED
+    lightest = np.empty(_PIXELS_AT_ONCE, np.uint64)
+    for start in range(0, pixels, _PIXELS_AT_ONCE):
+        stop = min(start + _PIXELS_AT_ONCE, pixels)
+        for i in range(stop - start):
+            lightest[i] = NO_EDGE if links[np.uint64(start + i)] == UNREACHED else np.uint64(0)
         for turn in range(-directions, directions):  # the neighbours in raster order
             direction = max(turn, ~turn)
             back = offsets[direction] if turn < 0 else 0
@@ -60,15 +65,25 @@ def follow_lightest(weights: Words, offsets: Ints, links: Ints) -> None:
 def list_edges(weights: Words, offsets: Ints, links: Ints, least: int, edges: Ints) -> int:
     """List and count the edges of pixels whose links differ, and are not both under `least`."""
     directions, pixels = weights.shape
-    count = np.uint64(0)
-    for pixel in range(pixels):
-        a = links[pixel]
-        for direction in range(directions):
-            b = links[np.uint64(pixel + offsets[direction])]
-            edges[count, 0], edges[count, 1], edges[count, 2] = a, b, direction * pixels + pixel
+    flags = np.zeros(pixels // 8 * 8 + 8, np.uint8)  # a bit for each direction
+    for direction in range(directions):
+        others, bit = links[offsets[direction] :], 1 << direction
+        for pixel in range(pixels):
+            a, b = links[pixel], others[pixel]
             is_edge = weights[direction, pixel] != NO_EDGE
-            count += np.uint64((a != b) & (max(a, b) >= least) & is_edge)
-    return int(count)
+            flags[pixel] |= bit if is_edge & (a != b) & (max(a, b) >= least) else 0
+    count, words = 0, flags.view(np.uint64)
+    for eighth in range(len(words)):
+        word = words[eighth]
+        while word:
+            bit = lowest_bit(word)
+            pixel, direction, edge = 8 * eighth + (bit >> 3), bit & 7, np.uint64(count)
+            edges[edge, 0] = links[np.uint64(pixel)]
+            edges[edge, 1] = links[np.uint64(pixel + offsets[direction])]
+            edges[edge, 2] = direction * pixels + pixel
+            count += 1
+            word &= word - np.uint64(1)
+    return count
 
 
 @helper

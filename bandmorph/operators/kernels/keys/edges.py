@@ -10,7 +10,7 @@ _LOW_HALF = np.uint64(2**32 - 1)
 
 @kernel
 def weigh_levels(first: Ints, second: Ints, weights: Words) -> None:
-    """Words that sort by the higher of two 32-bit levels, then the lower, and are never all ones."""
+    """Words that sort by the higher of two 32-bit levels, then the lower. None is all ones."""
     for i in range(len(second)):
         higher = np.uint64(max(first[i], second[i]))
         weights[i] = higher * higher + np.uint64(min(first[i], second[i]))
