@@ -146,3 +146,24 @@ def test_commands_in_tiles(tmp_path, data):
     assert ((filled == -9999) == (dem == -9999)).all()
     cases.assert_same(written(tmp_path, "h-minima", *tiled, "--h", 5), bm.h_minima(dem, 5).values)
     cases.assert_same(written(tmp_path, "regional-maxima", *tiled), bm.regional_maxima(dem).values)
+
+
+def test_a_depth_keeps_the_scale_and_the_voids_and_never_overflows(tmp_path):
+    dem = np.full((3, 6), 32767, np.int16)
+    dem[1, 1], dem[1, 3:5] = -32768, (5, 0)  # a sink, and a pit that drains into a void
+    expected = np.ma.masked_array(np.zeros(dem.shape, np.int32), dem == 0)
+    expected[1, 1] = 65535
+    assert bm.fill_holes(dem, depth=True, nodata=0).tolist() == expected.tolist()
+    attrs = {"nodata": 0, "scale_factor": 0.5, "add_offset": 100}
+    depth = bm.fill_holes(xr.DataArray(dem, dims=("y", "x"), attrs=attrs).chunk(2), depth=True)
+    bm.write(depth, tmp_path / "depth.zarr")
+    in_metres = bm.calc(bm.read(tmp_path / "depth.zarr"), "value")
+    cases.assert_same(in_metres[0], (expected * 0.5).filled(np.nan).astype(np.float32))
+
+
+def test_the_depths_of_a_real_dem(data):
+    dem = bm.read(data / "scenes/dem_aster_patagonia.tif").compute()
+    raised = bm.fill_holes(dem).values.astype(float) - dem.values
+    expected = np.where(dem == -9999, np.nan, raised)
+    cases.assert_same(bm.fill_holes(dem.chunk(300), depth=True), expected)
+    assert np.nanmax(expected) > 10

@@ -7,6 +7,7 @@ import contextlib
 import inspect
 import json
 import math
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -15,6 +16,7 @@ import netCDF4
 import numcodecs
 import numpy as np
 import rasterio
+import xarray as xr
 import zarr
 from zarr.codecs import BloscCodec
 
@@ -138,6 +140,32 @@ def _check_order(path):
     order.bind(bands, "uint16")
 
 
+_FORMULAS = [
+    "ndwi > 0.1 and not (B04 >= 2e3 or nir != .5)",
+    "where(band(1) & 0x0F == 0b11, -red ** 2, log10(band('odd name')) // 7 % 3)",
+    "clip(sqrt(abs(nir - red)) / max(1, ndvi, green), 0, min(red, 9))",
+    'isin(~band("B03") >> 2, [1, 2 << 1, 3 | 4 ^ 5]) | (0 < +savi * 1.5 <= 1)',
+]
+
+
+def _calculated(formula):
+    values = np.arange(4 * 3 * 5, dtype=np.uint8).reshape(4, 3, 5) % 7
+    dims, coords = ("band", "y", "x"), {"band": ["B03", "B04", "B08", "odd name"]}
+    with warnings.catch_warnings(action="ignore"):
+        return bm.calc(xr.DataArray(values, coords, dims), formula).values
+
+
+def _formulas():
+    _calculated("1")  # so that no case has to compile the kernel
+    return _numbered(_FORMULAS)
+
+
+def _check_formula(path):
+    result = _calculated(path.read_text(errors="surrogateescape"))
+    assert result.shape == (1, 3, 5)
+    assert not np.isinf(result).any()
+
+
 def _mtls():
     fields = {"SPACECRAFT_ID": "LANDSAT_8", "SENSOR_ID": "OLI_TIRS", "PROCESSING_LEVEL": "L2SP"}
     fields |= {"LANDSAT_PRODUCT_ID": "LC08", "DATE_ACQUIRED": "2020-10-31", "PRESENT_BAND_2": "Y"}
@@ -217,6 +245,7 @@ TARGETS = {
     "jobs": Target(_jobs, mutations.of_document, _check_job),
     "footprints": Target(_footprints, mutations.of_text, _check_footprint),
     "orders": Target(_orders, mutations.of_document, _check_order),
+    "formulas": Target(_formulas, mutations.of_text, _check_formula),
     "mtl": Target(_mtls, mutations.of_document, _check_mtl),
     "tiff": Target(_tiffs, mutations.of_binary, _check_tiff),
     "netcdf3": Target(_netcdfs, mutations.of_binary, _check_raster),

@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 from typing import NamedTuple
 
 from bandmorph.errors import InputError, quoted
@@ -167,7 +168,7 @@ class _Parser:
         _, word, place = self._waiting.pop()
         is_decimal = word[:2].lower() not in ("0x", "0b")
         value = float(word) if is_decimal else int(word, 0)
-        if value >= 2**1023:
+        if value > sys.float_info.max:
             raise fault(self._text, place, "this number is too large for float64.")
         return float(value)
 
