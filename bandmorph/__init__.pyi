@@ -8,6 +8,7 @@ from .api.band_maths import calc as calc
 from .api.codes import decode as decode
 from .api.codes import encode as encode
 from .api.composites import median_composite as median_composite
+from .api.delivery import Summary as Summary
 from .api.demo import demo_scene as demo_scene
 from .api.differences import black_tophat as black_tophat
 from .api.differences import gradient as gradient
@@ -47,7 +48,6 @@ from .api.windows import majority as majority
 from .api.windows import median as median
 from .api.windows import opening as opening
 from .api.windows import rank as rank
-from .api.writing import Summary as Summary
 from .api.writing import plan as plan
 from .api.writing import write as write
 from .errors import BandmorphError as BandmorphError

@@ -1,0 +1,1 @@
+"""What the regions of a label raster measure, and their outlines."""

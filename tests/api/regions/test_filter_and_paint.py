@@ -1,0 +1,104 @@
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+import xarray as xr
+
+import bandmorph as bm
+from bandmorph.errors import InputError
+from bandmorph.io import metadata
+from tests.api.regions import support
+from tests.api.regions.support import placed
+from tests.cases import chunked
+
+
+def patches(random, shape=(18, 21)):
+    return random.integers(0, 200, shape, np.uint32).repeat(2, 0).repeat(2, 1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_filter_keeps_the_rows_that_pandas_would(seed, tmp_path):
+    random = np.random.default_rng(seed)
+    labels, image = patches(random), random.random((1, 36, 42))
+    image[0, :20] = np.nan
+    condition = ["area > 900 and elongation < 9", "band1_mean > 0.5", "label < 9 or x < 500200"][
+        seed
+    ]
+    kept = support.table(labels, image, ~np.isnan(image[0]), support.UTM).query(condition).index
+    expected = labels * np.isin(labels, kept)
+    assert 0 < len(kept) < 150
+    whole = bm.filter_regions(placed(labels), condition, image)
+    assert (whole.dtype, metadata.nodata_of(whole)) == (np.uint32, (0,))
+    np.testing.assert_array_equal(whole, expected)
+    lazy = bm.filter_regions(placed(labels).chunk(y=5, x=7), condition, chunked(random, image))
+    np.testing.assert_array_equal(lazy, expected)
+    bm.write(lazy, tmp_path / "a.tif", chunks=16)
+    np.testing.assert_array_equal(bm.read(tmp_path / "a.tif")[0], expected)
+    assert bm.regions(lazy).index.tolist() == kept.tolist()
+
+
+@pytest.mark.parametrize(
+    ("condition", "message"), [("aera > 5", "area"), ("area + 1", "true or false")]
+)
+def test_a_bad_condition_is_refused_before_any_work(condition, message):
+    lazy = placed(np.ones((4, 4), np.uint32)).chunk()
+    unreadable = lazy.copy(data=lazy.data.map_blocks(lambda _: 1 / 0, meta=lazy.data._meta))
+    with pytest.raises(InputError, match=message):
+        bm.filter_regions(unreadable, condition)
+
+
+@pytest.mark.filterwarnings("ignore:.*masked pixels")
+@pytest.mark.parametrize("dtype", ["float32", "int16", "bool"])
+def test_paint_gives_listed_regions_their_values_and_makes_the_rest_invalid(dtype, tmp_path):
+    random = np.random.default_rng(0)
+    labels = patches(random)
+    values = pd.Series(random.integers(0, 3, 150).astype(dtype), random.permutation(300)[:150])
+    listed = np.isin(labels, values.index) & (labels > 0)
+    expected = values[labels[listed]].to_numpy()
+    bare = np.ma.masked_invalid(bm.paint(labels, values))
+    assert bare.dtype == dtype
+    np.testing.assert_array_equal(bare.mask, ~listed)
+    np.testing.assert_array_equal(bare.compressed(), expected)
+    bm.write(bm.paint(placed(chunked(random, labels)), values), tmp_path / "a.tif", chunks=16)
+    with rasterio.open(tmp_path / "a.tif") as file:
+        written = file.read(1, masked=True)
+    np.testing.assert_array_equal(written.mask, ~listed)
+    np.testing.assert_array_equal(written.compressed(), expected)
+
+
+def test_text_is_painted_as_named_classes(tmp_path):
+    labels = placed(np.array([[1, 2, 3, 4, 0]], np.uint32))
+    values = pd.Series({1: "water", 2: "crop", 3: None, 4: "water"}, name="cover")
+    bm.write(bm.paint(labels, values), tmp_path / "a.tif")
+    found = bm.read(tmp_path / "a.tif")
+    assert found.to_numpy().tolist() == [[[2, 1, 0, 2, 0]]]
+    assert metadata.class_names_of(found).items() >= {1: "crop", 2: "water"}.items()
+    assert (metadata.band_names(found), metadata.nodata_of(found)) == (("cover",), (0,))
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_each_date_is_painted_and_filtered_by_its_own_rows(lazy):
+    random, times = np.random.default_rng(1), pd.date_range("2024-05-01", periods=3, name="time")
+    labels = xr.concat([placed(patches(random, (4, 5)) % 9) for _ in times], times)
+    counts = [np.bincount(each.ravel())[each] for each in labels.to_numpy()]
+    expected = np.where(labels > 0, counts, np.nan)
+    given = labels.chunk(y=3) if lazy else labels
+    np.testing.assert_array_equal(bm.paint(given, bm.regions(given).pixels * 1.0), expected)
+    np.testing.assert_array_equal(bm.filter_regions(given, "pixels > 8"), labels * (expected > 8))
+    np.testing.assert_array_equal(bm.paint(given, {2: 0.5}), np.where(labels == 2, 0.5, np.nan))
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ([1, 2], "a Series or a mapping"),
+        (pd.DataFrame({"a": [1]}), "one column"),
+        (pd.Series([1, 2], [1, 1]), "more than one value"),
+        ({"a": 1}, "whole numbers"),
+        ({(0, 1): 1}, "2 levels"),
+        ({1: "a", 2: 3}, "all numbers or all text"),
+    ],
+)
+def test_bad_values(values, message):
+    with pytest.raises(InputError, match=message):
+        bm.paint(np.ones((2, 2), np.uint32), values)
