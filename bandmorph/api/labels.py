@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from typing import Literal, Unpack
 
@@ -9,7 +10,11 @@ import numpy as np
 
 from bandmorph.api.declaration import ImageT, Validity, operator
 from bandmorph.errors import InputError, quoted
-from bandmorph.operators.validity import representable
+from bandmorph.operators.areas import AreaLike
+from bandmorph.operators.composition import BOOLEAN
+from bandmorph.operators.expression import Mapped, Node
+from bandmorph.operators.local import pixelwise
+from bandmorph.operators.validity import can_be_invalid, representable
 from bandmorph.pipeline.arrays.calls import OperatorCall
 
 
@@ -26,7 +31,7 @@ def label(
     """Number the connected sets of equal pixels: of a mask, a class map or whole spectra.
 
     The result is one band of uint32, or of uint64 from 2³² pixels. Regions are numbered from 1 in
-    the raster order of their first pixels, in each slice. Invalid pixels get 0, which is the nodata.
+    the raster order of their first pixels, in each slice. Invalid pixels get 0, the nodata.
 
     Parameters
     ----------
@@ -45,3 +50,73 @@ def label(
         raise InputError(f"background is a number or None; got {quoted(background)}.")
     stored = next(iter(representable(background, call.dtype)), None)
     return call.labels(Label(call.node, call.connectivity, stored, call.label_type))
+
+
+@operator("--area 5ha")
+def sieve(
+    image: ImageT,
+    area: AreaLike,
+    *,
+    islands: Literal["keep", "drop"] = "keep",
+    **options: Unpack[ComponentOptions],
+) -> ImageT:
+    """Merge each patch that is smaller than `area` into its largest neighbour.
+
+    A patch is a connected set of equal valid pixels, zeros too. Large patches never change, and
+    no small one is left that has a valid neighbour. As in GDAL, a patch whose largest neighbour is
+    small too goes where that one goes.
+
+    Parameters
+    ----------
+    area
+        The least area of a patch that is kept: in pixels, or as in "0.5ha", "500m2" or "2km2".
+    islands
+        What becomes of a small patch that is left alone amid invalid pixels. "drop" makes it
+        invalid, or in a boolean mask false.
+
+    Examples
+    --------
+    >>> bm.sieve(np.array([[1, 1, 7, 2, 2, 2]]), 2)
+    array([[1, 1, 2, 2, 2, 2]])
+    """
+    from bandmorph.operators.connected import sieving
+
+    call = OperatorCall(image, options)
+    if islands not in ("keep", "drop"):
+        raise InputError(f"islands is 'keep' or 'drop'; got {quoted(islands)}.")
+    connectivity, pixels = call.connectivity, call.area(area)
+
+    def sieved(node: Node, fill: tuple[float | None, ...]) -> Node:
+        return sieving.Sieve(sieving.Measured(node, connectivity), connectivity, pixels, fill)
+
+    fill = _missing_pixel(call) if islands == "drop" else ()
+    if None not in fill:
+        node = sieved(call.node, fill)
+        if not _has_only_a_computed_mask(call):
+            return call.result(node)
+        # The sieve has stored that mask, so later steps need not read the scene again for it.
+        return call.result(node, valid=Mapped(pixelwise.valid_of, (node,), changes=(1, BOOLEAN)))
+    # No value can mark an island, so its validity goes through the sieve as one more band.
+    bands, dtype = call.bands, call.dtype
+    node = Mapped(sieving.with_validity_band, (call.node,), changes=(bands + 1, dtype))
+    node = sieved(node, (*[None] * bands, 0))
+    return call.result(
+        Mapped(sieving.without_validity_band, (node,), changes=(bands, dtype)),
+        valid=Mapped(sieving.validity_band, (node,), changes=(1, BOOLEAN)),
+    )
+
+
+def _missing_pixel(call: OperatorCall[ImageT]) -> tuple[float | None, ...]:
+    """For each band, the value that a dropped island takes; None if it has none."""
+    if call.dtype.kind == "b":
+        return (False,) * call.bands
+    otherwise = math.nan if call.dtype.kind == "f" else None
+    return tuple((*representable(value, call.dtype), otherwise)[0] for value in call.nodata)
+
+
+def _has_only_a_computed_mask(call: OperatorCall[ImageT]) -> bool:
+    """Whether pixels are invalid just where a `valid` mask says so that an operator works out."""
+    marking = call.node.marking
+    assert marking is not None
+    is_computed = [bool(mask.sources) for mask in marking.masks] == [True]
+    return is_computed and not can_be_invalid(marking._replace(masks=()), call.dtype)

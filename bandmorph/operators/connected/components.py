@@ -1,5 +1,6 @@
 """The components of a tile: its connected sets of equal pixels. And how they meet across tiles."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -9,15 +10,37 @@ from typing import NamedTuple
 import numpy as np
 
 from bandmorph.errors import InputError
-from bandmorph.operators.connected.protocol import Place, Record
+from bandmorph.operators.connected.protocol import GlobalOperator, Place, Record
+from bandmorph.operators.expression import Node
 from bandmorph.operators.kernels.connected import runs
+from bandmorph.operators.kernels.connected.merging import STEPS
 from bandmorph.operators.kernels.statistics.tallies import spectra_of
 from bandmorph.operators.kernels.support.planes import Planes
 
 _LARGEST_TILE = 1 << 30  # pixels; keeps the numbers of runs, and of their contacts, within 32 bits
 _NO_MASK = np.empty((1, 0, 0), bool)
-# From a pixel to those before it that it touches, in the sequence in which GDAL looks at them.
-_STEPS = ((-1, 0), (-1, -1), (-1, 1), (0, -1))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ComponentOperator(GlobalOperator):
+    """A global operator on the components of an image."""
+
+    source: Node
+    connectivity: int
+
+    best_side = 4096  # one tile takes less time than putting several together
+
+    @property
+    def _spectrum_bytes(self) -> int:
+        return 8 * _words(self.source.pixel_bytes)
+
+    @property
+    def working_bytes(self) -> int:
+        """For noise, in which each pixel is a run and a component."""
+        return 48 + self.source.pixel_bytes + 2 * self._spectrum_bytes
+
+    def joining_memory(self, border: int, pixels: int) -> int:
+        return (256 + 6 * self._spectrum_bytes) * border
 
 
 class Border(NamedTuple):
@@ -55,9 +78,8 @@ def as_planes(pixels: np.ndarray) -> Planes:
     return Planes(pixels.view(f"u{pixels.itemsize}"), lanes=runs.LANES, unroll=False)
 
 
-def spectrum_bytes(pixel_bytes: int) -> int:
-    """The size of a pixel as a row of words."""
-    return -(-pixel_bytes // 8) * 8
+def _words(pixel_bytes: int) -> int:
+    return -(-pixel_bytes // 8)
 
 
 def _comparable(pixels: np.ndarray) -> np.ndarray:
@@ -104,7 +126,7 @@ class Components:
         runs.find_runs(image, mask, starts, self.rows)
         count = int(self.rows[-1])
         self.starts, self.reach = starts[: count + 1], int(connectivity == 8)
-        self._spectra = np.zeros((count, spectrum_bytes(pixels[:, 0, 0].nbytes) // 8), np.uint64)
+        self._spectra = np.zeros((count, _words(pixels[:, 0, 0].nbytes)), np.uint64)
         runs.read_runs(image, self.starts, self.rows, self._spectra.view(image.array.dtype))
         live = np.ones(count, bool)
         if valid is not None:
@@ -128,6 +150,13 @@ class Components:
     def counts(self) -> np.ndarray:
         """For each row, how many components begin in it."""
         return np.diff(np.searchsorted(self._heads[1:], self.rows))
+
+    def spans(self, is_wanted: np.ndarray) -> np.ndarray:
+        """For each run of the wanted components: its first pixel, its length and its owner."""
+        is_wanted[0] = False
+        chosen = np.flatnonzero(is_wanted.take(self.owners))
+        starts = self.starts[chosen]
+        return np.stack([starts, self.starts[chosen + 1] - starts, self.owners[chosen]], axis=1)
 
     def _line(self, y: int) -> np.ndarray:
         first, stop = self.rows[y : y + 2]
@@ -184,10 +213,10 @@ class Mosaic:
     def contacts(self, connectivity: int) -> tuple[np.ndarray, np.ndarray]:
         """The pairs of entries that touch across parts, and a number for where they do.
 
-        That is 4 times the number of the later pixel, plus the position of its step in `_STEPS`.
+        That is 4 times the number of the later pixel, plus the position of its step in `STEPS`.
         """
         pairs, contacts = [np.empty((0, 2), np.int32)], [np.empty(0, np.int64)]
-        for turn, step in enumerate(_STEPS):
+        for turn, step in enumerate(STEPS):
             for later, earlier, y, x in self._facing(*step):
                 if connectivity == 4 and math.prod(step):
                     continue

@@ -14,14 +14,13 @@ import numpy as np
 from bandmorph.operators.blocks import Block
 from bandmorph.operators.connected.components import (
     Border,
+    ComponentOperator,
     Components,
     Joined,
     as_planes,
     open_entries,
-    spectrum_bytes,
 )
-from bandmorph.operators.connected.protocol import Draft, GlobalOperator, Place, Record
-from bandmorph.operators.expression import Node
+from bandmorph.operators.connected.protocol import Draft, Place, Record
 from bandmorph.operators.kernels.connected.runs import renumber
 
 
@@ -80,19 +79,8 @@ class _Census:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Counting(GlobalOperator):
+class Counting(ComponentOperator):
     """Counts the components. It gives no image: the root's seam has the counts in its `Tally`."""
-
-    source: Node
-    connectivity: int
-
-    @property
-    def working_bytes(self) -> int:
-        floats = 2 * self.source.pixel_bytes if self.source.spectrum[1].kind == "f" else 0
-        return 48 + floats + 2 * spectrum_bytes(self.source.pixel_bytes)
-
-    def joining_memory(self, border: int, pixels: int) -> int:
-        return (256 + 6 * spectrum_bytes(self.source.pixel_bytes)) * border
 
     def _seam(self, found: Components, place: Place) -> tuple[Record, np.ndarray]:
         """A tile's seam, and the numbers of the components in it."""
@@ -119,8 +107,6 @@ class Label(Counting):
 
     background: float | None
     dtype: np.dtype
-
-    best_side = 4096  # one tile is labelled in less time than several are put together
 
     @functools.cached_property
     def spectrum(self) -> tuple[int, np.dtype]:
