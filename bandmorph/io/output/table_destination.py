@@ -48,13 +48,14 @@ class TableDestination(Claim):
         """Write the whole file in the workspace. There is at least one batch, if an empty one."""
         self._staged = None
         self._clear(keep={SCRATCH})
-        # A folder of its own is out of reach of a job that has lost the lock.
-        folder = open_folder(self._work.path(f"table-{uuid.uuid4().hex}"))
         rest = map(tables.Rows.plain, batches)
         first = next(rest)
         self.check(crs, first.columns)
+        pieces = (piece for rows in itertools.chain([first], rest) for piece in rows.in_pieces())
+        table = tables.Table(first.between(0, 0), pieces, crs, record)
+        # A folder of its own is out of reach of a job that has lost the lock.
+        folder = open_folder(self._work.path(f"table-{uuid.uuid4().hex}"))
         folder.make("")
-        table = tables.Table(first.between(0, 0), itertools.chain([first], rest), crs, record)
         self._sidecars = self._file.write(table, folder)
         self._staged = folder
 

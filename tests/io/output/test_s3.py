@@ -8,9 +8,11 @@ from numpy.testing import assert_array_equal
 
 import bandmorph as bm
 from bandmorph.errors import InputError, OutputBusyError, RunError
-from bandmorph.io.output import Destination, locks, recorded
+from bandmorph.io.output import Destination, locks, published, recorded
+from bandmorph.io.output.tables import geopackage
 from bandmorph.io.storage import remote
 from bandmorph.io.storage.folders import RemoteFolder
+from tests.io.output.tables import writing as tables
 from tests.io.output.test_destination import NEW, OLD, ORIGINS, TILE, leave_unfinished
 from tests.io.output.writing import RECORD, fill, noise, raster, write
 from tests.services import s3_bucket, s3_server  # noqa: F401
@@ -150,3 +152,22 @@ def test_a_file_too_large_for_one_request(bucket):
     url = write(image, f"{bucket}/out.tif", (1024, 2816), compress="none")
     assert_array_equal(bm.read(url)[:, -300:, -300:], image[:, -300:, -300:])
     assert RemoteFolder(bucket).sizes()["out.tif"] > image.nbytes > 2**25
+
+
+@pytest.mark.parametrize("suffix", tables.SUFFIXES)
+def test_a_table_is_replaced_and_knows_its_record_and_its_end(
+    bucket, tmp_path, suffix, monkeypatch
+):
+    name = f"out [é].{suffix}"
+    url = f"{bucket}/{name}"
+    assert (recorded(url), published.is_stump(url)) == (None, False)
+    tables.write(tables.write(url), tables.rows(200), record={"run": 2}, overwrite=True)
+    stored = objects(bucket)
+    assert stored.keys() - {"/out [é].csv.bandmorph.json"} == {f"/{name}"}
+    assert (recorded(url), published.damage(url)) == ({"run": 2}, None)
+    monkeypatch.setattr(geopackage, "_END_BYTES", 4096)  # so that the record is in the middle
+    assert recorded(url) == {"run": 2}
+    (tmp_path / name).write_bytes(stored[f"/{name}"])
+    assert len(tables.read(tmp_path / name)) == 200
+    RemoteFolder(bucket).put(name, stored[f"/{name}"][:-10])
+    assert published.is_stump(url)

@@ -1,6 +1,5 @@
 """CSV, which has no place for a record: a file beside it holds that, and says whose it is."""
 
-import itertools
 import json
 import re
 from collections.abc import Iterator
@@ -55,6 +54,9 @@ class CsvFile(TableFile):
         alike = [entry for entry in self._entries() if entry["start"].startswith(start)]
         return any(self._size() < entry["bytes"] for entry in alike) and not self._own_entry()
 
+    def _compared(self, column: str) -> str:
+        return _cell(column)
+
     def _entries(self) -> list[dict[str, Any]]:
         """What the file beside this one says, unless it is damaged."""
         types = {"bytes": int, "xxh3_128": str, "start": str}
@@ -78,7 +80,7 @@ class CsvFile(TableFile):
 
 def _text(table: Table) -> Iterator[str]:
     yield ",".join(map(_cell, table.header.columns)) + "\n"
-    for rows in itertools.chain.from_iterable(batch.in_pieces() for batch in table.batches):
+    for rows in table.pieces:
         columns = (spelled(values, _cell, _MISSING) for values in rows.columns.values())
         yield "\n".join(map(",".join, zip(*columns, strict=True))) + "\n"
 

@@ -15,8 +15,8 @@ from bandmorph.io.storage.folders import Folder
 if TYPE_CHECKING:
     from rasterio.crs import CRS
 
-# The first line holds all but the features.
-_START = f'{{"type": "FeatureCollection", "{VERSION_KEY}": '.encode()
+# The first line holds all but the features. Its first blank tells it from another program's copy.
+_START = f'{{ "type": "FeatureCollection", "{VERSION_KEY}": '.encode()
 _END = b"\n]}"
 _NOT_IN_JSON = dict.fromkeys(("nan", "inf", "-inf", "NaT"), "null")
 _HEAD_BYTES = 2**14
@@ -32,17 +32,13 @@ class GeoJson(TableFile):
 
     def write(self, table: Table, staging: Folder) -> dict[str, bytes]:
         members = {
-            "type": "FeatureCollection",
-            VERSION_KEY: VERSION,
             "name": self._stem,
             **_crs_member(table.crs),
             RECORD: json.dumps(table.record),  # as text, since it may hold NaN
-            "features": [],
         }
         with staging.create(WHOLE) as file:
-            file.write(json.dumps(members).removesuffix("]}").encode())
-            pieces = (rows for batch in table.batches for rows in batch.in_pieces())
-            for number, rows in enumerate(pieces):
+            file.write(_START + f'{VERSION}, {json.dumps(members)[1:-1]}, "features": ['.encode())
+            for number, rows in enumerate(table.pieces):
                 file.write(b",\n" if number else b"\n")
                 file.write(",\n".join(_features(rows)).encode())
             file.write(_END + b"\n")
@@ -57,8 +53,8 @@ class GeoJson(TableFile):
         return None
 
     def is_cut(self) -> bool:
-        head = self._head(_HEAD_BYTES)
-        return _START.startswith(head[: len(_START)]) and not self._tail(64).rstrip().endswith(_END)
+        head = self._head(len(_START))
+        return _START.startswith(head) and not self._tail(64).rstrip().endswith(_END)
 
 
 def _crs_member(crs: CRS | None) -> dict[str, Any]:

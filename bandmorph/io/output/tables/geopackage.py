@@ -12,14 +12,14 @@ import struct
 import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from xml.etree import ElementTree
 
 from bandmorph.errors import InputError
 from bandmorph.io.output.sink import WHOLE
-from bandmorph.io.output.tables.rows import Rows, Table
+from bandmorph.io.output.tables.rows import Rows, Table, joined
 from bandmorph.io.output.tables.table_file import RECORD, TableFile, tags_of
 from bandmorph.io.storage.folders import Folder, LocalFolder, explained
 
@@ -29,13 +29,12 @@ if TYPE_CHECKING:
 
 _GEOMETRY = "geom"
 _MOST_COLUMNS = 2000  # SQLite's limit
-_RESERVED_NAME = re.compile(r"gpkg|sqlite_|ogr_empty_table$|\W", re.IGNORECASE)
+_RESERVED_NAME = re.compile(r"gpkg|sqlite_|rtree_|ogr_empty_table$|\W", re.IGNORECASE)
 _MAGIC = b"SQLite format 3\0"
 _HEADER = struct.Struct(">16xH10xI68x")  # the size of a page, and the number of pages
 _END_BYTES = 2**18
 _READ_BYTES = 2**24
-# A draft needs no journal: it is thrown away after any failure, and flushed before it is published.
-_SETTINGS = {"OGR_SQLITE_JOURNAL": "OFF", "OGR_SQLITE_SYNCHRONOUS": "OFF"}
+_TRANSACTION_BYTES = 2**21  # GDAL commits each batch that it is given
 
 
 class GeoPackage(TableFile):
@@ -108,7 +107,8 @@ class GeoPackage(TableFile):
 
         def batches() -> Iterator[pa.RecordBatch]:
             try:
-                yield from (_to_arrow(rows) for rows in table.batches if rows.size)
+                for group in joined(map(_to_arrow, table.pieces), _TRANSACTION_BYTES):
+                    yield from group.combine_chunks().to_batches()
             except BaseException as error:  # which would reach us from GDAL as mere text
                 failures.append(error)
                 raise
@@ -116,7 +116,7 @@ class GeoPackage(TableFile):
         layer = f"layer_{self._stem}" if _RESERVED_NAME.match(self._stem) else self._stem
         schema = _to_arrow(table.header).schema
         try:
-            with _configured(_SETTINGS), warnings.catch_warnings():
+            with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "'crs' was not provided")
                 pyogrio.write_arrow(
                     pa.RecordBatchReader.from_batches(schema, batches()),
@@ -126,15 +126,25 @@ class GeoPackage(TableFile):
                     geometry_name=_GEOMETRY,
                     geometry_type="MultiPolygon",
                     crs=table.crs.to_wkt(version="WKT2_2019") if table.crs else None,
+                    # Given the file's own metadata, GDAL's reader would write an .aux.xml.
                     layer_metadata=tags_of(table.record),
                     dataset_options={"VERSION": "1.2"},  # GDAL 3.6 warns of 1.4
                 )
         except RuntimeError as error:
             if failures:
                 raise failures[0] from failures[0].__cause__
-            is_full = "disk is full" in str(error)
-            cause = (errno.ENOSPC, os.strerror(errno.ENOSPC)) if is_full else (str(error),)
-            raise OSError(*cause) from error
+            raise _write_error(draft, str(error)) from error
+        # GDAL adds these as it closes the file, and does not tell if that fails.
+        if _record_in(draft) is None or not _is_indexed(draft, layer):
+            raise _write_error(draft, "GDAL could not finish the file")
+
+
+def _write_error(draft: Path, cause: str) -> OSError:
+    """GDAL's words seldom name a full disk, and SQLite has given some room back by then."""
+    size = draft.stat().st_size if draft.exists() else 0
+    if "disk is full" in cause or shutil.disk_usage(draft.parent).free < size + _TRANSACTION_BYTES:
+        return OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    return OSError(cause)
 
 
 def _to_arrow(rows: Rows) -> pa.RecordBatch:
@@ -155,27 +165,24 @@ def _to_arrow(rows: Rows) -> pa.RecordBatch:
     return pa.record_batch(arrays, batch.schema.names)
 
 
-@contextmanager
-def _configured(settings: dict[str, str]) -> Iterator[None]:
-    import pyogrio
+def _select(path: Path, query: str) -> list[Any]:
+    """One column, or nothing if it cannot be read. With Python's SQLite, no job waits for GDAL."""
+    address = f"{path.absolute().as_uri()}?immutable=1"
+    with suppress(sqlite3.Error), closing(sqlite3.connect(address, uri=True)) as database:
+        return [value for (value,) in database.execute(query)]
+    return []
 
-    before = {name: pyogrio.get_gdal_config_option(name) for name in settings}
-    pyogrio.set_gdal_config_options(settings)
-    try:
-        yield
-    finally:
-        pyogrio.set_gdal_config_options(before)
+
+def _is_indexed(path: Path, layer: str) -> bool:
+    name = layer.replace('"', '""')
+    indexed = _select(path, f'SELECT count(*) FROM "rtree_{name}_{_GEOMETRY}_rowid"')
+    return bool(indexed) and indexed == _select(path, "SELECT feature_count FROM gpkg_ogr_contents")
 
 
 def _record_in(path: Path) -> Any:
-    """Python's own SQLite reads it, so that a batch need not wait for GDAL."""
-    address = f"{path.absolute().as_uri()}?immutable=1"
-    with (
-        suppress(sqlite3.Error, ElementTree.ParseError),
-        closing(sqlite3.connect(address, uri=True)) as database,
-    ):
-        query = "SELECT metadata FROM gpkg_metadata WHERE md_standard_uri = 'http://gdal.org'"
-        for (document,) in database.execute(query):
+    query = "SELECT metadata FROM gpkg_metadata WHERE md_standard_uri = 'http://gdal.org'"
+    for document in _select(path, query):
+        with suppress(ElementTree.ParseError):
             if text := ElementTree.fromstring(document).findtext(f".//MDI[@key='{RECORD}']"):
                 return json.loads(text)
     return None

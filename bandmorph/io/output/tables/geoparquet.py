@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from bandmorph._extras import require
 from bandmorph.io.output.sink import WHOLE
-from bandmorph.io.output.tables.rows import Table
+from bandmorph.io.output.tables.rows import Table, joined
 from bandmorph.io.output.tables.table_file import GEOMETRY, RECORD, TableFile, tags_of
 from bandmorph.io.storage.folders import Folder
 
 if TYPE_CHECKING:
-    import pyarrow as pa
     from rasterio.crs import CRS
 
 _MAGIC = b"PAR1"
@@ -26,7 +24,6 @@ class GeoParquet(TableFile):
     packages = ("pyarrow.parquet",)
 
     def write(self, table: Table, staging: Folder) -> dict[str, bytes]:
-        import pyarrow as pa
         from pyarrow import parquet
 
         tags = {"geo": json.dumps(_geo(table.crs)), **tags_of(table.record)}
@@ -37,8 +34,8 @@ class GeoParquet(TableFile):
                 file, schema, use_dictionary=False, write_statistics=list(table.header.columns)
             ) as writer,
         ):
-            for group in _row_groups(rows.to_arrow(GEOMETRY) for rows in table.batches):
-                writer.write_table(pa.Table.from_batches(group))
+            for group in joined((rows.to_arrow(GEOMETRY) for rows in table.pieces), _GROUP_BYTES):
+                writer.write_table(group)
         return {}
 
     def recorded(self) -> Any:
@@ -64,16 +61,3 @@ def _geo(crs: CRS | None) -> dict[str, Any]:
     stated = pyproj.CRS.from_wkt(crs.to_wkt(version="WKT2_2019")).to_json_dict() if crs else None
     column = {"encoding": "WKB", "geometry_types": ["MultiPolygon"], "crs": stated}
     return {"version": "1.0.0", "primary_column": GEOMETRY, "columns": {GEOMETRY: column}}
-
-
-def _row_groups(batches: Iterable[pa.RecordBatch]) -> Iterator[list[pa.RecordBatch]]:
-    """Small batches are joined, since each group costs every reader time."""
-    group, size = [], 0
-    for batch in filter(len, batches):
-        group.append(batch)
-        size += batch.nbytes
-        if size >= _GROUP_BYTES:
-            yield group
-            group, size = [], 0
-    if group:
-        yield group

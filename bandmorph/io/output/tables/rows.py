@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
     from rasterio.crs import CRS
 
-_CELLS_AT_ONCE = 2**18  # as Python's strings, which are large
+_CELLS_AT_ONCE = 2**17  # They may become Python's strings, and pyogrio holds the GIL over them.
 
 
 class Outlines(NamedTuple):
@@ -46,7 +46,7 @@ class Rows(NamedTuple):
         return Rows(columns, Outlines(self.outlines.wkb, self.outlines.offsets[start : stop + 1]))
 
     def in_pieces(self) -> Iterator[Rows]:
-        """The rows, few enough at a time to be turned into text."""
+        """The rows, a few thousand at a time, and nothing if there are none."""
         step = _CELLS_AT_ONCE // len(self.columns) + 1
         return (self.between(start, start + step) for start in range(0, self.size, step))
 
@@ -64,12 +64,27 @@ class Rows(NamedTuple):
 
 
 class Table(NamedTuple):
-    """`header` has the columns and no rows. The batches can be read once."""
+    """`header` has the columns and no rows. The pieces can be read once, and none is empty."""
 
     header: Rows
-    batches: Iterator[Rows]
+    pieces: Iterator[Rows]
     crs: CRS | None
     record: Mapping[str, Any]
+
+
+def joined(batches: Iterable[pa.RecordBatch], least_bytes: int) -> Iterator[pa.Table]:
+    """The batches in groups, for a format in which each small one would cost time."""
+    import pyarrow as pa
+
+    group, size = [], 0
+    for batch in batches:
+        group.append(batch)
+        size += batch.nbytes
+        if size >= least_bytes:
+            yield pa.Table.from_batches(group)
+            group, size = [], 0
+    if group:
+        yield pa.Table.from_batches(group)
 
 
 def _plain(values: np.ndarray) -> np.ndarray:
