@@ -19,7 +19,7 @@ from bandmorph.io.masks import buffered_mask
 from bandmorph.io.metadata.georeferencing import grid_of
 from bandmorph.io.sources.base import source_of
 from bandmorph.jobs.reading import Reading
-from tests.io.aoi.shapes import box, collection, on_map, polygon
+from tests.io.aoi.shapes import collection, on_map, polygon
 from tests.io.inputs import TRANSFORM, labelled, pixels, to_zarr, write_raster
 
 SHAPE = (50, 200)

@@ -141,7 +141,7 @@ def _closed(ring: Any) -> np.ndarray:
 
 
 def _rings(title: str, geojson: object) -> Rings:
-    polygons, others = [], 0
+    polygons, others = list[Any](), 0
     try:
         for geometry in _geometries(geojson):
             if geometry["type"] in _WITHOUT_AREA:

@@ -50,7 +50,7 @@ class Rings:
     def meeting(self, low: np.ndarray, high: np.ndarray) -> "Rings":
         """The rings whose boxes overlap this one. No other decides what in it is inside."""
         least, greatest = self.boxes
-        return self.only(((least < high) & (greatest > low)).all(axis=1))
+        return self.only(np.logical_and.reduce((least < high) & (greatest > low), axis=1))
 
     def divided(self, pieces: np.ndarray) -> "Rings":
         """With the edge that starts at each point cut into so many equal pieces."""
