@@ -15,6 +15,8 @@ from bandmorph.operators.areas import AreaLike
 from bandmorph.operators.footprints import FootprintLike
 from bandmorph.operators.orders import OrderLike
 
+TABLE_OPERATOR = "regions"  # all others give a raster
+
 # These describe an array in memory, or are set when the scene is read.
 _NOT_AS_TEXT = ("nodata", "valid", "channel_axis")
 _IN_THE_RECORD = {"decode": ("bands", "dtype")}  # a file of codes says these itself

@@ -8,6 +8,7 @@ from bandmorph.api import values
 from bandmorph.api.values import Kind
 from bandmorph.errors import InputError, quoted
 from bandmorph.operators import limits
+from bandmorph.operators.formulas import syntax
 
 # A comparison has more than a name before its first =, or a second = after it.
 _NAMED = re.compile(r"(?s)\s*+(\w++)\s*+=(?!=)(.*)")
@@ -19,9 +20,7 @@ def _pairs(value: object, example: str) -> list[tuple[object, object]]:
     pairs: list[tuple[object, object]] = []
     for item in value if isinstance(value, list | tuple) else [value]:
         if not (match := isinstance(item, str) and _NAMED.fullmatch(item)):
-            raise InputError(
-                f"Expected a name for each, as in {example}; got {values.described(item)}."
-            )
+            raise InputError(f"Each needs a name, as in {example}; got {values.described(item)}.")
         pairs.append((match[1], match[2]))
     return pairs
 
@@ -47,8 +46,10 @@ def rasters(path: Kind) -> Kind:
 
 
 def _expression(value: object) -> str:
-    """It may take several lines of a job file."""
-    return values.text(re.sub(r"[\t\r\n]", " ", value) if isinstance(value, str) else value)
+    """It may take several lines of a job file. Its names wait for a scene."""
+    text = values.text(re.sub(r"[\t\r\n]", " ", value) if isinstance(value, str) else value)
+    syntax.parse(text)
+    return text
 
 
 def _expressions(value: object) -> str | dict[str, str]:

@@ -26,6 +26,9 @@ _EXAMPLES = """examples:
   bandmorph demo
   bandmorph asf scene.tif -o clean.tif --sizes 3,5
   bandmorph opening-by-reconstruction B02.tif B03.tif B04.tif -o out.zarr --footprint disk:7
+  bandmorph calc scene.tif -o water.tif --expression "ndwi > 0"
+  bandmorph label water.tif -o labels.tif
+  bandmorph regions labels.tif -o lakes.gpkg --image scene.tif
   bandmorph run job.yaml
   bandmorph median --help"""
 
@@ -43,7 +46,7 @@ class _Parser(argparse.ArgumentParser):
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="bandmorph",
-        description="Exact morphology on multi-band rasters: every output pixel is an input pixel.",
+        description="Exact morphology on multi-band rasters of any size, from pixels to regions.",
         epilog=_EXAMPLES,
     )
     parser.add_argument("--version", action="version", version=f"bandmorph {__version__}")

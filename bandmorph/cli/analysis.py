@@ -1,4 +1,4 @@
-"""The two operators whose commands open their inputs in a way of their own."""
+"""The operators whose commands open their inputs in a way of their own."""
 
 import argparse
 
@@ -14,6 +14,7 @@ _SERIES_EXAMPLES = """examples:
 
 def add_commands(commands: options.Commands) -> None:
     commands.choices["clean-mask"].set_defaults(run=_clean_mask)
+    commands.choices["apply-mask"].set_defaults(run=_apply_mask)
     parser = commands.choices["median-composite"]
     parser.description = f"{parser.description}\nEach INPUT is one date, or holds several."
     parser.epilog = _SERIES_EXAMPLES
@@ -41,6 +42,15 @@ def _clean_mask(arguments: argparse.Namespace) -> None:
                 f"Say which {option} of the {band} band to flag, as in --{option} cloud."
             )
         given["bands"] = [band]
+    filtering.run_operator(arguments)
+
+
+def _apply_mask(arguments: argparse.Namespace) -> None:
+    """The operator's mask is the one that the reading options describe."""
+    if "mask" not in (given := vars(arguments)):
+        if not given.keys() & {"mask_classes", "mask_bits"}:
+            raise InputError("Name the mask with --mask, or a product's own with --mask-classes.")
+        given["mask"] = arguments.inputs[0]
     filtering.run_operator(arguments)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from bandmorph.api import OPERATORS, named_values, values
-from bandmorph.api.arguments import kind_of, text_parameters
+from bandmorph.api.arguments import TABLE_OPERATOR, kind_of, text_parameters
 from bandmorph.api.declaration import Parameter
 from bandmorph.cli import options
 from bandmorph.errors import InputError
@@ -16,7 +16,17 @@ _LISTED_FIRST = (
     *("asf", "median", "erosion", "dilation", "opening", "closing"),
     *("opening_by_reconstruction", "closing_by_reconstruction", "reconstruction", "leveling"),
     *("area_opening", "area_closing", "rank", "vector_median", "profile", "clean_mask"),
+    *("calc", "apply_mask", "majority", "sieve", "label", "filter_regions", "regions"),
+    *("distance", "watershed"),
 )
+_EXAMPLE_FILES = {
+    "majority": "classes.tif -o out.tif",
+    "sieve": "classes.tif -o out.tif",
+    "label": "mask.tif -o labels.tif",
+    "filter_regions": "labels.tif -o out.tif",
+    "regions": "labels.tif -o out.gpkg",
+    "distance": "mask.tif -o out.tif",
+}
 
 
 def _add_parameter(group: argparse._ArgumentGroup, parameter: Parameter) -> None:
@@ -46,12 +56,14 @@ def _add_parameter(group: argparse._ArgumentGroup, parameter: Parameter) -> None
 def add_commands(commands: options.Commands) -> None:
     for name in dict.fromkeys([*_LISTED_FIRST, *OPERATORS]):
         operator, command = OPERATORS[name], name.replace("_", "-")
+        is_table = name == TABLE_OPERATOR
+        files = _EXAMPLE_FILES.get(name, "scene.tif -o out.tif")
         parser = commands.add_parser(
             command,
             help=operator.summary.replace("%", "%%"),
             usage="%(prog)s INPUT... -o OUTPUT [options]",
             description=operator.summary,
-            epilog=f"example:\n  bandmorph {command} scene.tif -o out.tif {operator.example}",
+            epilog=f"example:\n  bandmorph {command} {files} {operator.example}",
             prog=f"bandmorph {command}",
         )
         parser.add_argument(
@@ -64,7 +76,7 @@ def add_commands(commands: options.Commands) -> None:
         for parameter in text_parameters(name):
             if parameter.name != "mask":  # the flag of the reading options serves both
                 _add_parameter(group, parameter)
-        options.add_output(parser)
+        options.add_output(parser, is_table=is_table)
         options.add_reading(parser)
         options.add_cluster(parser)
         parser.set_defaults(run=run_operator, operator=name)
@@ -74,8 +86,10 @@ def _argument(parameter: Parameter, given: object) -> object:
     try:
         return kind_of(parameter).read(given)
     except InputError as error:
-        message, count = re.subn("^Expected", f"{parameter.name} must be", str(error))
-        raise InputError(message if count else f"{parameter.name}: {message}") from None
+        first, *others = error.args
+        message, count = re.subn("^Expected", f"{parameter.name} must be", first)
+        is_named = count or parameter.name in message.partition(",")[0].split()
+        raise InputError(message if is_named else f"{parameter.name}: {message}", *others) from None
 
 
 def run_operator(

@@ -12,6 +12,8 @@ from bandmorph.jobs.reading import Reading
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 _Options = TypeVar("_Options")
+_RASTER_FORMATS = ".tif for a cloud-optimised GeoTIFF, .zarr for Zarr"
+_TABLE_FORMATS = ".gpkg, .parquet or .geojson for polygons, .csv for the table alone"
 
 
 def _type(kind: values.Kind) -> Callable[[str], object]:
@@ -53,6 +55,11 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
         help="crop, in the raster's own coordinates",
     )
     add(
+        "--aoi",
+        metavar="FILE",
+        help="crop to the polygons of a GeoJSON, GeoPackage or Shapefile, and mask the rest",
+    )
+    add(
         "--nodata",
         type=_type(values.NODATA),
         metavar="V",
@@ -76,17 +83,30 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
         metavar="LIST",
         help="mask these Landsat quality bits, e.g. 3,4",
     )
+    add(
+        "--mask-buffer",
+        type=_type(values.RADIUS),
+        metavar="RADIUS",
+        help="grow that mask, in pixels or on the ground, e.g. 300m",
+    )
 
 
-def add_output(parser: argparse.ArgumentParser) -> None:
+def add_output(parser: argparse.ArgumentParser, *, is_table: bool) -> None:
+    def for_rasters(text: str) -> str:
+        return argparse.SUPPRESS if is_table else text  # and refused, with the reason
+
     add = parser.add_argument_group("writing").add_argument
-    add("-o", "--output", required=True, help=".tif for a cloud-optimised GeoTIFF, .zarr for Zarr")
+    add("-o", "--output", required=True, help=_TABLE_FORMATS if is_table else _RASTER_FORMATS)
     add("--overwrite", action="store_true", help="replace the output if it exists")
-    add("--compress", metavar="CODEC", help="deflate, zstd, none; lzw for .tif; lz4 for .zarr")
+    add(
+        "--compress",
+        metavar="CODEC",
+        help=for_rasters("deflate, zstd, none; lzw for .tif; lz4 for .zarr"),
+    )
     add(
         "--masked-as-nodata",
         action="store_true",
-        help="write invalid pixels as nodata, for tools that ignore masks",
+        help=for_rasters("write invalid pixels as nodata, for tools that ignore masks"),
     )
     add(
         "--chunks",

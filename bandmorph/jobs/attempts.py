@@ -7,7 +7,14 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from bandmorph._version import __version__
-from bandmorph.errors import BandmorphError, InputError, OutputBusyError, RunError, held_warnings
+from bandmorph.errors import (
+    BandmorphError,
+    InputError,
+    OutputBusyError,
+    OutsideAoiError,
+    RunError,
+    held_warnings,
+)
 from bandmorph.io.storage import files, remote
 from bandmorph.jobs import report, stamps
 from bandmorph.jobs.report import Outcome
@@ -31,6 +38,13 @@ class _TooLargeError(Exception):
 
 def outcome(task: SceneTask, status: str, **facts: Any) -> Outcome:
     return Outcome(files.shown(task.source), task.output, status, **facts)
+
+
+def outside(task: SceneTask) -> Outcome:
+    """A scene that the area of interest misses has nothing to give, which is no failure."""
+    old = f"{task.output} is from an earlier run, and is left as it is."
+    warnings = [old] if stamps.read(task.output) else None
+    return outcome(task, report.SKIPPED, reason="outside the area of interest", warnings=warnings)
 
 
 def message_of(error: BaseException) -> str:
@@ -79,6 +93,8 @@ def _attempt(task: SceneTask, write: Callable[[bool], dict[str, Any]]) -> Outcom
             done = write(replace)
     except _TooLargeError:
         return outcome(task, report.PENDING)
+    except OutsideAoiError:
+        return outside(task)
     except OutputBusyError as error:
         return outcome(task, report.BUSY, reason=message_of(error))
     except Exception as error:

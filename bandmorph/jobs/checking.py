@@ -1,6 +1,7 @@
 """Checks all of a job against the tables of keys, and gives it in one spelling."""
 
 import functools
+import itertools
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -13,9 +14,10 @@ from bandmorph.api import OPERATORS, values
 from bandmorph.errors import InputError
 from bandmorph.io.output import paths
 from bandmorph.io.output.destination import CODECS
-from bandmorph.jobs import keys, templates
+from bandmorph.jobs import keys, tables, templates
 from bandmorph.jobs.documents import Place
 from bandmorph.jobs.keys import Key
+from bandmorph.jobs.reading import Reading
 from bandmorph.operators import limits
 from bandmorph.operators.orders import Order, OrderLike, as_order
 from bandmorph.pipeline.runtime.clusters.options import ClusterOptions
@@ -69,17 +71,24 @@ class Checker:
     folder: Path
     title: str = "Job"
     lines: Mapping[Place, int] = field(default_factory=dict)
-    _faults: list[str] = field(default_factory=list)
+    _faults: list[tuple[str, ...]] = field(default_factory=list)
+    _has_all_steps: bool = False  # else the last that was understood may not be the last
 
-    def where(self, place: Place) -> str:
+    def _where(self, place: Place) -> str:
         known = (self.lines.get(place[:length]) for length in range(len(place), 0, -1))
         line = next(filter(None, known), None)
         path = " > ".join(f"step {p + 1}" if isinstance(p, int) else f"{p:.40}" for p in place)
         path = path.replace("steps > step", "step")
         return ", ".join(filter(None, (self.title, f"line {line}" if line else "", path)))
 
-    def _fault(self, place: Place, message: object) -> None:
-        self._faults.append(f"{self.where(place)}: {message}")
+    def located(self, place: Place, error: InputError) -> InputError:
+        """The error with its place. Its later lines may point into an expression."""
+        first, *others = error.args
+        return InputError(f"{self._where(place)}: {first}", *others)
+
+    def _fault(self, place: Place, message: str | InputError) -> None:
+        error = InputError(message) if isinstance(message, str) else message
+        self._faults.append(self.located(place, error).args)
         if len(self._faults) >= _MOST_SHOWN:
             raise _EnoughError
 
@@ -103,9 +112,9 @@ class Checker:
             with limits.one_request():
                 job = check()
         except _EnoughError:
-            self._faults.append("There may be more.")
+            self._faults.append(("There may be more.",))
         if self._faults:
-            raise InputError(*self._faults)
+            raise InputError(*itertools.chain(*self._faults))
         return job
 
     def _job(self, data: object) -> dict[str, Any]:
@@ -116,8 +125,7 @@ class Checker:
             if self._faults:  # the keys of a later version would only add noise
                 return {}
         job = self._section(data, keys.JOB, ())
-        if "output" in job:
-            self._check_output(job)
+        self._check_output(job)
         self._check_files(job)
         return job
 
@@ -126,15 +134,23 @@ class Checker:
             self._fault(("preview",), "End it in .png, as in previews/{stem}.png.")
         if "band_files" in job and job.keys() & {"mask_classes", "mask_bits"} and "mask" not in job:
             self._fault(("band_files",), 'Name the mask too, as in mask: "{input}/SCL.tif".')
+        with self._at(("mask_buffer",)):
+            Reading(**{name: job[name] for name in keys.READING if name in job}).check_buffer()
         if "date_files" in job and "band_files" in job:
             self._fault(("date_files",), "Files are either dates or bands. Drop band_files.")
         elif "date_files" in job and "median_composite" not in (job.get("steps") or [{}])[0]:
             self._fault(("date_files",), "With dates, the first step is median_composite.")
 
     def _check_output(self, job: dict[str, Any]) -> None:
-        if job["output"].endswith("{name}"):  # each scene's own name tells
+        output, operators = job.get("output"), [name for s in job.get("steps", ()) for name in s]
+        if output and output.endswith("{name}"):  # each scene's own name tells
+            output = None
+        if operators and self._has_all_steps:
+            for place, message in tables.faults(operators, output, job):
+                self._fault(place, message)
+        if not output or tables.STEP in operators or paths.table_format_of(output):
             return
-        if (kind := paths.format_of(job["output"])) is None:
+        if (kind := paths.format_of(output)) is None:
             self._fault(("output",), "End it in .tif or .zarr, as in clean/{stem}.tif.")
         elif job.get("compress", "none") not in CODECS[kind]:
             self._fault(("compress",), f"For this output, choose from {', '.join(CODECS[kind])}.")
@@ -206,6 +222,7 @@ class Checker:
         for step, here in limits.listed("The list", listed):
             with self._at(here):
                 found.append(self._step(step, here))
+        self._has_all_steps = len(found) == len(listed)
         return found
 
     def _step(self, step: Any, place: Place) -> dict[str, Any]:

@@ -30,8 +30,9 @@ class Job:
     input
         Paths or patterns. Each match is a scene: a file, a store, a product or a folder.
     output
-        Each scene's ``.tif`` or ``.zarr``. It may hold ``{stem}``, ``{name}``, ``{parent}``,
-        ``{subpath}`` and ``{input}``, as may `mask` and a step's second raster.
+        Each scene's ``.tif`` or ``.zarr``; after the step ``regions``, its ``.gpkg``,
+        ``.parquet``, ``.geojson`` or ``.csv``. It may hold ``{stem}``, ``{name}``, ``{parent}``,
+        ``{subpath}`` and ``{input}``, as may `aoi`, `mask` and the rasters that a step names.
     steps
         Operators in sequence, each a name or ``{name: {parameter: value}}``.
     band_files
@@ -44,8 +45,12 @@ class Job:
         is fitted once to each scene, by the first step that uses it.
     bands, variable, resolution, bounds, nodata, harmonize
         As for `read`.
+    aoi
+        A file of polygons, as for `read`. A scene that they miss is skipped.
     mask, mask_classes, mask_bits
         Invalid pixels, as for `read_mask`. Without `mask`, the product's own layer.
+    mask_buffer
+        Grow that mask by this radius: in pixels, or on the ground as in "300m".
     preview
         Also draw each scene beside its output, in this PNG file, which is replaced with it.
     overwrite
@@ -89,11 +94,13 @@ class Job:
         variable: str | Sequence[str] | None = None,
         resolution: float | None = None,
         bounds: Sequence[float] | None = None,
+        aoi: _Path | None = None,
         nodata: float | Sequence[float | None] | None = FROM_METADATA,
         harmonize: bool | None = None,
         mask: _Path | None = None,
         mask_classes: Sequence[int | str] | None = None,
         mask_bits: Sequence[int | str] | None = None,
+        mask_buffer: int | str | None = None,
         preview: _Path | None = None,
         overwrite: bool | None = None,
         compress: str | None = None,

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import logging
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -68,7 +69,7 @@ class JobRun:
 
     @staticmethod
     def _needs(tasks: list[SceneTask]) -> Needs:
-        inputs = [path for task in tasks for path in (task.source, *task.other_rasters)]
+        inputs = [path for task in tasks for path in (task.source, *task.other_inputs)]
         outputs = [path for task in tasks for path in (task.output, task.preview) if path]
         return Needs(inputs, outputs, tasks[0].scratch)
 
@@ -85,7 +86,10 @@ class JobRun:
         if pending := self._having(report.PENDING):
             if workers:
                 forking.prepare()
-            dry_run.check_steps(pending, lambda number: self._checker.where(("steps", number)))
+            dry_run.check_job(pending, self._checker, is_proven=bool(self._having(report.SKIPPED)))
+            # Such scenes stay without an output, and should not start a cluster every night.
+            for task in itertools.takewhile(dry_run.is_outside, pending):
+                self._outcomes[task.output] = attempts.outside(task)
 
     def _report(self, status: str, error: str | None = None) -> Report:
         entries = tuple(dict(vars(outcome)) for outcome in self._outcomes.values())
@@ -123,8 +127,10 @@ class JobRun:
         pending = self._having(report.PENDING)
         counts = {"scenes": len(self._tasks), "pending": len(pending)}
         logs.event("start", f"{len(pending)} of {len(self._tasks)} scenes to run", **counts)  # type: ignore[arg-type]
-        for task in self._having(report.FAILED):
-            self._record(task, self._outcomes[task.output])
+        for task in self._tasks:
+            outcome = self._outcomes[task.output]
+            if outcome.error or (outcome.status == report.SKIPPED and outcome.reason):
+                self._record(task, outcome)
         try:
             if pending:
                 with start(pending) as runner:

@@ -46,13 +46,17 @@ def _in_a_job(kind: Kind) -> Kind:
 
 @functools.cache
 def of_step(operator: str) -> dict[str, Key]:
+    """The first key is the one that a bare value stands for."""
+    parameters = arguments.text_parameters(operator)
+    if operator == "label":  # `label: 4` must not make 4 the background
+        parameters.sort(key=lambda p: p.name != "connectivity")
     return {
         p.name: Key(
             _in_a_job(arguments.kind_of(p)),
             p.description,
             p.default is inspect.Parameter.empty,
         )
-        for p in arguments.text_parameters(operator)
+        for p in parameters
     }
 
 
@@ -89,11 +93,13 @@ READING = {
     "variable": Key(values.list_of(values.TEXT), "Variables of a NetCDF file or Zarr store."),
     "resolution": Key(values.LENGTH, "Put all bands on a grid of this pixel size."),
     "bounds": Key(values.BOUNDS, "Crop to left, bottom, right, top, in the raster's coordinates."),
+    "aoi": Key(SCENE_PATH, "Crop to the polygons of this file, and mask what lies outside them."),
     "nodata": Key(values.NODATA, "The value of missing pixels, one for each band, or none."),
     "harmonize": Key(values.FLAG, "Remove the offset of newer Sentinel-2 products."),
     "mask": Key(SCENE_PATH, "A raster whose non-zero pixels mark the scene's as invalid."),
     "mask_classes": Key(values.BANDS, "Sentinel-2 scene classes to mask, such as cloud."),
     "mask_bits": Key(values.BANDS, "Landsat quality bits to mask."),
+    "mask_buffer": Key(values.RADIUS, "Grow the mask by this radius: in pixels, or as in 300m."),
 }
 _CODECS = list(dict.fromkeys(codec for codecs in CODECS.values() for codec in codecs))
 STEPS = Kind(
@@ -106,7 +112,7 @@ JOB = {
         values.list_of(values.PATH), "A pattern for each band's file, if a scene is a folder."
     ),
     "date_files": Key(values.PATH, "A pattern for the dates in a folder, for median_composite."),
-    "output": Key(SCENE_PATH, "Each scene's .tif or .zarr, such as clean/{stem}.tif.", True),
+    "output": Key(SCENE_PATH, "Each scene's raster or table, such as clean/{stem}.tif.", True),
     "steps": Key(STEPS, "The operators to apply, in sequence.", True),
     **{name: of_step("asf")[name] for name in SHARED},
     **READING,

@@ -15,7 +15,7 @@ from bandmorph.io.output import paths
 from bandmorph.io.storage import files, remote
 from bandmorph.jobs import stamps, templates
 
-_SIDECARS = (".aux.xml", ".ovr", ".msk", ".report.json")
+_SIDECARS = (".aux.xml", ".ovr", ".msk", ".report.json", paths.RECORD_FILE)
 _WILD = re.compile(r"[*?\[]")
 
 
@@ -113,7 +113,7 @@ def date_files(scene: str, pattern: str) -> list[str]:
 
 def _is_own_output(match: Match, template: str, folder: Path) -> bool:
     """Whether an earlier run wrote this match, in a folder that the pattern also covers."""
-    if paths.format_of(match.path) is None:
+    if not (paths.format_of(match.path) or paths.table_format_of(match.path)):
         return False
     if not template.startswith("{input}"):  # spares most jobs a look inside every input
         fixed = templates.anchored(template.partition("{")[0].rpartition("/")[0] or ".", folder)

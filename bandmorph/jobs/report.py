@@ -50,10 +50,10 @@ class Report:
     ----------
     scenes
         A dict for each scene, with its ``input``, ``output`` and ``status``: "done", "skipped"
-        (up to date), "busy" (another run has it), "failed" or "pending". Where they apply, also
-        ``reason``, ``error``, ``started``, ``seconds``, ``pixels``, ``pixels_per_second``,
-        ``peak_memory`` (bytes), ``worker``, ``tiles``, ``resumed_tiles``, ``convergence`` and
-        ``warnings``.
+        (up to date, or outside the area of interest), "busy" (another run has it), "failed" or
+        "pending". Where they apply, also ``reason``, ``error``, ``started``, ``seconds``,
+        ``pixels``, ``pixels_per_second``, ``peak_memory`` (bytes), ``worker``, ``tiles``,
+        ``resumed_tiles``, ``convergence`` and ``warnings``.
     job
         The job file, if there is one.
     started, seconds

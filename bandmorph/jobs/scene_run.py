@@ -8,9 +8,10 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from bandmorph.api import OPERATORS
-from bandmorph.api.arguments import with_rasters
-from bandmorph.errors import InputError
-from bandmorph.io.output import Destination
+from bandmorph.api.arguments import rasters_among, with_rasters
+from bandmorph.errors import InputError, OutsideAoiError
+from bandmorph.io.output import Destination, TableDestination
+from bandmorph.jobs import tables
 from bandmorph.jobs.reading import Reading
 from bandmorph.operators import limits
 from bandmorph.operators.orders import as_order
@@ -21,7 +22,13 @@ from bandmorph.pipeline.runtime.runners import Runner
 if TYPE_CHECKING:
     import xarray as xr
 
-    from bandmorph.api.writing import Summary, Writer
+    from bandmorph.api.delivery import Summary
+    from bandmorph.api.region_writing import RegionWriter
+    from bandmorph.api.writing import Writer
+
+THE_SCENE = "{input}"  # as the raster that a step names
+# Their second raster must match the scene band for band, so all reading options apply to it.
+_READ_ALIKE = ("reconstruction", "leveling")
 
 
 class Step(NamedTuple):
@@ -39,13 +46,22 @@ class Step(NamedTuple):
         plain = {name: value for name, value in self.arguments.items() if name != "order"}
         return self._replace(arguments=plain) if self.needs_fit else self
 
+    @property
+    def rasters(self) -> list[str]:
+        """The paths of the other rasters that it reads."""
+        return [path for path in rasters_among(self.operator, self.arguments) if path != THE_SCENE]
+
+    def opened(self, open_raster: Callable[[Step, str], object]) -> dict[str, Any]:
+        """The arguments, with rasters for their paths."""
+        return with_rasters(self.operator, self.arguments, functools.partial(open_raster, self))
+
     def apply(
-        self, image: object, open_raster: Callable[[str], object], **more: object
+        self, image: object, open_raster: Callable[[Step, str], object], **more: object
     ) -> xr.DataArray:
         operator = OPERATORS[self.operator]
-        arguments = with_rasters(self.operator, self.arguments, open_raster)
+        arguments = {operator.subject: image} | self.opened(open_raster) | more
         with deferred():
-            return operator.function(**{operator.subject: image} | arguments | more)
+            return operator.function(**arguments)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,15 +81,26 @@ class Request:
     chunks: int | None = None
     scratch: str | None = None
 
+    @property
+    def gives_table(self) -> bool:
+        return self.steps[-1].operator == tables.STEP
+
+    @property
+    def raster_steps(self) -> Sequence[Step]:
+        return self.steps[:-1] if self.gives_table else self.steps
+
+    @property
+    def named_files(self) -> list[str]:
+        """All that it names to be read, even what no pixel of the result comes from."""
+        return [*self.inputs, *(path for step in self.steps for path in step.rasters)]
+
 
 class SceneRun:
     """Making one checks the paths and opens the scene. Nothing is written before `write`."""
 
     def __init__(self, request: Request) -> None:
         self._request, inputs = request, request.inputs
-        self._destination = Destination(
-            request.output, overwrite=request.overwrite, inputs=inputs, compress=request.compress
-        )
+        self._destination = self._checked_destination()
         self._first_step: dict[str, Any] = {}
         self.dates = self._open()
         steps, bands = len(request.steps), self.dates[0].shape[-3]
@@ -90,6 +117,15 @@ class SceneRun:
                 request.preview, request.output, inputs, request.overwrite_preview
             )
 
+    def _checked_destination(self) -> Destination | TableDestination:
+        request, operators = self._request, [step.operator for step in self._request.steps]
+        for _, message in tables.faults(operators, request.output, vars(request)):
+            raise InputError(message)
+        settings: dict[str, Any] = {"overwrite": request.overwrite, "inputs": request.named_files}
+        if request.gives_table:
+            return TableDestination(request.output, **settings)
+        return Destination(request.output, compress=request.compress, **settings)
+
     def _open(self) -> list[xr.DataArray]:
         request, reading = self._request, self._request.reading
         if request.date_masks is not None:
@@ -100,6 +136,22 @@ class SceneRun:
             self._first_step = {"valid": reading.valid_by_band(scene)}
             return [scene]
         return [reading.open(request.inputs)]
+
+    def open_raster(self, step: Step, path: str) -> xr.DataArray:
+        """A raster that a step names."""
+        reading, scene = self._request.reading, self.dates[0]
+        if path == THE_SCENE:
+            if len(self.dates) > 1:
+                raise InputError(f"{THE_SCENE} is several dates here. Name one raster instead.")
+            return scene
+        if step.operator == "apply_mask" and path == reading.mask and "valid" in scene.coords:
+            return ~scene["valid"]  # with the classes, bits and buffer that it was read with
+        if step.operator not in _READ_ALIKE:
+            return reading.open_beside(path, self._request.inputs, scene)
+        try:
+            return reading.unmasked.open([path])
+        except OutsideAoiError as error:  # the scene is inside, so this is no reason to skip it
+            raise InputError(*error.args) from None
 
     @property
     def scene(self) -> xr.DataArray | list[xr.DataArray]:
@@ -112,15 +164,13 @@ class SceneRun:
     @functools.cached_property
     @limits.one_request()
     def result(self) -> xr.DataArray:
-        """The lazy result of all steps. The first to use the job's order fits it for the rest."""
+        """The last raster, lazily. The first step to use the job's order fits it for the rest."""
         image: Any = self.scene
         fitted: dict[str, Any] = {}
-        reading, more = self._request.reading.unmasked, self._first_step
-        for step in self._request.steps:
+        more = self._first_step
+        for step in self._request.raster_steps:
             shared = step.shares_order and step.needs_fit
-            image = step.apply(
-                image, lambda path: reading.open([path]), **(fitted if shared else {}), **more
-            )
+            image = step.apply(image, self.open_raster, **(fitted if shared else {}), **more)
             if shared and not fitted:
                 fitted = {
                     "order": as_order(provenance.record_of(image.attrs)["steps"][-1]["order"])
@@ -128,32 +178,53 @@ class SceneRun:
             more = {}
         return image
 
+    @functools.cached_property
+    def _table_arguments(self) -> dict[str, Any]:
+        return self._request.steps[-1].opened(self.open_raster) if self._request.gives_table else {}
+
     @property
     def arrays(self) -> list[object]:
-        """The result's pixels and coordinates, whose graphs tell what it reads."""
-        return [self.result.data, *(each.variable.data for each in self.result.coords.values())]
+        """The pixels and coordinates behind the output, whose graphs tell what it reads."""
+        rasters = self.result, self._table_arguments.get("image")
+        return [
+            array
+            for raster in rasters
+            if raster is not None
+            for array in (raster.data, *(each.variable.data for each in raster.coords.values()))
+        ]
 
-    def plan(self, runner: Runner) -> Writer:
+    def plan(self, runner: Runner) -> Writer | RegionWriter:
         """Raise for all that would keep the result from being written."""
+        from bandmorph.api.region_writing import RegionWriter
         from bandmorph.api.writing import Writer
 
-        writer = Writer(self.result, runner, self._request.chunks)
-        self._destination.check(writer.template)
+        writer: Writer | RegionWriter
+        chunks, destination = self._request.chunks, self._destination
+        if isinstance(destination, TableDestination):
+            settings = self._table_arguments | {"outlined": destination.holds_outlines}
+            writer = RegionWriter(self.result, runner=runner, chunks=chunks, **settings)
+            writer.check(destination)
+        else:
+            writer = Writer(self.result, runner, chunks)
+            destination.check(writer.template)
         if self._preview:
-            self._preview.refuse_inputs(writer.paths)
+            self._preview.refuse_inputs([*writer.paths, *self._request.named_files])
         return writer
 
-    def write(self, writer: Writer, progress: bool | None = None) -> Summary:
+    def write(self, writer: Writer | RegionWriter, progress: bool | None = None) -> Summary:
         request = self._request
+        pixel_options = {name: getattr(request, name) for name in tables.FOR_RASTERS}
         summary = writer.write(
             request.output,
             overwrite=request.overwrite,
-            compress=request.compress,
             scratch=request.scratch,
             progress=progress,
-            masked_as_nodata=request.masked_as_nodata,
-            protect=request.inputs,
+            protect=request.named_files,
+            **({} if request.gives_table else pixel_options),
         )
         if self._preview:
-            self._preview.draw(self.dates[0], request.steps[0].arguments.get("invalid", "any"))
+            scene = self.dates[0]
+            if not request.raster_steps:  # the scene is labels, which say less than their image
+                scene = self._table_arguments.get("image", scene)
+            self._preview.draw(scene, request.steps[0].arguments.get("invalid", "any"))
         return summary

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bandmorph.api.arguments import rasters_among, text_parameters, with_rasters
+from bandmorph.api.arguments import text_parameters, with_rasters
 from bandmorph.errors import InputError
 from bandmorph.io.output import published
 from bandmorph.io.storage import files
@@ -16,7 +16,7 @@ from bandmorph.jobs import keys, matching, stamps
 from bandmorph.jobs.checking import order_of
 from bandmorph.jobs.matching import Match
 from bandmorph.jobs.reading import Reading
-from bandmorph.jobs.scene_run import Request, Step
+from bandmorph.jobs.scene_run import THE_SCENE, Request, Step
 from bandmorph.jobs.templates import anchored
 from bandmorph.operators.footprints import Footprint
 from bandmorph.operators.orders import Order, as_order
@@ -51,7 +51,7 @@ class SceneTask:
     source: str
     output: str
     band_files: tuple[str, ...]
-    other_rasters: tuple[str, ...]
+    other_inputs: tuple[str, ...]  # the steps' rasters, the mask and the area of interest
     reading: Reading
     steps: tuple[Step, ...]
     settings: str  # a digest of all that decides the output, but for the inputs' contents
@@ -109,7 +109,7 @@ class SceneTask:
         inputs = self.inputs()
         if stamp.get("settings") != self.settings_with(inputs):
             return "the job changed", True
-        if stamps.inputs_changed(self.output, stamp, [*inputs, *self.other_rasters]):
+        if stamps.inputs_changed(self.output, stamp, [*inputs, *self.other_inputs]):
             return "an input changed", True
         if damage := published.damage(self.output):
             return damage, True
@@ -147,23 +147,27 @@ class TaskMaker:
         return Step(operator, shared | self._with_order(own), "order" in shared.keys() - own.keys())
 
     def of(self, match: Match, output: str) -> SceneTask:
+        def located(template: str) -> str:
+            return template if template == THE_SCENE else match.fill(template, self._folder)
+
         job, filled = self._job, []
         others: list[str] = []
         for step in self._steps:
-            arguments = with_rasters(
-                step.operator, step.arguments, lambda path: match.fill(path, self._folder)
-            )
-            others += rasters_among(step.operator, arguments)
+            arguments = with_rasters(step.operator, step.arguments, located)
             filled.append(step._replace(arguments=arguments))
+            others += filled[-1].rasters
         reading = Reading(**self._reading)
         if reading.mask and "date_files" not in job:
             others.append(match.fill(reading.mask, self._folder))
             reading = dataclasses.replace(reading, mask=others[-1])
+        if "aoi" in job:
+            others.append(match.fill(job["aoi"], self._folder))
+            reading = dataclasses.replace(reading, aoi=others[-1])
         return SceneTask(
             source=match.path,
             output=output,
             band_files=tuple(job.get("band_files", ())),
-            other_rasters=tuple(others),
+            other_inputs=tuple(others),
             reading=reading,
             steps=tuple(filled),
             settings=self._settings,

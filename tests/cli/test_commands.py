@@ -161,7 +161,7 @@ def test_info(capsys):
         ("erosion scene.tif -o out.png", ".zarr"),
         ("erosion scene.tif -o red.tif", "overwrite"),
         ("erosion scene.tif -o ./x/../scene.tif --overwrite", "input"),
-        ("reconstruction shifted.tif --seed red.tif -o red.tif --overwrite", "grid"),
+        ("reconstruction shifted.tif --seed red.tif -o out.tif", "grid"),
         ("leveling scene.tif --marker copy.tif -o copy.tif --overwrite", "input"),
         ("rank scene.tif -o out.tif --footprint 3 --quantile half", "must be a number"),
         ("erosion scene.tif -o out.tif --bounds -1 2 3 4", "with commas between"),

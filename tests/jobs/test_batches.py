@@ -11,7 +11,7 @@ import bandmorph as bm
 from bandmorph.api import OPERATORS
 from bandmorph.cli import main
 from bandmorph.io.output import Destination, recorded
-from bandmorph.jobs import dispatch, stamps
+from bandmorph.jobs import dispatch, keys, stamps
 from bandmorph.jobs.reading import Reading
 from bandmorph.pipeline.arrays import fitting
 from bandmorph.pipeline.staged import tasks
@@ -268,8 +268,9 @@ def test_every_operator_is_a_step_with_the_example_from_its_help(site, monkeypat
             key, *value = shlex.split(part)
             arguments[key] = value[0] if value else True
         arguments |= {k: "scenes/b.tif" for k, v in arguments.items() if str(v).endswith(".tif")}
-        reading = {key: arguments.pop(key) for key in ("bands", "mask") if key in arguments}
-        job = job_in(site, steps=[{name: arguments}], **reading)
+        others = {key: arguments.pop(key) for key in arguments.keys() - keys.of_step(name).keys()}
+        others |= {"output": "{stem}.csv"} if name == "regions" else {}
+        job = job_in(site, steps=[{name: arguments}], **others)
         assert list(job.to_dict()["steps"][0]) == [name]
 
 
