@@ -90,7 +90,7 @@ def _neighbours(places: np.ndarray) -> np.ndarray:
 
 
 def _region_colours(numbers: np.ndarray, sizes: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    """Each region has the colour of its number, unless a larger neighbour has that too."""
+    """Each region has the colour of its number, unless it is paired with a larger one of that."""
     slots = (numbers % len(_DISTINCT)).astype(np.int8)
     smaller, larger = np.where(sizes[pairs[0]] < sizes[pairs[1]], pairs, pairs[::-1])
     random = np.random.default_rng(0)
@@ -132,21 +132,24 @@ def labels(samples: Sequence[Thumbnail], view: View) -> list[Painting]:
         np.where(inside, np.searchsorted(numbers, pixels[0]), -1).astype(np.int32)
         for pixels, inside in regions
     ]
+    counts = [np.bincount(place[place >= 0], minlength=numbers.size) for place in places]
+    largest = [np.argsort(-cells, kind="stable")[:_LISTED_REGIONS] for cells in counts]
+    # Besides neighbours, consecutive numbers must differ, and all that a legend lists.
     in_turn = _neighbours(np.arange(numbers.size, dtype=np.int32)[None])
-    table = _region_colours(numbers, sizes, np.hstack([in_turn, *map(_neighbours, places)]))
-    paintings = []
-    for sample, place in zip(samples, places, strict=True):
-        shown, cells = np.unique(place[place >= 0], return_counts=True)
-        listed = np.sort(shown[np.argsort(-cells, kind="stable")[:_LISTED_REGIONS]])
+    in_legends = (listed[np.array(np.triu_indices(listed.size, 1))] for listed in largest)
+    pairs = np.hstack([*map(_neighbours, places), in_turn, *in_legends], dtype=np.int32)
+    table, paintings = _region_colours(numbers, sizes, pairs), []
+    for sample, place, cells, listed in zip(samples, places, counts, largest, strict=True):
         legend = [
-            Entry(str(numbers[at]), table[at].tolist(), _middle(place == at)) for at in listed
+            Entry(str(numbers[at]), table[at].tolist(), _middle(place == at))
+            for at in np.sort(listed[cells[listed] > 0])
         ]
         legend += [Entry("background", _BACKGROUND)] * bool((sample.valid & (place < 0)).any())
         paintings.append(
             Painting(
                 with_alpha(np.vstack([table, _BACKGROUND])[place], sample.valid),
                 [*legend, *invalid_entry([sample])],
-                _heading(numbers[shown], view.step == 1),
+                _heading(numbers[cells > 0], view.step == 1),
             )
         )
     return paintings

@@ -11,9 +11,7 @@ from bandmorph.plot.views import Frame, Thumbnail, View
 def of_regions(view: View, regions: Thumbnail) -> Outlines:
     tracing, numbers = Tracing(view), regions.pixels[0] * regions.valid
     tracing.add_borders(numbers)
-    return Outlines(
-        tracing.paint(), "outlines in yellow" if numbers.any() else "nothing to outline"
-    )
+    return tracing.outlines("outlines" if numbers.any() else "")
 
 
 def trace(source: Any, view: View) -> Outlines:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,15 +14,31 @@ from bandmorph.plot.colours import Painting, Stretch
 from bandmorph.plot.views import Thumbnail, View, is_labels
 
 # What these operators give is another quantity than what they take, even if of the same type.
-_MEASURING = ("calc", "distance", "paint")
-_SUBTRACTING = ("gradient", "white_tophat", "black_tophat")
+_MEASURES = ("calc", "paint", "distance")
+_DIFFERENCES = ("gradient", "white_tophat", "black_tophat")
 # Around these, a band of a few whole numbers is a class map.
 _CLASSIFYING = ("majority", "sieve", "label", "calc", "paint")
 _MOST_GUESSED_CLASSES = 40
 
 
-def _measures(step: dict[str, Any]) -> bool:
-    return step.get("operator") in _MEASURING or step.get("depth") is True
+def _quantities(view: View) -> list[str]:
+    """What the image's values came to stand for, step by step."""
+    names = []
+    for step in view.steps:
+        operator, expression = str(step.get("operator")), step.get("expression")
+        if step.get("depth") is True:
+            names.append("depth")
+        elif operator in _MEASURES or operator in _DIFFERENCES:
+            names.append(
+                expression if operator == "calc" and isinstance(expression, str) else operator
+            )
+    return names
+
+
+def _measure(view: View) -> str | None:
+    """The name of the quantity that an operator measured, if the image holds one."""
+    *_, last = None, *_quantities(view)
+    return None if last in _DIFFERENCES else last
 
 
 class Panel(NamedTuple):
@@ -44,7 +60,7 @@ def _checked(kind: str | None, view: View, chosen: Sequence[int]) -> str | None:
         )
     if kind != "values" and view.array.dtype.kind == "f":
         raise InputError(
-            f"{kind} are whole numbers, and the image is {view.array.dtype}. Convert it with astype."
+            f"{kind} are whole numbers, and the image is {view.array.dtype}. Use astype."
         )
     return kind
 
@@ -87,14 +103,14 @@ class Panels:
 
     def add(self, view: View, kind: str | None = None) -> None:
         first = self._panels[0]
-        steps = view.steps[len(first.view.steps) :]
-        is_measured = any(map(_measures, steps))
-        chosen = colours.choose(view.bands, None) if is_measured else _positions_in(view, first)
+        is_same_quantity = _quantities(view) == _quantities(first.view)
+        has_new_bands = _measure(view) and not is_same_quantity
+        chosen = colours.choose(view.bands, None) if has_new_bands else _positions_in(view, first)
         kind = _checked(kind, view, chosen) or _stated_kind(view, chosen)
         is_like_first = (
             len(view.bands) == len(first.view.bands)
-            and not (view.is_derived or is_measured)
-            and not any(step.get("operator") in _SUBTRACTING for step in steps)
+            and is_same_quantity
+            and not view.is_derived
             and kind in (None, first.kind)
         )
         kind = first.kind if is_like_first else kind
@@ -127,7 +143,7 @@ class Panels:
             and np.unique(pixels[0][valid]).size <= _MOST_GUESSED_CLASSES
         ):
             return "classes"
-        return "values" if any(map(_measures, view.steps)) else None
+        return "values" if _measure(view) else None
 
     def _paint(self, group: Sequence[int]) -> list[Painting]:
         view, chosen, *_ = self._panels[group[0]]
@@ -139,7 +155,9 @@ class Panels:
         if kind == "classes":
             return categories.classes(samples, view)
         if kind == "values" or len(chosen) == len(self._panels) == 1:
-            return scales.values(samples, view.bands[chosen[0]], is_grey=kind is None)
+            band, measure = view.bands[chosen[0]], _measure(view)
+            name = measure if measure and len(view.bands) == 1 else band.name or "value"
+            return scales.values(samples, band, name, is_grey=kind is None)
         stretch = Stretch.fitted(samples[0])
         return [Painting(stretch.paint(sample)) for sample in samples]
 

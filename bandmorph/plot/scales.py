@@ -29,11 +29,11 @@ def _scale(finite: np.ndarray, title: str, is_grey: bool) -> tuple[Scale, bool]:
     return Scale(title, ramp, low, high, beyond), starts_at_zero
 
 
-def values(samples: Sequence[Thumbnail], band: Band, is_grey: bool) -> list[Painting]:
+def values(samples: Sequence[Thumbnail], band: Band, name: str, is_grey: bool) -> list[Painting]:
     """Samples of `band` in its units, on the scale that suits the first."""
     with np.errstate(all="ignore"):
         planes = [each.pixels[0].astype(np.float64) * band.scale + band.offset for each in samples]
-    title = f"{band.name or 'value'} ({band.units})" if band.units else band.name or "value"
+    title = f"{name} ({band.units})" if band.units else name
     finite = planes[0][samples[0].valid & np.isfinite(planes[0])]
     scale, without_zero = _scale(finite, title, is_grey)
     paintings = []

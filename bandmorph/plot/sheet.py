@@ -78,10 +78,8 @@ class Sheet:
         self._inches = width, height = side / max(tallness, 1), side * min(tallness, 1)
         rows = -(-count // max(2, min(int(_ROW_INCHES / width), 5)))
         columns = -(-count // rows)
-        size = (
-            columns * (width + 0.15) + 0.6 + _BAR_INCHES * colour_bar,
-            rows * (height + 0.35) + 0.8,
-        )
+        margins = 0.6 + _BAR_INCHES * colour_bar
+        size = columns * (width + 0.15) + margins, rows * (height + 0.35) + 0.8
         self.figure = Picture(figsize=size, dpi=_DPI, layout="compressed")
         self._grid, self._count = self.figure.add_gridspec(rows, columns), count
         self._panels: list[Axes] = []
@@ -139,7 +137,8 @@ class Sheet:
         column = len(self._panels) % self._grid.ncols
         axes = self.panel(title, painting.pixels)
         if any(entry.colour is None for entry in painting.legend):
-            axes.patch.set(**_HATCHED)
+            for each in self._panels:
+                each.patch.set(**_HATCHED)
         if painting.has_key:
             inches = self._legend(axes, painting) if painting.legend else 0
             if painting.scale:

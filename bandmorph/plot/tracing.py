@@ -1,6 +1,7 @@
 """Outlines to lie over a scene. They are traced on a grid as fine as the screen, so that their
 memory follows the picture and not the number of regions."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -11,8 +12,8 @@ from bandmorph.plot.views import View
 
 _DOTS_PER_PIXEL = 2  # of the panel, which smooths the lines
 _LINE, _CASING = (255, 232, 0), (0, 0, 0)  # one shows on dark ground, and the other on bright
-_CROWDED = 0.2  # lines that cover more of a panel turn pale, to let the scene through
-_POINT_RADIUS = 3
+_STROKES = ((3, 5), (2, 2), (1, 0))  # the width of a line and the radius of a point, in dots
+_CROWDED = 0.25  # of a panel
 
 
 class Outlines(NamedTuple):
@@ -20,13 +21,20 @@ class Outlines(NamedTuple):
     remark: str
 
 
-def _grown(dots: np.ndarray, times: int = 1) -> np.ndarray:
-    for turn in range(times):
-        wide = np.pad(dots, 1)
-        row = wide[:, :-2] | wide[:, 1:-1] | wide[:, 2:]
-        column = wide[:, 1:-1] if turn % 2 else row  # squares and crosses in turn make a disk
-        dots = row[1:-1] | column[:-2] | column[2:]
+def _widened(dots: np.ndarray, width: int) -> np.ndarray:
+    """Each dot as a square."""
+    for _ in range(2):
+        wide = np.pad(dots, ((width // 2, width // 2), (0, 0)))
+        dots = np.any([wide[-at - len(dots) :][: len(dots)] for at in range(width)], axis=0).T
     return dots
+
+
+def _disks(dots: np.ndarray, radius: int) -> np.ndarray:
+    wide, disks = np.pad(dots, radius), np.zeros_like(dots)
+    for row, column in np.ndindex(2 * radius + 1, 2 * radius + 1) if dots.any() else ():
+        if math.hypot(row - radius, column - radius) < radius + 0.5:
+            disks |= wide[row : row + dots.shape[0], column : column + dots.shape[1]]
+    return disks
 
 
 class Tracing:
@@ -74,19 +82,17 @@ class Tracing:
             seen[segment[self._set(self._lines, places)]] = True
         return seen
 
-    def paint(self) -> np.ndarray:
-        points = _grown(self._points, _POINT_RADIUS)
-        if points.mean() > _CROWDED / 2:
-            points = self._points
-        line = self._lines | points
-        wide = _grown(self._lines) | points
-        line = wide if wide.mean() < _CROWDED else line
-        casing = _grown(line)
+    def outlines(self, what: str) -> Outlines:
+        """All that was traced. `what` names it for the caption, and is empty if it is nothing."""
+        for width, radius in _STROKES:  # the boldest that leaves the scene in sight
+            line = _widened(self._lines, width) | _disks(self._points, radius)
+            if line.mean() < _CROWDED:
+                break
+        opacity = max(_CROWDED / max(line.mean(), _CROWDED), 0.5)
         painted = np.zeros((*line.shape, 4), np.uint8)
-        strength = float(np.clip(_CROWDED / max(line.mean(), 1e-9), 0.45, 1))
-        painted[casing] = *_CASING, 200 * strength**2
-        painted[line] = *_LINE, 255 * strength
-        return painted
+        painted[_widened(line, 3)] = *_CASING, 60 * width * opacity
+        painted[line] = *_LINE, 255 * opacity
+        return Outlines(painted, f"{what} in yellow" if what else "nothing to outline")
 
 
 def _parts(counts: np.ndarray, most: int = 1 << 18) -> Iterable[np.ndarray]:

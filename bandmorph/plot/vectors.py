@@ -94,5 +94,4 @@ def trace(source: object, view: View) -> Outlines:
             else:
                 count += tracing.add_points(projection(crs)(shown)).sum()
                 noun = "centroid"
-    counted = f"{count:,} {noun}{'s' * int(count > 1)} in yellow"
-    return Outlines(tracing.paint(), counted if count else "nothing to outline")
+    return tracing.outlines(f"{count:,} {noun}{'s' * int(count > 1)}" if count else "")

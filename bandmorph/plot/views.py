@@ -179,11 +179,10 @@ class View:
         pixels = layer.pixels[band : band + 1]
         rows, columns = (slice(s.start, s.stop, self.step) for s in self.window.slices)
         numbers = pixels * layer.valid
+        known = layer.valid | (pixels == 0) if is_labels(self.array) else layer.valid
         first, valid, (highest,) = self.compute(
             numbers[0, rows, columns],
-            (layer.valid | (pixels == 0) if is_labels(self.array) else layer.valid)[
-                0, rows, columns
-            ],
+            known[0, rows, columns],
             self._by_cell(numbers, np.maximum, numbers.dtype),
         )
         around = np.lib.stride_tricks.sliding_window_view(np.pad(first, 1), (3, 3))
