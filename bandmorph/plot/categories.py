@@ -121,7 +121,7 @@ def _heading(numbers: np.ndarray, is_whole: bool) -> str:
     lines = [f"{numbers.size:,} region{'s' * (numbers.size > 1)}{'' if is_whole else ' shown'}"]
     if not is_whole and numbers.size < numbers[-1]:
         lines.append(f"numbered up to {numbers[-1]:,}")
-    return ",\n".join(lines) + ("\nthe largest:" if numbers.size > _LISTED_REGIONS else "")
+    return ",\n".join(lines) + (";\nthe largest:" if numbers.size > _LISTED_REGIONS else "")
 
 
 def labels(samples: Sequence[Thumbnail], view: View) -> list[Painting]:

@@ -69,7 +69,7 @@ def show(
     title: str = "",
     bands: Sequence[int | str] | None = None,
     bounds: Sequence[float] | None = None,
-    pixels: int = 800,
+    pixels: int = 1000,
     **options: Unpack[Validity],
 ) -> Figure:
     """Draw a scene, or labels, classes or a mask with a legend, or one band with a colour bar.

@@ -1,6 +1,5 @@
 """What kind of thing each image of a picture holds, and which images share their colours."""
 
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,22 +15,26 @@ from bandmorph.plot.views import Thumbnail, View, is_labels
 # What these operators give is another quantity than what they take, even if of the same type.
 _MEASURES = ("calc", "paint", "distance")
 _DIFFERENCES = ("gradient", "white_tophat", "black_tophat")
-# Around these, a band of a few whole numbers is a class map.
-_CLASSIFYING = ("majority", "sieve", "label", "calc", "paint")
+# A band of a few whole numbers is a class map if it came from the first, or goes into the second.
+_GIVE_CLASSES = {"majority", "sieve", "calc", "paint"}
+_TAKE_CLASSES = {"majority", "sieve", "label"}
 _MOST_GUESSED_CLASSES = 40
+
+
+def _operators(view: View) -> list[str]:
+    return [str(step.get("operator")) for step in view.steps]
 
 
 def _quantities(view: View) -> list[str]:
     """What the image's values came to stand for, step by step."""
     names = []
-    for step in view.steps:
-        operator, expression = str(step.get("operator")), step.get("expression")
+    for operator, step in zip(_operators(view), view.steps, strict=True):
         if step.get("depth") is True:
             names.append("depth")
+        elif operator == "calc" and isinstance(step.get("expression"), str):
+            names.append(step["expression"])
         elif operator in _MEASURES or operator in _DIFFERENCES:
-            names.append(
-                expression if operator == "calc" and isinstance(expression, str) else operator
-            )
+            names.append(operator)
     return names
 
 
@@ -135,11 +138,12 @@ class Panels:
         view, chosen, (pixels, valid), kind, _ = self._panels[position]
         if kind or len(chosen) > 1:
             return kind
-        steps = itertools.chain(*(panel.view.steps for panel in self._panels))
+        earlier, every = _operators(view), _operators(self._panels[-1].view)
+        is_suggested = {*earlier} & _GIVE_CLASSES or {*every[len(earlier) :][:1]} & _TAKE_CLASSES
         if (
             view.array.dtype.kind in "iu"
             and view.bands[chosen[0]].scale == 1
-            and any(step.get("operator") in _CLASSIFYING for step in steps)
+            and is_suggested
             and np.unique(pixels[0][valid]).size <= _MOST_GUESSED_CLASSES
         ):
             return "classes"

@@ -44,12 +44,16 @@ class Tracing:
         self._zoom = max(1, round(_DOTS_PER_PIXEL * view.frame.side / max(view.cells)))
         self._lines = np.zeros([self._zoom * count for count in view.cells], bool)
         self._points = np.zeros_like(self._lines)
+        height, width = view.array.shape[-2:]
+        self._cuts = np.not_equal(view.window, (0, height, 0, width))  # the sides of a crop
         corner = Affine.translation(view.window.left, view.window.top)
         self.from_map = ~(view.to_map @ corner @ Affine.scale(view.step / self._zoom))
 
     def add_borders(self, regions: np.ndarray) -> None:
-        """Trace between cells of different numbers, and along the rim beside any but 0."""
-        zoom, wide = self._zoom, np.pad(regions, 1)
+        """Trace between cells of different numbers. Beyond the image lies 0."""
+        zoom, wide = self._zoom, np.pad(regions, 1, "edge")
+        for rim, is_cut in zip((wide[0], wide[-1], wide.T[0], wide.T[-1]), self._cuts, strict=True):
+            rim *= is_cut
         for dots, cells in ((self._lines, wide), (self._lines.T, wide.T)):
             borders = (cells[1:, 1:-1] != cells[:-1, 1:-1]).repeat(zoom, axis=1)
             dots[::zoom] |= borders[:-1]
@@ -90,7 +94,7 @@ class Tracing:
                 break
         opacity = max(_CROWDED / max(line.mean(), _CROWDED), 0.5)
         painted = np.zeros((*line.shape, 4), np.uint8)
-        painted[_widened(line, 3)] = *_CASING, 60 * width * opacity
+        painted[_widened(line, 3)] = *_CASING, 75 * width * opacity
         painted[line] = *_LINE, 255 * opacity
         return Outlines(painted, f"{what} in yellow" if what else "nothing to outline")
 
