@@ -115,13 +115,20 @@ def _middle(region: np.ndarray) -> tuple[int, int, bool]:
     return row, column, 2 * depth + 1 > max(region.shape) / 40
 
 
-def _heading(numbers: np.ndarray, is_whole: bool) -> str:
+def _largest(cells: np.ndarray, is_whole: bool) -> np.ndarray:
+    """The positions of the regions to list. A cell or two of a shrunk view tell no size."""
+    least = 1 if is_whole or np.count_nonzero(cells) <= _LISTED_REGIONS else 4
+    largest = np.argsort(-cells, kind="stable")[:_LISTED_REGIONS]
+    return np.sort(largest[cells[largest] >= least])
+
+
+def _heading(numbers: np.ndarray, listed: int, is_whole: bool) -> str:
     if not numbers.size:
         return "no region"
     lines = [f"{numbers.size:,} region{'s' * (numbers.size > 1)}{'' if is_whole else ' shown'}"]
     if not is_whole and numbers.size < numbers[-1]:
         lines.append(f"numbered up to {numbers[-1]:,}")
-    return ",\n".join(lines) + (";\nthe largest:" if numbers.size > _LISTED_REGIONS else "")
+    return ",\n".join(lines) + (";\nthe largest:" if 0 < listed < numbers.size else "")
 
 
 def labels(samples: Sequence[Thumbnail], view: View) -> list[Painting]:
@@ -133,7 +140,7 @@ def labels(samples: Sequence[Thumbnail], view: View) -> list[Painting]:
         for pixels, inside in regions
     ]
     counts = [np.bincount(place[place >= 0], minlength=numbers.size) for place in places]
-    largest = [np.argsort(-cells, kind="stable")[:_LISTED_REGIONS] for cells in counts]
+    largest = [_largest(cells, view.step == 1) for cells in counts]
     # Besides neighbours, consecutive numbers must differ, and all that a legend lists.
     in_turn = _neighbours(np.arange(numbers.size, dtype=np.int32)[None])
     in_legends = (listed[np.array(np.triu_indices(listed.size, 1))] for listed in largest)
@@ -141,15 +148,14 @@ def labels(samples: Sequence[Thumbnail], view: View) -> list[Painting]:
     table, paintings = _region_colours(numbers, sizes, pairs), []
     for sample, place, cells, listed in zip(samples, places, counts, largest, strict=True):
         legend = [
-            Entry(str(numbers[at]), table[at].tolist(), _middle(place == at))
-            for at in np.sort(listed[cells[listed] > 0])
+            Entry(str(numbers[at]), table[at].tolist(), _middle(place == at)) for at in listed
         ]
         legend += [Entry("background", _BACKGROUND)] * bool((sample.valid & (place < 0)).any())
         paintings.append(
             Painting(
                 with_alpha(np.vstack([table, _BACKGROUND])[place], sample.valid),
                 [*legend, *invalid_entry([sample])],
-                _heading(numbers[cells > 0], view.step == 1),
+                _heading(numbers[cells > 0], listed.size, view.step == 1),
             )
         )
     return paintings

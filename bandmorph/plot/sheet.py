@@ -32,6 +32,7 @@ _LEGEND_STYLE: dict[str, Any] = {
     **{"handlelength": 1.3, "handleheight": 1, "handletextpad": 0.5, "labelspacing": 0.4},
     **{"columnspacing": 1, "borderpad": 0, "borderaxespad": 0.8},
 }
+_POINTER = {"arrowstyle": "-", "linewidth": 0.6, "shrinkA": 0, "shrinkB": 0}
 # Band and file names are neither mathematics nor TeX.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 FALSE_SHADES = colors.LinearSegmentedColormap.from_list("false", ["#fde0ec", "#d6006e"])
@@ -140,14 +141,13 @@ class Sheet:
             for each in self._panels:
                 each.patch.set(**_HATCHED)
         if painting.has_key:
-            inches = self._legend(axes, painting) if painting.legend else 0
+            inches = self._legend(axes, painting) if painting.legend or painting.heading else 0
             if painting.scale:
                 self._scale(axes, painting.scale, len(painting.legend))
             inches = max(inches, _BAR_INCHES * bool(painting.scale), self._key_inches[column])
             self.figure.set_figwidth(self.figure.get_figwidth() + inches - self._key_inches[column])
             self._key_inches[column] = inches
-        for entry in painting.legend:
-            self._mark(axes, entry)
+        self._mark(axes, painting.legend)
         return axes
 
     def _legend(self, axes: Axes, painting: Painting) -> float:
@@ -165,7 +165,7 @@ class Sheet:
         if len(entries) > len(handles):
             handles[-1] = patches.Patch(visible=False)
             texts[-1] = f"and {len(entries) - len(handles) + 1:,} more"
-        columns = -(-len(handles) // rows)
+        columns = -(-len(handles) // rows) or 1
         legend = axes.legend(
             handles,
             ["?"] * len(handles),  # Matplotlib would drop a name that starts with _
@@ -177,7 +177,7 @@ class Sheet:
         )
         for artist, text in zip(legend.get_texts(), texts, strict=True):
             artist.set(text=text, **LITERAL)
-        entry_inches = columns * (0.45 + _LETTER_INCHES * max(map(len, texts)))
+        entry_inches = columns * (0.45 + _LETTER_INCHES * max(map(len, texts), default=0))
         return max(entry_inches, 0.2 + _LETTER_INCHES * max(map(len, heading), default=0))
 
     def _scale(self, axes: Axes, scale: Scale, entries: int) -> None:
@@ -193,27 +193,29 @@ class Sheet:
         bar.set_label(printable(scale.title)[: 2 * _LONGEST_NAME], fontsize=8, **LITERAL)
         bar.ax.tick_params(labelsize=8)
 
-    def _mark(self, axes: Axes, entry: Entry) -> None:
-        """Write a region's number on it, or beside it if it is small. Colours repeat."""
-        if entry.mark is None:
-            return
-        (row, column, fits), view = entry.mark, self._view
-        x = min(view.window.left + (column + 0.5) * view.step, view.window.right - 0.5)
-        y = min(view.window.top + (row + 0.5) * view.step, view.window.bottom - 0.5)
-        place = view.to_map @ (x, y)
-        share = axes.transLimits.transform(place)
-        inwards = np.where(share > 0.5, -1, 1) * (not fits or abs(share - 0.5) > 0.47)
-        axes.annotate(
-            entry.text,
-            place,
-            inwards * 5,
-            textcoords="offset points",
-            ha=("center", "left", "right")[inwards[0]],
-            va=("center", "bottom", "top")[inwards[1]],
-            fontsize=8,
-            path_effects=[patheffects.withStroke(linewidth=2, foreground="white")],
-            arrowprops=None if fits else {"arrowstyle": "-", "lw": 0.6, "shrinkA": 0, "shrinkB": 0},
-        ).set_in_layout(False)
+    def _mark(self, axes: Axes, legend: Sequence[Entry]) -> None:
+        """Colours repeat, so write the number of each listed region on it, or beside it."""
+        view, taken = self._view, list[np.ndarray]()
+        for text, (row, column, fits) in ((each.text, each.mark) for each in legend if each.mark):
+            x = min(view.window.left + (column + 0.5) * view.step, view.window.right - 0.5)
+            y = min(view.window.top + (row + 0.5) * view.step, view.window.bottom - 0.5)
+            share = axes.transLimits.transform(place := view.to_map @ (x, y))
+            room = _LETTER_INCHES * len(text), _ENTRY_INCHES / 2
+            if any((abs(share - other) * self._inches < room).all() for other in taken):
+                continue
+            taken.append(share)
+            inwards = np.where(share > 0.5, -1, 1) * (not fits or abs(share - 0.5) > 0.47)
+            axes.annotate(
+                text,
+                place,
+                inwards * 5,
+                textcoords="offset points",
+                ha=("center", "left", "right")[inwards[0]],
+                va=("center", "bottom", "top")[inwards[1]],
+                fontsize=8,
+                path_effects=[patheffects.withStroke(linewidth=2, foreground="white")],
+                arrowprops=None if fits else _POINTER,
+            ).set_in_layout(False)
 
     def overlay(self, axes: Axes, painted: np.ndarray) -> None:
         """Lay finer colours than the view's cells over all of those."""

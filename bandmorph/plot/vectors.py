@@ -47,26 +47,46 @@ class _Projection:
             return np.array(self._from_map @ (np.asarray(xs), np.asarray(ys)))
 
 
+def _meet(boxes: np.ndarray, box: tuple[float, ...]) -> np.ndarray:
+    return ((boxes[:, :2] <= box[2:]) & (boxes[:, 2:] >= box[:2])).all(axis=1)
+
+
+def _single(shapes: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Geometries of one part each, in a new array, and the owner of each."""
+    import shapely
+
+    several = shapely.get_type_id(shapes) >= shapely.GeometryType.MULTIPOINT
+    if not several.any():
+        return shapes.copy(), owners
+    parts, whole = shapely.get_parts(shapes[several], return_index=True)
+    return _single(
+        np.append(shapes[~several], parts), np.append(owners[~several], owners[several][whole])
+    )
+
+
 def _trace_shapes(shapes: np.ndarray, project: _Projection, tracing: Tracing) -> np.ndarray:
     """Trace shapely's geometries, and give the positions of those in view."""
     import shapely
 
-    parts, owners = shapely.get_parts(shapes, return_index=True)
-    while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT).any():
-        parts, within = shapely.get_parts(parts, return_index=True)
-        owners = owners[within]
-    dimensions = shapely.get_dimensions(parts)
-    points, part = shapely.get_coordinates(parts[dimensions == 0], return_index=True)
-    seen = owners[dimensions == 0][part[tracing.add_points(project(points))]]
-    parts[dimensions == 2] = shapely.boundary(parts[dimensions == 2])
-    lines, owners = parts[dimensions > 0], owners[dimensions > 0]
+    owners = np.arange(len(shapes))
     if project.box:
-        lines = shapely.segmentize(shapely.clip_by_rect(lines, *project.box), project.piece)
-    lines, within = shapely.get_parts(lines, return_index=True)
+        near = _meet(shapely.bounds(shapes), project.box)
+        shapes, owners = shapes[near], owners[near]
+    shapes, owners = _single(shapes, owners)
+    dimensions = shapely.get_dimensions(shapes)
+    points, point = shapely.get_coordinates(shapes[dimensions == 0], return_index=True)
+    seen = owners[dimensions == 0][point[tracing.add_points(project(points))]]
+    shapes[dimensions == 2] = shapely.boundary(shapes[dimensions == 2])
+    lines, owners = shapes[dimensions > 0], owners[dimensions > 0]
+    if project.box:
+        long = shapely.length(lines) > project.piece
+        cut = shapely.clip_by_rect(lines[long], *project.box)
+        lines[long] = shapely.segmentize(cut, project.piece)
+    lines, owners = _single(lines, owners)
     points, line = shapely.get_coordinates(lines, return_index=True)
     places, joined = project(points), np.flatnonzero(line[1:] == line[:-1])
     in_view = tracing.add_segments(places[:, joined], places[:, joined + 1])
-    return np.union1d(seen, owners[within[line[joined[in_view]]]])
+    return np.union1d(seen, owners[line[joined[in_view]]])
 
 
 def _in_first_slice(columns: pd.DataFrame, view: View) -> np.ndarray:

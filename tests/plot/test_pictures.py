@@ -1,4 +1,3 @@
-import io
 import sys
 
 import dask
@@ -7,30 +6,15 @@ import matplotlib as mpl
 import numpy as np
 import pytest
 import xarray as xr
-from PIL import Image
 
 import bandmorph as bm
 from bandmorph.plot import views
 from tests.memory import peak_bytes
+from tests.plot.looking import caption, colour_at, shown
 
 SCENE = bm.demo_scene(64)
 CLEAN = bm.median(SCENE, 3)
 NASTY = r"$\nonsense{$ <b>"
-
-
-def shown(figure, panel, layer=0):
-    return figure.axes[panel].images[layer].get_array()
-
-
-def caption(figure):
-    return figure.get_supxlabel().replace("\n", " ")
-
-
-def colour_at(figure, x, y):
-    """What the finished picture shows at a place on the map."""
-    picture = np.array(Image.open(io.BytesIO(figure._repr_png_())))
-    column, row = figure.axes[0].transData.transform((x, y)).astype(int)
-    return tuple(picture[len(picture) - row, column, :3])
 
 
 def test_equal_pixels_look_equal_in_both_panels():
