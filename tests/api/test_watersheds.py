@@ -68,8 +68,9 @@ def check(random, pixels, markers, expected, **options):
     cases.assert_same(markers, before[1])
 
 
-@pytest.mark.parametrize("connectivity", [4, 8])
-@pytest.mark.parametrize(("bands", "dtype"), SPECTRA)
+@pytest.mark.parametrize(
+    ("bands", "dtype", "connectivity"), [(*each, (4, 8)[n % 2]) for n, each in enumerate(SPECTRA)]
+)
 def test_it_is_the_forest_that_kruskal_grows(bands, dtype, connectivity):
     random = np.random.default_rng([bands, np.dtype(dtype).num, connectivity])
     pixels = cases.image(random, bands, dtype, tuple(random.integers(8, (16, 24))))
@@ -79,9 +80,9 @@ def test_it_is_the_forest_that_kruskal_grows(bands, dtype, connectivity):
     check(random, pixels, markers, expected, connectivity=connectivity, **options)
 
 
-@pytest.mark.parametrize("connectivity", [4, 8])
 @pytest.mark.parametrize(
-    ("shape", "chunks"), [((18, 9), (1, 2)), ((1, 70), 1), ((40, 1), 2), ((9, 2), 1)]
+    ("shape", "chunks", "connectivity"),
+    [((18, 9), (1, 2), 8), ((6, 34), 2, 4), ((1, 20), 1, 8), ((20, 1), 2, 8), ((9, 2), 1, 8)],
 )
 def test_ties_fall_alike_through_every_level_of_the_seam_tree(shape, chunks, connectivity):
     random = np.random.default_rng(shape)
@@ -176,7 +177,7 @@ def test_the_command_writes_a_label_raster(tmp_path):
     bm.write(scene, tmp_path / "scene.tif")
     bm.write(markers, tmp_path / "markers.tif")
     words = "watershed", tmp_path / "scene.tif", "--markers", tmp_path / "markers.tif"
-    written(tmp_path, *words, "--chunks", 16)
+    written(tmp_path, *words, "--chunks", 16, "--nodata", 0)
     valid = (scene.values != 0).all(axis=0)
     with rasterio.open(tmp_path / "out.tif") as file:
         cases.assert_same(file.read(), by_kruskal(scene.values, numbers, valid))

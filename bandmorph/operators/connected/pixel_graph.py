@@ -31,17 +31,21 @@ def _levels(pixels: np.ndarray) -> np.ndarray:
         return to_unsigned(pixels + 0 if pixels.dtype.kind == "f" else pixels)  # -0.0 + 0 is 0.0
 
 
-def _squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Of (band, n) pixels, as (word, n) codes."""
-    if has_long_distances(len(first), first.dtype):
-        words = np.zeros((3, first.shape[1]), np.uint64)
-        for ends in zip(first, second, strict=True):
-            add_long_squared_gaps(*(to_unsigned(end).astype(np.uint64) for end in ends), words)
-        return words
-    totals = np.zeros(first.shape[1])
-    with np.errstate(invalid="ignore"):
-        for a, b in zip(first, second, strict=True):
-            add_squared_gaps(a.astype(np.float64), b.astype(np.float64), totals)
+def _squared_distances(pixels: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """(word, offset, n) codes: from each pixel, in raster order, to those so far after it."""
+    if has_long_distances(len(pixels), pixels.dtype):
+        words = np.zeros((len(offsets), 3, pixels[0].size), np.uint64)
+        for band in pixels:
+            values = to_unsigned(band).astype(np.uint64).ravel()
+            for row, offset in zip(words, offsets, strict=True):
+                add_long_squared_gaps(values, values[offset:], row)
+        return words.swapaxes(0, 1)
+    totals = np.zeros((len(offsets), pixels[0].size))
+    for band in pixels:
+        with np.errstate(invalid="ignore"):
+            values = band.astype(np.float64).ravel()
+        for row, offset in zip(totals, offsets, strict=True):
+            add_squared_gaps(values, values[offset:], row)
     return totals.view(np.uint64)[None]
 
 
@@ -67,19 +71,14 @@ class PixelGraph:
 
     def _weigh(self) -> np.ndarray:
         """(direction, pixel) words that sort as this block's edges do, ties aside."""
-        bands, dtype = len(self._pixels), self._pixels.dtype
-        if bands == 1:
+        if len(self._pixels) == 1:
             levels = ranks(_levels(self._pixels), mixed=False).ravel()
             weights = np.empty((len(self._offsets), self.size), np.uint64)
             for row, offset in zip(weights, self._offsets, strict=True):
                 weigh_levels(levels, levels[offset:], row)
             return weights
-        pixels, is_long = self._pixels.reshape(bands, -1), has_long_distances(bands, dtype)
-        codes = np.zeros((3 if is_long else 1, len(self._offsets), self.size), np.uint64)
-        for direction, offset in enumerate(self._offsets):
-            count = self.size - offset
-            codes[:, direction, :count] = _squared_distances(pixels[:, :count], pixels[:, offset:])
-        return ranks(codes, mixed=False).astype(np.uint64) if is_long else codes[0]
+        codes = _squared_distances(self._pixels, self._offsets)
+        return codes[0] if len(codes) == 1 else ranks(codes, mixed=False).astype(np.uint64)
 
     @property
     def weights(self) -> np.ndarray:
@@ -87,8 +86,11 @@ class PixelGraph:
 
     def edges(self, links: np.ndarray, least: int) -> np.ndarray:
         """Those between pixels whose `links` differ, and are not both under `least`."""
-        edges = np.empty((self._weights.size, 3), self.index)
-        return edges[: forests.list_edges(self._weights, self._offsets, links, least, edges)]
+        words = np.zeros(-(-self.size // 8), np.uint64)
+        forests.flag_edges(self._weights, self._offsets, links, least, words.view(np.uint8))
+        edges = np.empty((np.bitwise_count(words).sum(), 3), self.index)
+        forests.list_edges(words, self._offsets, links, self.size, edges)
+        return edges
 
     def grow(self, roots: np.ndarray) -> np.ndarray:
         """Each pixel's root, then spare links. `roots` is `UNREACHED` for a pixel that is none."""
@@ -107,11 +109,11 @@ class PixelGraph:
     def keys(self, edges: np.ndarray, place: Place) -> np.ndarray:
         """(word, n) codes that sort numbered edges among all those of the scene."""
         rows, columns = np.divmod(self.ends(edges), self._width)
-        first, second = self._pixels[:, rows, columns].swapaxes(0, 1)
-        if len(first) == 1:
-            a, b = _levels(first), _levels(second)
-            weights = np.concatenate([np.maximum(a, b), np.minimum(a, b)])
+        pairs = self._pixels[:, rows, columns]
+        if len(pairs) == 1:
+            levels = _levels(pairs[0])
+            weights = np.stack([levels.max(axis=0), levels.min(axis=0)])
         else:
-            weights = _squared_distances(first, second)
+            weights = _squared_distances(pairs, np.array([len(edges)]))[:, 0, : len(edges)]
         position = place.numbers(rows[0], columns[0]) * len(self._offsets) + edges // self.size
         return np.concatenate([weights, position[None]], dtype=np.uint64, casting="unsafe")

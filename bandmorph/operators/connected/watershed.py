@@ -63,7 +63,7 @@ class Watershed(GlobalOperator):
 
     @property
     def working_bytes(self) -> int:
-        edge = 80 if has_long_distances(*self.source.spectrum) else 20
+        edge = 104 if has_long_distances(*self.source.spectrum) else 20
         return self.source.pixel_bytes + 56 + edge * self.connectivity // 2
 
     @property

@@ -62,17 +62,21 @@ def follow_lightest(weights: Words, offsets: Ints, links: Ints) -> None:
 
 
 @kernel
-def list_edges(weights: Words, offsets: Ints, links: Ints, least: int, edges: Ints) -> int:
-    """List and count the edges of pixels whose links differ, and are not both under `least`."""
+def flag_edges(weights: Words, offsets: Ints, links: Ints, least: int, flags: Ints) -> None:
+    """Set a direction's bit where two pixels' links differ, and are not both under `least`."""
     directions, pixels = weights.shape
-    flags = np.zeros(pixels // 8 * 8 + 8, np.uint8)  # a bit for each direction
     for direction in range(directions):
         others, bit = links[offsets[direction] :], 1 << direction
         for pixel in range(pixels):
             a, b = links[pixel], others[pixel]
             is_edge = weights[direction, pixel] != NO_EDGE
             flags[pixel] |= bit if is_edge & (a != b) & (max(a, b) >= least) else 0
-    count, words = 0, flags.view(np.uint64)
+
+
+@kernel
+def list_edges(words: Words, offsets: Ints, links: Ints, pixels: int, edges: Ints) -> None:
+    """List the flagged edges in raster order. A word holds the flags of eight pixels."""
+    count = 0
     for eighth in range(len(words)):
         word = words[eighth]
         while word:
@@ -83,7 +87,6 @@ def list_edges(weights: Words, offsets: Ints, links: Ints, least: int, edges: In
             edges[edge, 2] = direction * pixels + pixel
             count += 1
             word &= word - np.uint64(1)
-    return count
 
 
 @helper

@@ -1,4 +1,4 @@
-"""The weights of edges, from the values at their two ends."""
+"""The weights of edges, from the values at their two ends. `first` may be the longer."""
 
 import numpy as np
 
@@ -19,7 +19,7 @@ def weigh_levels(first: Ints, second: Ints, weights: Words) -> None:
 @kernel
 def add_squared_gaps(first: Floats, second: Floats, totals: Floats) -> None:
     """NaN and the infinities lie at no distance from themselves, and infinitely far from others."""
-    for i in range(len(totals)):
+    for i in range(len(second)):
         a, b = first[i], second[i]
         square = (a - b) * (a - b)
         is_same = (a == b) | ((a != a) & (b != b))
@@ -29,7 +29,7 @@ def add_squared_gaps(first: Floats, second: Floats, totals: Floats) -> None:
 @kernel
 def add_long_squared_gaps(first: Words, second: Words, totals: Words) -> None:
     """The same for whole numbers of 64 bits. A total is three words, the highest first."""
-    for i in range(len(first)):
+    for i in range(len(second)):
         gap = max(first[i], second[i]) - min(first[i], second[i])
         upper, lower = gap >> _HALF, gap & _LOW_HALF
         low = gap * gap
