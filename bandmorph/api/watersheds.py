@@ -6,7 +6,6 @@ from typing import Literal, Unpack
 
 from bandmorph.api.declaration import ImageLike, ImageT, Validity, operator
 from bandmorph.errors import InputError
-from bandmorph.operators.connected.watershed import Watershed
 from bandmorph.pipeline.arrays.calls import OperatorCall
 
 
@@ -37,6 +36,8 @@ def watershed(
     >>> bm.watershed(np.array([[1, 2, 3, 9, 5, 1]]), np.array([[7, 0, 0, 0, 0, 2]]))
     array([[7, 7, 7, 7, 2, 2]], dtype=uint32)
     """
+    from bandmorph.operators.connected.watershed import Watershed
+
     call = OperatorCall(image, {**options, "connectivity": connectivity})
     seeds = call.beside(markers, "marker raster")
     if seeds.bands != 1:
