@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def _need(node: Mapped, shape: Shape) -> int:
-    from bandmorph.operators.kernels.windows.votes import voting_memory
+    from bandmorph.operators.kernels.windows.commonest import voting_memory
 
     order, footprint = node.arguments
     codec = order.codec(*node.spectrum)
@@ -28,7 +28,7 @@ def _need(node: Mapped, shape: Shape) -> int:
 @needs(_need)
 @stored_as("bandmorph.operators.local.majority.majority")
 def majority(block: Block, order: Order, footprint: Footprint) -> np.ndarray:
-    from bandmorph.operators.kernels.windows.votes import commonest
+    from bandmorph.operators.kernels.windows.commonest import commonest
 
     codec = block.codec(order)
     codes = block.codes(codec)
