@@ -38,6 +38,7 @@ def _without_voids(file: rasterio.DatasetReader) -> np.ndarray:
 RASTERS = {
     "rgb": Raster("landsat_rgb.tif", "3 bands of uint8", _bands(3, "uint8")),
     "four": Raster("sentinel2_wales_10band.tif", "4 bands of uint16", _bands(4, "uint16")),
+    "ten": Raster("sentinel2_wales_10band.tif", "10 bands of uint16", _bands(10, "uint16")),
     "thirteen": Raster("sentinel2_spain_13band.tif", "13 bands of uint16", _bands(13, "uint16")),
     "cube": Raster("indian_pines_200band.tif", "200 bands of uint16", _bands(200, "uint16")),
     "pan": Raster("urban_pan_50cm.tif", "1 band of uint16", _bands(1, "uint16")),

@@ -15,6 +15,7 @@ MASK = (1 << BITS) - 1
 _BASE = float(1 << BITS)
 _LOWEST_PLACE = -42  # so that the factor that moves a value there is finite
 Pair = tuple[float, float]  # a number, and what rounding took from it
+Digits = tuple[float, float, float, float]  # the sums of a run, which floats hold exactly
 
 
 @helper
@@ -60,14 +61,19 @@ def _times(a: Pair, b: Pair) -> Pair:
 
 
 @helper
-def deposit(sums: Ints, row: int, first: int, stop: int, value: float) -> None:
-    """Add a value that is under the base to the digits in these columns."""
-    for column in range(first, stop):
-        if value == 0:
-            break
-        digit = np.int64(value)
-        sums[row, column] += digit
-        value = (value - digit) * _BASE
+def with_digits(sums: Digits, value: float) -> Digits:
+    """The sums, with the first four digits of a value that is under the base."""
+    a, b = np.trunc(value), np.trunc(value * _BASE)
+    c, d = np.trunc(value * _BASE**2), np.trunc(value * _BASE**3)
+    first, second, third, fourth = sums
+    return first + a, second + (b - a * _BASE), third + (c - b * _BASE), fourth + (d - c * _BASE)
+
+
+@helper
+def after_digits(value: float) -> float:
+    """The value whose first digits are the fifth to eighth of this one."""
+    shifted = value * _BASE**3
+    return (shifted - np.trunc(shifted)) * _BASE
 
 
 @kernel

@@ -5,7 +5,14 @@ A run is a row of `runs`: its first pixel in the tile, its length and its region
 
 import numpy as np
 
-from bandmorph.operators.kernels.regions.digits import BITS, MASK, deposit, place_of, product
+from bandmorph.operators.kernels.regions.digits import (
+    BITS,
+    MASK,
+    after_digits,
+    place_of,
+    product,
+    with_digits,
+)
 from bandmorph.operators.kernels.support.compiler import Floats, Ints, helper, kernel
 
 # The bits of a pixel's likeness: which of its neighbours have its label.
@@ -18,7 +25,7 @@ PIXELS, X, Y, XX, XY, YY, AREA, ALONG_ROWS, ALONG_COLUMNS, SHAPE_COLUMNS = 0, 1,
 LONGEST_RUN, LONGEST_SIDE = 1 << 12, 1 << 25  # so that a run's sums fit in 64 bits
 
 # A band's sums are its count of pixels, the digits of their sum, then those of their squares.
-NARROW_DIGITS, WIDE_DIGITS = (1, 2), (4, 7)
+NARROW_DIGITS, WIDE_DIGITS = (1, 2), (4, 8)
 _SQUARES = 1 + WIDE_DIGITS[0]
 
 
@@ -104,11 +111,17 @@ def measure_wide(runs: Ints, band: Floats, sums: Ints, ranges: Floats) -> None:
         first, length, region = runs[run, 0], runs[run, 1], runs[run, 2]
         if max(-ranges[region, 0], ranges[region, 1]) == np.inf:
             continue
-        for at in range(first, first + length):
-            value = band[at] * factors[region]
-            deposit(sums, region, 1, _SQUARES, value)
-            for part in product(value, value * 2.0**-BITS):
-                deposit(sums, region, _SQUARES, sums.shape[1], part)
+        total = upper = lower = (0.0, 0.0, 0.0, 0.0)
+        for stored in band[first : first + length]:
+            value = stored * factors[region]
+            square = value * (value * 2.0**-BITS)
+            total, upper = with_digits(total, value), with_digits(upper, square)
+            if square < 2.0**-BITS or stored != np.float32(stored):  # else it has no more digits
+                _, rest = product(value, value * 2.0**-BITS)
+                lower = with_digits(with_digits(lower, after_digits(square)), after_digits(rest))
+                upper = with_digits(upper, rest)
+        for column, digit in enumerate(total + upper + lower):
+            sums[region, 1 + column] += np.int64(digit)
 
 
 @kernel
