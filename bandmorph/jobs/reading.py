@@ -73,7 +73,7 @@ class Reading:
         )
         if "valid" in scene.coords:
             valid = valid & scene["valid"].variable
-        return scene.assign_coords(valid=valid.transpose(*scene.dims, missing_dims="ignore"))
+        return scene.assign_coords(valid=valid)
 
     def open_beside(self, path: str, inputs: Sequence[str], scene: xr.DataArray) -> xr.DataArray:
         """A further raster, cut and resampled as `scene` was. The scene's own path gives `scene`.
