@@ -10,15 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bandmorph.errors import InputError
+from bandmorph.operators.blocks import Block
 from bandmorph.operators.connected.protocol import GlobalOperator, Place, Record
 from bandmorph.operators.expression import Node
 from bandmorph.operators.kernels.connected import runs
 from bandmorph.operators.kernels.connected.merging import STEPS
 from bandmorph.operators.kernels.statistics.tallies import spectra_of
-from bandmorph.operators.kernels.support.planes import Planes
+from bandmorph.operators.kernels.support.planes import Planes, aligned_planes
 
 _LARGEST_TILE = 1 << 30  # pixels; keeps the numbers of runs, and of their contacts, within 32 bits
-_NO_MASK = np.empty((1, 0, 0), bool)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -32,7 +32,7 @@ class ComponentOperator(GlobalOperator):
 
     @property
     def _spectrum_bytes(self) -> int:
-        return 8 * _words(self.source.pixel_bytes)
+        return -(-self.source.pixel_bytes // 8) * 8
 
     @property
     def working_bytes(self) -> int:
@@ -59,27 +59,31 @@ class Border(NamedTuple):
     def of(cls, seam: Record) -> "Border":
         return cls(*seam[: len(cls._fields)])
 
-    def is_open(self) -> np.ndarray:
-        """Which entries lie on the border."""
-        flags = np.zeros(len(self.firsts), bool)
-        flags[self.rows] = flags[self.columns] = True
-        flags[0] = False
-        return flags
+    def open(self) -> np.ndarray:
+        """Entry 0, and those that lie on the border."""
+        return _named(self.rows, self.columns, len(self.firsts))
 
     def keeping(self, entries: np.ndarray) -> "Border":
-        """With just these entries, which are sorted, and hold 0 and all open ones."""
-        places = np.empty(len(self.firsts), np.int32)
-        places[entries] = np.arange(len(entries))
-        return Border(places[self.rows], places[self.columns], *(c[entries] for c in self[2:]))
+        """With just these entries, which are sorted, and hold the `open` ones."""
+        rows, columns = _renumbered(entries, len(self.firsts), self.rows, self.columns)
+        return Border(rows, columns, *(column[entries] for column in self[2:]))
+
+
+def _named(rows: np.ndarray, columns: np.ndarray, count: int) -> np.ndarray:
+    flags = np.zeros(count, bool)
+    flags[0] = flags[rows] = flags[columns] = True
+    return np.flatnonzero(flags)
+
+
+def _renumbered(kept: np.ndarray, count: int, *lines: np.ndarray) -> list[np.ndarray]:
+    entries = np.empty(count, np.int32)
+    entries[kept] = np.arange(len(kept))
+    return list(map(entries.take, lines))
 
 
 def as_planes(pixels: np.ndarray) -> Planes:
     """Any (band, y, x) array, so that one kernel serves all types of its size."""
     return Planes(pixels.view(f"u{pixels.itemsize}"), lanes=runs.LANES, unroll=False)
-
-
-def _words(pixel_bytes: int) -> int:
-    return -(-pixel_bytes // 8)
 
 
 def _comparable(pixels: np.ndarray) -> np.ndarray:
@@ -101,49 +105,45 @@ def _without_scene_edges(rows: np.ndarray, columns: np.ndarray, place: Place) ->
         sides[np.array([start == 0, start + size == whole])] = 0
 
 
+def _compared(
+    pixels: np.ndarray, valid: np.ndarray | None, background: float | None
+) -> tuple[np.ndarray, int]:
+    """The words of `compare_pixels`, and the number of runs."""
+    (bands, height, width), dtype = pixels.shape, pixels.dtype
+    groups = -(-width // runs.LANES)
+    blank = np.full((bands, int(background is not None), runs.LANES), background or 0, dtype)
+    ring = aligned_planes(bands, 2, (groups + 1) * runs.LANES, dtype)
+    mask = np.empty((1, 0, 0), bool) if valid is None else valid[None]
+    planes = _comparable(pixels), mask, blank, ring, np.empty((1, 1, groups * runs.LANES), bool)
+    words = np.empty((height, groups, len(runs.WORDS)), np.int64)
+    return words, runs.compare_pixels(*map(as_planes, planes), words)  # type: ignore[call-arg]
+
+
 class Components:
     """Those of one tile, numbered from 1 in raster order. `owners` has each run's number.
 
     Invalid pixels, and those that are `background` in every band, belong to number 0.
     """
 
-    def __init__(
-        self,
-        pixels: np.ndarray,
-        valid: np.ndarray | None,
-        connectivity: int,
-        background: float | None = None,
-    ) -> None:
-        height, self.width = pixels.shape[1:]
+    def __init__(self, block: Block, connectivity: int, background: float | None = None) -> None:
+        self._pixels, (height, self.width) = block.pixels, block.shape
         if height * self.width >= _LARGEST_TILE:
             raise InputError(
                 f"A chunk of {height} × {self.width} pixels is too large. Use smaller chunks."
             )
-        image = as_planes(_comparable(pixels))
-        mask = as_planes(_NO_MASK if valid is None else valid[None])
-        starts = np.empty(height * self.width + 1, np.int32)
-        self.rows = np.empty(height + 1, np.int32)
-        runs.find_runs(image, mask, starts, self.rows)
-        count = int(self.rows[-1])
-        self.starts, self.reach = starts[: count + 1], int(connectivity == 8)
-        self._spectra = np.zeros((count, _words(pixels[:, 0, 0].nbytes)), np.uint64)
-        runs.read_runs(image, self.starts, self.rows, self._spectra.view(image.array.dtype))
-        live = np.ones(count, bool)
-        if valid is not None:
-            runs.read_runs(mask, self.starts, self.rows, live.view(np.uint8).reshape(-1, 1))
-        if background is not None:
-            blank = spectra_of(np.full((len(pixels), 1), background, pixels.dtype))
-            live &= (self._spectra != blank).any(axis=1)
-        self.owners, heads = np.empty(count, np.int32), np.empty(count + 1, np.int32)
-        found = runs.link_runs(
-            self.starts, self.rows, self._spectra, live, self.reach, self.owners, heads
+        self.words, count = _compared(block.pixels, block.valid_pixels, background)
+        self.starts, owners, heads = np.empty((3, count + 1), np.int32)
+        self.rows, self.owners = np.empty(height + 1, np.int32), owners[1:]
+        self.corners, pairs = connectivity == 8, np.empty((3 * self.width, 2), np.int32)
+        runs.link_runs(
+            self.words, self.width, self.corners, self.starts, self.rows, self.owners, pairs
         )
-        heads[0] = 0
-        self._heads = heads[: found + 1]
+        owners[0] = heads[0] = 0
+        self._heads = heads[: runs.number_sets(owners, heads) + 1]
 
     def paint(self, dtype: np.dtype) -> np.ndarray:
         """An image of one band that holds the numbers."""
-        pixels = np.empty((1, len(self.rows) - 1, self.width), dtype)
+        pixels = np.empty((1, len(self.words), self.width), dtype)
         runs.paint_numbers(self.starts, self.owners, pixels.reshape(-1))
         return pixels
 
@@ -162,23 +162,20 @@ class Components:
         first, stop = self.rows[y : y + 2]
         return self.owners[first:stop].repeat(np.diff(self.starts[first : stop + 1]))
 
-    def border(self, place: Place) -> Border:
-        """The tile's border, still with an entry for every component."""
-        rows = np.stack([self._line(0), self._line(len(self.rows) - 2)])
+    def border(self, place: Place, only_open: bool = True) -> tuple[Border, np.ndarray]:
+        """The tile's border, and the numbers of the components that are its entries."""
+        rows = np.stack([self._line(0), self._line(len(self.words) - 1)])
         columns = np.stack([self.owners[self.rows[:-1]], self.owners[self.rows[1:] - 1]])
         _without_scene_edges(rows, columns, place)
-        firsts = self.starts.take(self._heads).astype(np.int64)
-        firsts += firsts // self.width * (place.scene[1] - self.width)
-        firsts += place.top * place.scene[1] + place.left
-        areas = np.zeros(len(firsts), np.int64)
+        numbers, areas = np.arange(len(self._heads)), np.zeros(len(self._heads), np.int64)
         runs.add_lengths(self.starts, self.owners, areas)
+        if only_open:
+            numbers = _named(rows, columns, len(areas))
+            rows, columns = _renumbered(numbers, len(areas), rows, columns)
+        y, x = np.divmod(self.starts.take(self._heads.take(numbers)), self.width)
+        firsts, areas = place.numbers(y.astype(np.int64), x), areas.take(numbers)
         firsts[0], areas[0] = -1, 0
-        return Border(rows, columns, firsts, areas, self._spectra.take(self._heads, axis=0))
-
-
-def open_entries(border: Border) -> np.ndarray:
-    """Entry 0 and the open ones."""
-    return np.concatenate([[0], np.flatnonzero(border.is_open())])
+        return Border(rows, columns, firsts, areas, spectra_of(self._pixels[:, y, x])), numbers
 
 
 class Mosaic:
@@ -253,4 +250,4 @@ class Joined(Mosaic):
 
     @functools.cached_property
     def open(self) -> np.ndarray:
-        return open_entries(self.border)
+        return self.border.open()

@@ -18,7 +18,6 @@ from bandmorph.operators.connected.components import (
     Components,
     Joined,
     as_planes,
-    open_entries,
 )
 from bandmorph.operators.connected.protocol import Draft, Place, Record
 from bandmorph.operators.kernels.connected.runs import renumber
@@ -84,15 +83,13 @@ class Counting(ComponentOperator):
 
     def _seam(self, found: Components, place: Place) -> tuple[Record, np.ndarray]:
         """A tile's seam, and the numbers of the components in it."""
-        border, counts = found.border(place), found.counts()
-        entries = open_entries(border)
-        border = border.keeping(entries)
+        (border, entries), counts = found.border(place), found.counts()
         rows, _ = place.positions(border.firsts)
         rows[0] = 0
         return [*border, *Tally(counts, entries - 1 - (counts.cumsum() - counts)[rows])], entries
 
     def draft(self, blocks: Sequence[Block], place: Place) -> Draft:
-        found = Components(blocks[0].pixels, blocks[0].valid_pixels, self.connectivity)
+        found = Components(blocks[0], self.connectivity)
         return Draft(None, self._seam(found, place)[0])
 
     def reduce(self, seams: Sequence[Record], place: Place) -> Record:
@@ -116,14 +113,11 @@ class Label(Counting):
     def record_bytes(self) -> int:
         return self.dtype.itemsize
 
-    def _components(self, block: Block) -> Components:
-        return Components(block.pixels, block.valid_pixels, self.connectivity, self.background)
-
     def whole(self, blocks: Sequence[Block]) -> Block:
-        return Block(self._components(blocks[0]).paint(self.dtype))
+        return Block(Components(blocks[0], self.connectivity, self.background).paint(self.dtype))
 
     def draft(self, blocks: Sequence[Block], place: Place) -> Draft:
-        found = self._components(blocks[0])
+        found = Components(blocks[0], self.connectivity, self.background)
         seam, entries = self._seam(found, place)
         notes = np.array(place[:2]), Tally.of(seam).counts, entries, Border.of(seam).firsts
         return Draft(Block(found.paint(self.dtype)), seam, notes)

@@ -35,7 +35,9 @@ class Forest:
 
     def __init__(self, border: Border, graph: Graph, enough: int) -> None:
         self.border, self._graph, self._enough = border, graph, enough
-        self._is_open, self._is_anchored = border.is_open(), border.areas[graph.leaders] >= enough
+        self._is_anchored = border.areas.take(graph.leaders) >= enough
+        self._is_open = np.zeros(len(border.areas), bool)
+        self._is_open[border.open()[1:]] = True
         self.waits = self._is_open & (border.areas < enough)
         self.roots = np.arange(len(border.areas), dtype=np.int32)
         self._grow(self.roots, self._is_open | self._is_anchored)
@@ -47,12 +49,16 @@ class Forest:
     def of_tile(
         cls, found: Components, border: Border, pixels: np.ndarray, enough: int
     ) -> "Forest":
-        leaders, most = np.arange(len(pixels), dtype=np.int32), 4 * len(found.owners)
+        large = np.flatnonzero(border.areas >= enough)
+        ranked = np.append(0, large[np.lexsort((-border.firsts[large], border.areas[large]))])
+        ranks, most = np.zeros((len(pixels), 2), np.int32), 4 * len(found.owners) + 1
+        ranks[ranked] = np.arange(len(ranked))[:, None]
         ends, contacts = np.empty((most, 2), np.int32), np.empty(most, np.int64)
-        tile = found.starts, found.rows, found.owners, found.reach
-        count = merging.find_neighbours(
-            *tile, border.areas, border.firsts, enough, leaders, ends, contacts
-        )
+        tile = found.words, found.width, found.corners, found.rows, found.owners
+        count = merging.find_neighbours(*tile, ranks, ends, contacts)
+        best = ranks[:, merging.NEAR]
+        leaders = np.where(best, ranked.take(best), np.arange(len(best))).astype(np.int32)
+        leaders[0], leaders[large] = 0, large
         graph = Graph(leaders, pixels, ends[:count], ends[:count], contacts[:count])
         return cls(border, graph, enough)
 

@@ -16,7 +16,6 @@ from bandmorph.operators.connected.components import (
     Components,
     Joined,
     as_planes,
-    open_entries,
 )
 from bandmorph.operators.connected.patch_graph import Forest
 from bandmorph.operators.connected.protocol import Draft, Place, Record
@@ -48,8 +47,7 @@ class Measured(ComponentOperator):
 
     def draft(self, blocks: Sequence[Block], place: Place) -> Draft:
         (block,) = blocks
-        border = Components(block.pixels, block.valid_pixels, self.connectivity).border(place)
-        border = border.keeping(open_entries(border))
+        border, _ = Components(block, self.connectivity).border(place)
         return Draft(Block(block.pixels, block.valid), border, [border.firsts])
 
     def reduce(self, seams: Sequence[Record], place: Place) -> Record:
@@ -110,11 +108,11 @@ class Sieve(ComponentOperator):
 
     def _sieved(self, block: Block, place: Place) -> tuple[Block, Forest, np.ndarray]:
         """A tile's result so far, its forest, and the spans of its small patches."""
-        found = Components(block.pixels, block.valid_pixels, self.connectivity)
-        border = found.border(place)
+        found = Components(block, self.connectivity)
+        border, _ = found.border(place, only_open=False)
         pixels = border.areas.copy()
         if place.shape != place.scene:
-            entries = open_entries(border)
+            entries = border.open()
             border.firsts[entries], border.areas[entries] = block.patches[place.top, place.left]
         forest = Forest.of_tile(found, border, pixels, self.area)
         spans, result = found.spans(border.areas < self.area), block.pixels.copy()

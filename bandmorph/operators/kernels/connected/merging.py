@@ -4,78 +4,85 @@ An edge joins two small patches. It weighs by the greater of their areas, then b
 by where they first touch. So a patch's heaviest edge leads to the neighbour that GDAL picks.
 """
 
+import numpy as np
 
-from bandmorph.operators.kernels.connected.runs import root_of
+from bandmorph.operators.kernels.connected.runs import (
+    LANES,
+    STARTS,
+    count_bits,
+    index,
+    root_of,
+    run_at,
+)
 from bandmorph.operators.kernels.support.compiler import Flags, Ints, helper, kernel
 from bandmorph.operators.kernels.support.planes import Planes
-from bandmorph.operators.kernels.support.vectors import at, put
+from bandmorph.operators.kernels.support.vectors import at, lowest_bit, put
 
 # From a pixel to the earlier ones that it touches, in the sequence in which GDAL looks at them.
 STEPS = ((-1, 0), (-1, -1), (-1, 1), (0, -1))
 _UP, _UP_LEFT, _UP_RIGHT, _LEFT = range(len(STEPS))
-
-
-@helper
-def _offer(leaders: Ints, areas: Ints, firsts: Ints, patch: int, other: int) -> None:
-    held = leaders[patch]
-    if areas[other] > areas[held] or (areas[other] == areas[held] and firsts[other] < firsts[held]):
-        leaders[patch] = other
+OWN, NEAR = range(2)  # the rank of a patch, and the highest among its neighbours
 
 
 @kernel
-def offer_leaders(leaders: Ints, areas: Ints, firsts: Ints, patches: Ints, offered: Ints) -> None:
-    """Each of `patches` takes the leader that is offered to it if that is larger, or earlier."""
-    for n in range(len(patches)):
-        _offer(leaders, areas, firsts, patches[n], offered[n])
+def offer_leaders(leaders: Ints, areas: Ints, firsts: Ints, nodes: Ints, offered: Ints) -> None:
+    """Each of `nodes` takes the leader that is offered to it if that is larger, or earlier."""
+    for n in range(len(nodes)):
+        held, other = leaders[nodes[n]], offered[n]
+        if (areas[other], firsts[held]) > (areas[held], firsts[other]):
+            leaders[nodes[n]] = other
 
 
 @kernel
 def find_neighbours(
-    starts: Ints,
+    words: Ints,
+    width: int,
+    corners: bool,
     rows: Ints,
     owners: Ints,
-    reach: int,
-    areas: Ints,
-    firsts: Ints,
-    enough: int,
-    leaders: Ints,
+    ranks: Ints,
     ends: Ints,
     contacts: Ints,
 ) -> int:
-    """Offer each small patch its large neighbours, list the edges between small ones, and count
-    those. A contact is 4 times the later pixel, plus the position of its step in `STEPS`."""
-    width, count = starts[rows[1]], 0
-    for y in range(len(rows) - 1):
-        above = rows[max(y - 1, 0)]
-        for run in range(rows[y], rows[y + 1]):
-            patch, start = owners[run], starts[run]
-            if patch == 0:
-                continue
-            while y and starts[above + 1] + width + reach <= start:
-                above += 1
-            stop = above
-            while stop < rows[y] and starts[stop] + width - reach < starts[run + 1]:
-                stop += 1
-            # The runs above, and in the last turn the one to the left.
-            for turn in range(above, stop + (run > rows[y])):
-                other = owners[turn if turn < stop else run - 1]
-                if other == 0 or min(areas[patch], areas[other]) >= enough or other == patch:
-                    continue
-                if areas[other] >= enough:
-                    _offer(leaders, areas, firsts, patch, other)
-                elif areas[patch] >= enough:
-                    _offer(leaders, areas, firsts, other, patch)
+    """Fill in the `NEAR` of `ranks`, which are 0 for small patches; list the edges between those,
+    bar some whose ends both touch a large one; and count them.
+
+    A contact is 4 times the later pixel, plus the position of its step in `STEPS`.
+    """
+    count = 0
+    for y in range(len(words)):
+        first, above = np.int64(rows[y]), np.int64(rows[max(y - 1, 0)])
+        for group in range(words.shape[1]):
+            begun, upper = words[y, group, STARTS], words[max(y - 1, 0), group, STARTS]
+            inner = -1 if group else -2  # the lanes that have a pixel to their left
+            for step in range(0 if y else _LEFT, len(STEPS)):
+                # Where a run first touches another by this step, seen from the right of a corner.
+                if step == _LEFT:
+                    bits = begun & inner
+                elif step == _UP:
+                    bits = begun if corners else begun | upper
                 else:
-                    if turn == stop:
-                        contact = 4 * start + _LEFT
-                    elif starts[turn] + width > start:
-                        contact = 4 * (starts[turn] + width - reach) + (_UP_RIGHT if reach else _UP)
-                    else:
-                        contact = 4 * start + (
-                            _UP if starts[turn + 1] + width > start else _UP_LEFT
+                    bits = upper & inner & (begun if step == _UP_LEFT else -1) if corners else 0
+                other, others = (first, begun) if step == _LEFT else (above, upper)
+                other -= step in (_LEFT, _UP_LEFT)
+                contact = 4 * (y * width + group * LANES - (step == _UP_RIGHT)) + step
+                while bits:
+                    lane, bits = lowest_bit(bits), bits & bits - 1
+                    a = owners[
+                        index(
+                            run_at(first, begun, lane) - (step == _UP_RIGHT) * (begun >> lane & 1)
                         )
-                    ends[count, 0], ends[count, 1], contacts[count] = patch, other, contact
-                    count += 1
+                    ]
+                    b = owners[index(run_at(other, others, lane))]
+                    own_a, own_b = ranks[index(a), OWN], ranks[index(b), OWN]
+                    near_a, near_b = ranks[index(a), NEAR], ranks[index(b), NEAR]
+                    ranks[index(a), NEAR] = max(near_a, own_b)
+                    ranks[index(b), NEAR] = max(near_b, own_a)
+                    ends[index(count), 0], ends[index(count), 1] = a, b
+                    contacts[index(count)] = contact + 4 * lane
+                    is_idle = own_a | own_b | min(near_a, near_b)
+                    count += (is_idle == 0) & (a != b) & (min(a, b) != 0)
+            first, above = first + count_bits(begun), above + count_bits(upper)
     return count
 
 
