@@ -74,7 +74,7 @@ class GeoPackage(TableFile):
             return None
         if isinstance(self.place, LocalFolder):
             return _record_in(Path(self.place.root))
-        # GDAL puts the record near an end of the file, so the middle is seldom needed.
+        # The record is near the start, and the schema at both ends. An edit may move them.
         size = self._size()
         ends = [(0, _END_BYTES), (max(0, size - _END_BYTES), _END_BYTES)]
         whole = [(start, _READ_BYTES) for start in range(0, size, _READ_BYTES)]
@@ -103,9 +103,11 @@ class GeoPackage(TableFile):
         import pyarrow as pa
         import pyogrio
 
+        header = _to_arrow(table.header)
         failures: list[BaseException] = []
 
         def batches() -> Iterator[pa.RecordBatch]:
+            yield header  # GDAL writes the record after the first batch.
             try:
                 for group in joined(map(_to_arrow, table.pieces), _TRANSACTION_BYTES):
                     yield from group.combine_chunks().to_batches()
@@ -114,12 +116,11 @@ class GeoPackage(TableFile):
                 raise
 
         layer = f"layer_{self._stem}" if _RESERVED_NAME.match(self._stem) else self._stem
-        schema = _to_arrow(table.header).schema
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "'crs' was not provided")
                 pyogrio.write_arrow(
-                    pa.RecordBatchReader.from_batches(schema, batches()),
+                    pa.RecordBatchReader.from_batches(header.schema, batches()),
                     str(draft),
                     layer=layer,
                     driver="GPKG",
