@@ -153,7 +153,10 @@ def _one_by_one(operation: int, a: float, b: float) -> float:
         return np.nan
     if operation == Operation.POWER:
         return _finite(a**b)
-    return _finite(np.floor_divide(a, b) if operation == Operation.FLOOR_DIVIDE else np.mod(a, b))
+    if b == 0:
+        return np.nan
+    quotient, remainder = divmod(a, b)  # numba's np.floor_divide rounds a / b first
+    return _finite(quotient if operation == Operation.FLOOR_DIVIDE else remainder)
 
 
 @helper
