@@ -39,9 +39,9 @@ def regions(
     labels
         One band of whole numbers, with 0 for no region. A region need not be connected.
     image
-        A raster on the same grid. Each band gives the columns NAME_mean, _std, _min, _max and
-        _sum over its valid pixels, with scale and offset applied. The options on validity
-        describe this image, or without one the labels.
+        Each of its bands gives the columns NAME_mean, _std, _min, _max and _sum over its valid
+        pixels, with scale and offset applied. The options on validity describe this image, or
+        without one the labels.
 
     Examples
     --------
@@ -155,7 +155,7 @@ def filter_regions(
         An expression as in `calc`, on the columns of `regions` and on label, such as
         "area >= 200 and elongation < 4". It fails where a column that it names is NaN.
     image
-        A raster to measure, as in `regions`.
+        Its bands give more columns, as in `regions`.
 
     Examples
     --------

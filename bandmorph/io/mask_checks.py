@@ -11,6 +11,7 @@ from bandmorph.io.sources.base import Source, source_of
 _SIDE, _WINDOWS_ACROSS = 512, 8
 _PLAIN_VALUES = (0, 1, 255)
 _LAST_SCENE_CLASS = 11
+_STRAYS = 0.01  # the share of pixels that lossy compression may have pushed past it
 
 
 def _starts(size: int) -> list[int]:
@@ -49,7 +50,11 @@ def doubt_on_flags(
     is_plain = False
     for window in _windows(pixels):
         others = window[~np.isin(window, _PLAIN_VALUES) & (window == window)]
-        if by_name and kind == "classes" and (others > _LAST_SCENE_CLASS).any():
+        if (
+            by_name
+            and kind == "classes"
+            and np.sum(others > _LAST_SCENE_CLASS) > _STRAYS * others.size
+        ):
             return f"{title} is no Sentinel-2 scene classification, whose classes are named. {fix}"
         if by_name and kind == "bits" and window.itemsize == 1:
             return f"{title} is no Landsat quality band, whose bits are named. {fix}"
