@@ -55,6 +55,7 @@ from .errors import ConvergenceError as ConvergenceError
 from .errors import InputError as InputError
 from .errors import MissingExtraError as MissingExtraError
 from .errors import OutputBusyError as OutputBusyError
+from .errors import OutsideAoiError as OutsideAoiError
 from .errors import RunError as RunError
 from .io.masks import read_mask as read_mask
 from .io.reading import read as read

@@ -48,8 +48,9 @@ def _all_cases() -> list[Case]:
         importlib.import_module("benchmarks.peers").use_one_thread()
     except ModuleNotFoundError as error:
         raise SystemExit(f"{error}. Install the peers: pip install -e '.[bench]'") from error
-    names = [name for name in _MODULES if Path(__file__).with_stem(name).exists()]
-    return [case for name in names for case in importlib.import_module(f"benchmarks.{name}").CASES]
+    return [
+        case for name in _MODULES for case in importlib.import_module(f"benchmarks.{name}").CASES
+    ]
 
 
 def _with_earlier_peer(row: Row, earlier: list[Row] | None) -> Row:

@@ -18,13 +18,12 @@ import dask
 import numpy as np
 import psutil
 
-import bandmorph as bm
 from bandmorph.pipeline.arrays.calls import deferred
 from bandmorph.pipeline.runtime.process_tuning import tune_process
 from benchmarks import rasters
 from benchmarks.layouts import LAYOUTS
 from benchmarks.processes import peak_memory, watch
-from benchmarks.workloads import OPERATOR_NAMES, ORDER_NAMES, applied
+from benchmarks.workloads import OPERATOR_NAMES, ORDER_NAMES, writer_for
 
 
 class Job(NamedTuple):
@@ -43,7 +42,9 @@ class Job(NamedTuple):
 
 def _jobs() -> Iterator[Job]:
     for name in OPERATOR_NAMES:
-        yield Job("Operators", name, name, {})
+        yield Job(
+            "Operators", name, name, {}, output="out.gpkg" if name == "regions" else "out.tif"
+        )
     for order in ORDER_NAMES:
         operator, arguments = "median" if order == "graph" else "opening", {"order": order}
         yield Job("Orders", order.partition(":")[0], operator, arguments, "six", output="out.zarr")
@@ -81,8 +82,8 @@ def _run(job: Job, source: str, folder: str) -> None:
     with dask.config.set(num_workers=job.threads):
         with deferred():
             reading = dict(LAYOUTS[job.layout].reading)
-            result = applied(job.operator, source, reading, **job.arguments)
-        plan = bm.write(result, Path(folder, job.output), overwrite=True).plan
+            writer = writer_for(job.operator, source, reading, **job.arguments)
+        plan = writer.write(Path(folder, job.output), overwrite=True).plan
     print(json.dumps([peak_memory(psutil.Process()), plan.memory]), file=sys.stderr)
 
 

@@ -107,4 +107,4 @@ def test_stored_inputs_are_mirrored(tmp_path, layout):
 @pytest.mark.parametrize("name", workloads.OPERATOR_NAMES)
 def test_the_memory_benchmark_can_plan_every_operator(name, tmp_path):
     path = write_raster(tmp_path / "scene.tif", pixels((4, 40, 40)))
-    assert bm.plan(workloads.applied(name, path)).memory > 0
+    assert workloads.writer_for(name, path).plan.memory > 0

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from bandmorph.errors import InputError, warn_of
+from bandmorph.io.storage import limits
 from bandmorph.operators.blocks import Block
 from bandmorph.operators.connected.protocol import Place
 from bandmorph.operators.expression import Mapped, Node
-from bandmorph.operators.kernels.regions.measuring import LONGEST_SIDE
 from bandmorph.operators.regions import surveys, table
 from bandmorph.operators.regions.ground import Ellipsoid, Ground
 from bandmorph.operators.regions.surveys import RegionFilter, Survey
@@ -55,10 +55,8 @@ def slices_of(image: Image) -> list[pd.Index]:
 def _ground_of(images: Sequence[Image]) -> tuple[Ground, CRS | None]:
     """Where the first of these that has a place lies. They are on one grid."""
     shape, arrays = images[0].shape, [each.array for each in images if each.array is not None]
-    if max(shape) > LONGEST_SIDE:
-        raise InputError(
-            f"Regions are measured on sides of up to {LONGEST_SIDE:,} pixels. Crop it."
-        )
+    if max(shape) > limits.SIDE:
+        raise InputError(f"Regions are measured on sides of up to {limits.SIDE:,} pixels. Crop it.")
     if not arrays:
         return Ground(shape), None
     import pyproj

@@ -21,7 +21,7 @@ FROM base AS build
 WORKDIR /source
 COPY pyproject.toml README.md LICENSE ./
 COPY bandmorph bandmorph
-RUN python -m venv /opt/bandmorph && /opt/bandmorph/bin/pip install --no-cache-dir ".[netcdf,s3]"
+RUN python -m venv /opt/bandmorph && /opt/bandmorph/bin/pip install --no-cache-dir ".[netcdf,s3,vector]"
 # Options of `bandmorph compile`, such as "--bands 4 --dtype uint16". By default, common sensors.
 ARG KERNELS=""
 # hadolint ignore=SC2086

@@ -176,7 +176,7 @@ ONES = np.ones((4, 5), np.uint32)
         (placed(ONES), placed(ONES, support.UTM @ Affine.translation(1, 0)), "another grid"),
         (placed(ONES), placed(ONES, crs="EPSG:32634"), "another grid"),
         (placed(ONES, Affine(1, 0.1, 0, 0.1, -1, 9), "EPSG:4326"), None, "rotated grid"),
-        (np.broadcast_to(np.uint8(1), (1, 2**25 + 1)), None, "sides of up to"),
+        (np.broadcast_to(np.uint8(1), (1, 2**24 + 1)), None, "sides of up to"),
     ],
 )
 def test_bad_input(labels, image, message):

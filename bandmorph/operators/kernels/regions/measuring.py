@@ -22,7 +22,7 @@ NORTH, SOUTH, WEST, EAST, NORTH_WEST, NORTH_EAST, SOUTH_WEST, SOUTH_EAST = (
 
 # The columns of a region's shape. From XX on, each sum has two digits.
 PIXELS, X, Y, XX, XY, YY, AREA, ALONG_ROWS, ALONG_COLUMNS, SHAPE_COLUMNS = 0, 1, 2, *range(3, 16, 2)
-LONGEST_RUN, LONGEST_SIDE = 1 << 12, 1 << 25  # so that a run's sums fit in 64 bits
+LONGEST_RUN = 1 << 12  # so that its sums fit in 64 bits, anywhere in a scene of up to 2²⁵ a side
 
 # A band's sums are its count of pixels, the digits of their sum, then those of their squares.
 NARROW_DIGITS, WIDE_DIGITS = (1, 2), (4, 8)
