@@ -43,6 +43,7 @@ RASTERS = {
     "cube": Raster("indian_pines_200band.tif", "200 bands of uint16", _bands(200, "uint16")),
     "pan": Raster("urban_pan_50cm.tif", "1 band of uint16", _bands(1, "uint16")),
     "dem": Raster("dem_aster_patagonia.tif", "elevations", _without_voids),
+    "classes": Raster("sentinel2_cloudy/SCL.jp2", "1 band of uint8 classes", _bands(1, "uint8")),
     "clouds": Raster(
         "sentinel2_cloudy/SCL.jp2",
         "a Sentinel-2 scene classification",

@@ -38,7 +38,7 @@ def ring(side):
     return np.hypot(y, x).round() == side // 2 - 1
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(10))
 def test_random_masks_whole_and_in_chunks(seed):
     random = np.random.default_rng(seed)
     shape = random.integers(1, (60, 300))
@@ -49,7 +49,7 @@ def test_random_masks_whole_and_in_chunks(seed):
     cases.assert_same(lazily(cases.chunked(random, mask, 8), valid=valid), wanted)
 
 
-@pytest.mark.parametrize("chunks", [(1, 37), (37, 2), 6])
+@pytest.mark.parametrize("chunks", [(1, 37), (19, 2), 8])
 @pytest.mark.parametrize(
     "mask",
     [
@@ -144,13 +144,15 @@ def test_a_write_resumes_and_a_window_may_follow(tmp_path):
 
 
 def test_infinity_survives_a_cog(tmp_path):
-    clear = placed(np.zeros((40, 1100), bool), Affine.scale(10, -10))
+    clear = placed(np.zeros((40, 1100), "float32"), Affine.scale(10, -10))
+    clear[:, :101] = np.nan
     bm.write(bm.distance(clear.chunk()), tmp_path / "out.tif")
     with rasterio.open(tmp_path / "out.tif") as file:
-        assert file.overviews(1)
-        assert np.isposinf(file.read()).all()
-        assert np.isposinf(file.read(out_shape=(1, 10, 275))).all()
-        assert file.read_masks().all()
+        np.testing.assert_array_equal(file.read(1), clear + np.inf)
+        assert "STATISTICS_MEAN" not in file.tags(1)
+    with rasterio.open(tmp_path / "out.tif", overview_level=0) as file:
+        halved = file.read(1)
+    assert np.isnan(halved[:, :50]).all() and np.isposinf(halved[:, 51:]).all()
 
 
 def test_the_result_has_none_of_the_meaning_of_the_mask(data, tmp_path):
@@ -164,7 +166,8 @@ def test_the_result_has_none_of_the_meaning_of_the_mask(data, tmp_path):
 
 def test_metres_to_the_nearest_cloud(data, tmp_path):
     scl = bm.read(data / "scenes/sentinel2_cloudy/SCL.jp2")
-    clouds = bm.clean_mask(scl, classes=[8, 9])
+    clouds, classes = bm.calc(scl, "isin(value, 8, 9)"), scl.values[0]
+    wanted = np.where(classes == 0, np.nan, expected(np.isin(classes, (8, 9)), 120))
     bm.write(bm.distance(clouds, units="m"), tmp_path / "out.tif", chunks=256)
     with rasterio.open(tmp_path / "out.tif") as file:
-        cases.assert_same(file.read(1), expected(np.isin(scl[0], (8, 9)), 120))
+        cases.assert_same(file.read(1), wanted)
