@@ -28,7 +28,7 @@ from bandmorph.io.metadata.georeferencing import (
     rpcs_of,
     transform_of,
 )
-from bandmorph.io.metadata.legends import class_names_of, colormap_of
+from bandmorph.io.metadata.legends import class_names_of, colormap_of, is_labels
 from bandmorph.io.metadata.reviewing import reviewed
 
 __all__ = [
@@ -40,6 +40,7 @@ __all__ = [
     "crs_of",
     "derive",
     "gcps_of",
+    "is_labels",
     "nbits_of",
     "nodata_of",
     "offsets_of",

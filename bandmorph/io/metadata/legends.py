@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from bandmorph.errors import InputError
+from bandmorph.io.metadata.bands import band_names
 
 LEGEND_ATTRS = ("colormap", "class_names")
 
@@ -56,6 +57,11 @@ def class_names_of(array: xr.DataArray) -> dict[int, str] | None:
             table = dict(zip(values, str(meanings).split(), strict=True))
         return {int(value): str(name) for value, name in (table or {}).items()} or None
     return None
+
+
+def is_labels(array: xr.DataArray) -> bool:
+    """Whether the metadata is that of a label raster, whose values only number regions."""
+    return array.dtype in (np.uint32, np.uint64) and band_names(array) == ("label",)
 
 
 def as_text(table: Mapping[int, object]) -> str:

@@ -21,7 +21,7 @@ from bandmorph.io.metadata.datasets import raster_variables, variable_of, with_s
 from bandmorph.io.metadata.dimensions import raster_dims
 from bandmorph.io.metadata.grid import crs_name
 from bandmorph.io.metadata.history import Making, Tracer
-from bandmorph.io.metadata.legends import LEGEND_ATTRS
+from bandmorph.io.metadata.legends import LEGEND_ATTRS, is_labels
 from bandmorph.io.metadata.scaling import without_stale_scale
 from bandmorph.io.metadata.tags import unescaped
 from bandmorph.io.metadata.validity import RANGE_IGNORED, as_unsigned, split_validity
@@ -80,7 +80,7 @@ def _unsigned(array: xr.DataArray) -> xr.DataArray:
 
 def _nodata_doubt(array: xr.DataArray, trace: Tracer) -> str:
     values = {value for value in nodata_of(array) if value is not None and value == value}
-    if not values or history.is_as_opened(array):
+    if not values or history.is_as_opened(array) or (values == {0} and is_labels(array)):
         return ""
     kind = history.type_as_read(array)
     is_retyped = kind is not None and not history.has_type(array, kind)

@@ -56,6 +56,12 @@ def test_a_threshold_inherits_nothing(opened, tmp_path):
     assert written(water, tmp_path) == (("green",), (1,), (0,), None)
 
 
+@pytest.mark.filterwarnings("error")
+def test_labels_of_one_region_are_not_taken_for_a_threshold():
+    one = xr.DataArray(np.eye(8, dtype="uint32")[None], {"band": ["label"]}, ("band", "y", "x"))
+    assert bm.dilation(one.assign_attrs(nodata=0), 3).sum() == 8
+
+
 @pytest.mark.parametrize(
     "cast", [lambda a: a.astype("uint8"), lambda a: a.astype("uint8") * 255, lambda a: a * 1.0]
 )
