@@ -67,6 +67,7 @@ def classes(samples: Sequence[Thumbnail], view: View) -> list[Painting]:
     """Class maps with one legend, under the colours and names of `view`."""
     names: Mapping[int, str] = metadata.class_names_of(view.array) or {}
     customary = dict(enumerate(_SCL_COLOURS.tolist())) if names == SCL_CLASSES else {}
+    customary = customary or ({} if 0 in names else {0: _BACKGROUND})  # unclassified, as a rule
     values, _ = _present(samples)
     numbers = [int(value) for value in values.tolist()]
     table = _class_colours(numbers, metadata.colormap_of(view.array) or customary)

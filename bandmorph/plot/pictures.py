@@ -36,10 +36,15 @@ def side_by_side(
     if lines is None and outlined is not None:
         lines = outlines.trace(outlined, first)
     sheet = Sheet(first, len(titles))
-    axes, *_ = map(sheet.painting, map(str, titles), panels.paintings())
+    paintings = panels.paintings()
+    axes, *_ = map(sheet.painting, map(str, titles), paintings)
+    remarks = [panels.bands_remark, panels.stretch_remark]
     if lines:
         sheet.overlay(axes, lines.painted)
-    return sheet.finish(panels.bands_remark, panels.stretch_remark, lines.remark if lines else "")
+        remarks.append(lines.remark)
+    if not any(each.legend for each in paintings) and not panels.sample(0).valid.all():
+        remarks.append("pale grey where invalid")
+    return sheet.finish(*remarks)
 
 
 def orders(

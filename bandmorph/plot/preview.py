@@ -67,10 +67,10 @@ class Preview:
         from bandmorph.plot.views import is_labels
 
         if paths.table_format_of(self._output):
-            title = f"{titles[1]} over {titles[0]}"
-            return show(scene, outlines=self._output, title=title, invalid=invalid)
+            return show(scene, outlines=self._output, title=titles[1], invalid=invalid)
         result = read(self._output)
-        outlines = result if is_labels(result) else None
+        # Over a mask, outlines would only hide what they repeat.
+        outlines = result if is_labels(result) and scene.dtype != bool else None
         return before_after(scene, result, outlines=outlines, titles=titles, invalid=invalid)
 
     def draw(self, scene: xr.DataArray, invalid: Literal["any", "all"]) -> None:

@@ -12,8 +12,9 @@ from bandmorph.plot.views import View
 
 _DOTS_PER_PIXEL = 2  # of the panel, which smooths the lines
 _LINE, _CASING = (255, 232, 0), (0, 0, 0)  # one shows on dark ground, and the other on bright
-_STROKES = ((3, 5), (2, 2), (1, 0))  # the width of a line and the radius of a point, in dots
 _CROWDED = 0.25  # of a panel
+# The width of a line and the radius of a point, in dots, and how much they may cover.
+_STROKES = ((3, 5, 0.06), (2, 3, _CROWDED), (1, 0, 1))
 
 
 class Outlines(NamedTuple):
@@ -88,9 +89,9 @@ class Tracing:
 
     def outlines(self, what: str) -> Outlines:
         """All that was traced. `what` names it for the caption, and is empty if it is nothing."""
-        for width, radius in _STROKES:  # the boldest that leaves the scene in sight
+        for width, radius, most in _STROKES:  # the boldest that leaves the scene in sight
             line = _widened(self._lines, width) | _disks(self._points, radius)
-            if line.mean() < _CROWDED:
+            if line.mean() <= most:
                 break
         opacity = max(_CROWDED / max(line.mean(), _CROWDED), 0.5)
         painted = np.zeros((*line.shape, 4), np.uint8)

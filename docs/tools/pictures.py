@@ -89,6 +89,14 @@ def differences() -> Figure:
     return strip({"input": colours(QUIET), **{name: colours(r) for name, r in results.items()}})
 
 
+def regions() -> Figure:
+    scene = QUIET[VILLAGE]
+    labels = bm.label(bm.sieve(bm.calc(scene, "red > 1.7 * green"), 20))
+    return bm.plot.before_after(
+        scene, labels, outlines=labels, titles=("outlines", "labels"), pixels=400
+    )
+
+
 PICTURES: dict[str, Callable[[], Figure]] = {
     "band-by-band": band_by_band,
     "operators-windows": windows,
@@ -96,6 +104,7 @@ PICTURES: dict[str, Callable[[], Figure]] = {
     "operators-connected": connected,
     "operators-differences": differences,
     "plot-changes": lambda: bm.plot.changes(SCENE[VILLAGE], bm.asf(SCENE)[VILLAGE], pixels=400),
+    "plot-regions": regions,
     "plot-profile": lambda: bm.plot.profile(
         bm.profile(QUIET, (7, 15), **BY_RED)[VILLAGE], pixels=240
     ),

@@ -9,6 +9,8 @@ from rasterio.transform import Affine
 
 import bandmorph as bm
 from bandmorph.io.metadata.grid import Grid
+from bandmorph.plot import outlines, vector_files
+from bandmorph.plot.views import Frame, View
 from tests.memory import peak_bytes
 from tests.plot.looking import caption, rendered, shown
 
@@ -110,15 +112,17 @@ def test_a_scene_across_the_antimeridian_shows_both_sides_and_not_the_far_one():
     assert "2 outlines" in caption(figure)
 
 
-@pytest.mark.slow
-def test_memory_does_not_follow_the_number_of_polygons(tmp_path):
+def test_memory_does_not_follow_the_number_of_polygons(tmp_path, monkeypatch):
+    monkeypatch.setattr(vector_files, "_ROWS", 256)
+    view = View(placed(NUMBERS), Frame(None, None, 48, {}))
+
     def peak(count):
         x, y = np.random.default_rng(0).uniform(0, 35, (2, count))
-        table = gpd.GeoDataFrame(geometry=on_map(shapely.box(x, y, x + 0.2, y + 0.2)))
+        table = gpd.GeoDataFrame(geometry=on_map(shapely.box(x, y, x + 3, y + 3)))
         path = save(table, tmp_path / f"{count}.parquet")
-        return peak_bytes(lambda: bm.plot.show(placed(NUMBERS), outlines=path, pixels=48))
+        return peak_bytes(lambda: outlines.trace(path, view))
 
-    assert peak(16384) < 1.3 * peak(4096)
+    assert peak(2048) < 1.3 * peak(512)
 
 
 @pytest.mark.parametrize(

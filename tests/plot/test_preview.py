@@ -7,6 +7,8 @@ from PIL import Image
 
 import bandmorph as bm
 from bandmorph.cli import main
+from bandmorph.plot import sheet
+from tests.plot.looking import caption, legend, scale, shown
 
 
 @pytest.fixture(autouse=True)
@@ -28,6 +30,41 @@ def test_the_preview_is_the_picture_of_input_and_output():
     scene = bm.read(name)
     expected = bm.plot.before_after(scene, bm.median(scene), titles=(name, "out.zarr"))
     assert Path("new/out.PNG").read_bytes() == expected._repr_png_()
+
+
+@pytest.fixture
+def preview(monkeypatch):
+    """Runs a command, and gives the figure of its preview, which is not rendered."""
+    figures = []
+    monkeypatch.setattr(sheet, "as_png", lambda figure: figures.append(figure) or b"")
+    classes = np.array([[1, 1, 1, 0, 2, 2], [1, 3, 1, 0, 2, 2], [1, 1, 1, 0, 0, 0]], "uint8")
+    bm.write(bm.demo_scene(64)[:1, :3, :6].copy(data=classes[None]), "classes.tif")
+
+    def run(words):
+        assert main([*words.split(), "--preview", f"{len(figures)}.png"]) == 0
+        return figures[-1]
+
+    return run
+
+
+def test_each_kind_of_raster_gets_its_own_key(preview):
+    figure = preview("sieve classes.tif --area 2 -o sieved.tif")
+    assert list(legend(figure, 1)[1]) == ["0", "1", "2", "3"]
+    assert np.argwhere((shown(figure, 0) != shown(figure, 1)).any(axis=2)).tolist() == [[1, 1]]
+    figure = preview("label classes.tif -o labels.tif")
+    assert legend(figure, 1)[0] == "3 regions" and shown(figure, 0, 1).any()
+    figure = preview("calc classes.tif --expression value>1 -o mask.tif")
+    assert list(legend(figure, 1)[1]) == ["true", "false"]
+    assert scale(preview("distance mask.tif --units m -o far.tif"), 1)[0] == "distance (m)"
+
+
+@pytest.mark.parametrize("suffix", ["gpkg", "parquet", "geojson", "csv"])
+def test_a_table_is_drawn_over_its_input_even_if_empty(preview, suffix):
+    figure = preview(f"regions classes.tif -o all.{suffix}")
+    assert f"3 {'centroids' if suffix == 'csv' else 'outlines'} in yellow" in caption(figure)
+    assert figure.axes[0].get_title() == f"all.{suffix}" and shown(figure, 0, 1).any()
+    bm.write(bm.read("classes.tif") * 0, "none.tif")
+    assert "nothing to outline" in caption(preview(f"regions none.tif -o none.{suffix}"))
 
 
 def test_overwrite_replaces_a_preview():
