@@ -53,6 +53,9 @@ OPERATIONS = {
     "summary by band": lambda x: bm.profile(GREY, kind="summary"),
     "building_index": bm.building_index,
     "clean_mask": lambda x: bm.clean_mask(GREY, classes=[3], buffer=2),
+    "calc": lambda x: bm.calc(x, "band(1) / band(3)", nodata=0),
+    "calc with a mask": lambda x: bm.calc(x, "band(1) > 2", valid=VALID),
+    "apply_mask": lambda x: bm.apply_mask(x, GREY),
     "codes": lambda x: bm.decode(bm.encode(x), bands=3, dtype="uint8"),
     "composite": lambda x: bm.median_composite([x, named("later", [3])]),
     "composite's mask": lambda x: (
