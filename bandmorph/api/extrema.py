@@ -7,12 +7,12 @@ from typing import Unpack
 import numpy as np
 
 from bandmorph.api import checks
-from bandmorph.api.declaration import ImageT, ReconstructionOptions, operator
+from bandmorph.api.declaration import GreyOptions, ImageT, ReconstructionOptions, operator
 from bandmorph.errors import InputError
 from bandmorph.operators import composition, extrema
 from bandmorph.operators.expression import Mapped, Node
 from bandmorph.operators.local import pixelwise
-from bandmorph.operators.orders import as_order
+from bandmorph.operators.orders import OrderLike, as_order
 from bandmorph.operators.validity import can_be_invalid
 from bandmorph.pipeline.arrays.calls import OperatorCall
 from bandmorph.pipeline.arrays.images import Derived
@@ -30,7 +30,11 @@ def _depth(call: OperatorCall[ImageT], filled: Node) -> ImageT:
 
 @operator("--connectivity 8")
 def fill_holes(
-    image: ImageT, *, depth: bool = False, **options: Unpack[ReconstructionOptions]
+    image: ImageT,
+    *,
+    order: OrderLike = "bitmix",  # first, since a bare value in a job's step stands for it
+    depth: bool = False,
+    **options: Unpack[GreyOptions],
 ) -> ImageT:
     """Raise each pit to the level at which it spills, as for the sinks of an elevation model.
 
@@ -50,7 +54,7 @@ def fill_holes(
     >>> bm.fill_holes(dem, depth=True)[1]
     array([0, 5, 4, 0])
     """
-    call = OperatorCall(image, options)
+    call = OperatorCall(image, {**options, "order": order})
     filled = extrema.fill_holes(call.lattice, call.node)
     return _depth(call, filled) if depth else call.result(filled)
 

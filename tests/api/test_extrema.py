@@ -167,3 +167,8 @@ def test_the_depths_of_a_real_dem(data):
     expected = np.where(dem == -9999, np.nan, raised)
     cases.assert_same(bm.fill_holes(dem.chunk(300), depth=True), expected)
     assert np.nanmax(expected) > 10
+
+
+def test_a_bare_value_in_a_step_is_still_the_order():
+    job = bm.Job(input="a.tif", output="b.tif", steps=[{"fill_holes": "norm"}])
+    assert job.to_dict()["steps"] == [{"fill_holes": {"order": "norm"}}]

@@ -60,9 +60,10 @@ class Scope:
         self._folded: dict[str, list[int]] = {}
         self._aliases: dict[str, list[int]] = {}
         for position, (name, _, aliases, number) in enumerate(variables):
-            for key in filter(None, (name, number)):
-                self._exact.setdefault(key, []).append(position)
+            if number:
+                self._exact.setdefault(number, []).append(position)
             if name:
+                self._exact.setdefault(name, []).append(position)
                 self._folded.setdefault(name.casefold(), []).append(position)
             for alias in dict.fromkeys(aliases):
                 self._aliases.setdefault(alias, []).append(position)

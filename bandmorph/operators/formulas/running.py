@@ -53,7 +53,8 @@ def _registers(program: Program) -> list[int]:
     last_use = {operand: at for at, step in enumerate(program.steps) for operand in step.operands}
     last_use |= dict.fromkeys(program.results, len(program.steps))
     registers: list[int] = []
-    free, count = [], 0
+    free: list[int] = []
+    count = 0
     for at, step in enumerate(program.steps):
         if not free:
             free, count = [count], count + 1

@@ -7,7 +7,7 @@ Arrays come by their addresses, so that one compiled kernel serves any number an
 import enum
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numba.core import types
@@ -35,7 +35,10 @@ def _record(integers: str, floats: str) -> np.dtype:
 INSTRUCTION = _record("operation target first second third", "argument")
 PLANE = _record("stored address stride valid_address valid_stride", "nodata scale offset")
 _EXACT = 2.0**53  # from here on, a float64 may have lost an integer's last bits
-Pointer = Record = Any  # types that only numba has
+# Types that only numba has.
+Pointer: TypeAlias = Any
+Record: TypeAlias = Any
+_intrinsic: Any = intrinsic  # its stubs keep the typing context as an argument
 
 
 def instruction(name: str, target: int, sources: Sequence[int], argument: float) -> tuple:
@@ -54,7 +57,7 @@ def plane(
     return stored, pixels.ctypes.data, pixels.strides[0], *flags, *numbers
 
 
-@intrinsic
+@_intrinsic
 def _pointer(_: object, address: types.Type, element: types.NumberClass) -> tuple:
     kind = types.CPointer(element.instance_type)
 
@@ -132,7 +135,7 @@ def _on_bits(operation: int, a: float, b: float) -> float:
     is_shift = operation >= Operation.SHIFT_LEFT
     if not (abs(a) < _EXACT and abs(b) < _EXACT) or (is_shift and b < 0):
         return np.nan
-    x, y = np.int64(a), np.int64(b)
+    x, y = int(a), int(b)
     if operation == Operation.SHIFT_LEFT:
         return _finite(math.ldexp(a, min(y, 2048)))
     if operation == Operation.SHIFT_RIGHT:

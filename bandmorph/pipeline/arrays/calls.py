@@ -309,7 +309,7 @@ class OperatorCall(Generic[ImageT]):
         pixels, *flags = arrays
         result = self.image.wrap(pixels, step, derived)
         if flags or (derived and not derived.keep_masks):
-            result = self.image.with_valid(result, *flags or [None])
+            result = self.image.with_valid(result, flags[0] if flags else None)
         if derived is None and self._options.get("nodata", FROM_METADATA) is not FROM_METADATA:
             result = self.image.with_nodata(result, self.nodata)
         if not isinstance(pixels, np.ndarray) and not (flags and self.image.array is None):
