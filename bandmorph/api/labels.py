@@ -98,7 +98,7 @@ def sieve(
         return call.result(node, valid=Mapped(pixelwise.valid_of, (node,), changes=(1, BOOLEAN)))
     # No value can mark an island, so its validity goes through the sieve as one more band.
     bands, dtype = call.bands, call.dtype
-    node = Mapped(sieving.with_validity_band, (call.node,), changes=(bands + 1, dtype))
+    node = Mapped(pixelwise.with_validity_band, (call.node,), changes=(bands + 1, dtype))
     node = sieved(node, (*[None] * bands, 0))
     return call.result(
         Mapped(sieving.without_validity_band, (node,), changes=(bands, dtype)),

@@ -14,7 +14,8 @@ from bandmorph.errors import InputError
 from bandmorph.measures.false_pixels import false_positions
 from bandmorph.measures.layers import Layer, layers_of, scene_of
 from bandmorph.measures.sums import Sums, lazy_sums
-from bandmorph.operators.connected.flat_zones import FlatZones, Zones
+from bandmorph.operators.connected.labelling import Counting, Tally
+from bandmorph.operators.expression import Marked, Marking
 from bandmorph.pipeline.lazy import root_seams
 from bandmorph.pipeline.tiles.recipe import InputArray, Recipe
 
@@ -22,15 +23,15 @@ _WHITES = {"uint8": 255, "uint16": 65535, "float16": 1, "float32": 1, "float64":
 
 
 def _lazy_zones(layer: Layer, connectivity: int) -> da.Array:
-    """A lazy array whose `.item()`, once computed, is the layer's `Zones`."""
+    """A lazy array whose `.item()`, once computed, is the seam that counts the layer's zones."""
     (pixels, _), (valid, _) = inputs = list(map(InputArray.of, layer))
-    node = FlatZones(pixels, valid, connectivity)
+    node = Counting(Marked(pixels, Marking(((),) * pixels.bands, "all", (valid,))), connectivity)
     recipe = Recipe((node,), dict(inputs), (), layer.pixels.shape[1:])
     return root_seams(recipe, layer.pixels.chunks[1:])
 
 
 def _total(boxes: list[np.ndarray]) -> int:
-    return sum(Zones(*box.item()).total.item() for box in boxes)
+    return sum(int(Tally.of(box.item()).counts.sum()) for box in boxes)
 
 
 def count_zones(image: ArrayLike, connectivity: int, options: Validity) -> int:

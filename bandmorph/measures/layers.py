@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 
 from bandmorph.api.declaration import Validity
 from bandmorph.errors import InputError
-from bandmorph.operators.blocks import Block
 from bandmorph.operators.expression import Mapped
-from bandmorph.operators.local.pixelwise import valid_of
+from bandmorph.operators.local.pixelwise import with_validity_band
 from bandmorph.pipeline.arrays.calls import OperatorCall
 from bandmorph.pipeline.tiles.recipe import Pixels
 
@@ -88,10 +87,6 @@ def _grid(scenes: tuple[OperatorCall, ...]) -> Chunks:
     return side, side
 
 
-def _with_validity(block: Block) -> np.ndarray:
-    return np.concatenate([block.pixels, valid_of(block)], dtype=block.dtype)
-
-
 def _pixels_and_validity(scene: OperatorCall) -> tuple[Pixels, Pixels]:
     pixels = scene.image.pixels
     if isinstance(pixels, np.ndarray):
@@ -99,7 +94,7 @@ def _pixels_and_validity(scene: OperatorCall) -> tuple[Pixels, Pixels]:
         shape = (*scene.image.extra, 1, *scene.image.shape)
         return pixels, np.broadcast_to(True, shape) if valid is None else valid[..., None, :, :]
     # One array carries both, so that each tile is read once.
-    node = Mapped(_with_validity, (scene.node,), changes=(scene.bands + 1, scene.dtype))
+    node = Mapped(with_validity_band, (scene.node,), changes=(scene.bands + 1, scene.dtype))
     both = scene.compute(node)
     return both[..., :-1, :, :], both[..., -1:, :, :].astype(bool)
 

@@ -81,6 +81,17 @@ def _renumbered(kept: np.ndarray, count: int, *lines: np.ndarray) -> list[np.nda
     return list(map(entries.take, lines))
 
 
+class Runs(NamedTuple):
+    starts: np.ndarray  # in raster order from the tile's corner
+    lengths: np.ndarray
+    owners: np.ndarray
+
+    def where(self, is_wanted: np.ndarray) -> "Runs":
+        """Those whose owners are wanted."""
+        chosen = np.flatnonzero(is_wanted.take(self.owners))
+        return Runs(*(column.take(chosen) for column in self))
+
+
 def as_planes(pixels: np.ndarray) -> Planes:
     """Any (band, y, x) array, so that one kernel serves all types of its size."""
     return Planes(pixels.view(f"u{pixels.itemsize}"), lanes=runs.LANES, unroll=False)
@@ -105,77 +116,86 @@ def _without_scene_edges(rows: np.ndarray, columns: np.ndarray, place: Place) ->
         sides[np.array([start == 0, start + size == whole])] = 0
 
 
-def _compared(
-    pixels: np.ndarray, valid: np.ndarray | None, background: float | None
-) -> tuple[np.ndarray, int]:
-    """The words of `compare_pixels`, and the number of runs."""
+def _compared(pixels: np.ndarray, valid: np.ndarray | None, background: float | None) -> np.ndarray:
     (bands, height, width), dtype = pixels.shape, pixels.dtype
     groups = -(-width // runs.LANES)
     blank = np.full((bands, int(background is not None), runs.LANES), background or 0, dtype)
     ring = aligned_planes(bands, 2, (groups + 1) * runs.LANES, dtype)
     mask = np.empty((1, 0, 0), bool) if valid is None else valid[None]
     planes = _comparable(pixels), mask, blank, ring, np.empty((1, 1, groups * runs.LANES), bool)
-    words = np.empty((height, groups, len(runs.WORDS)), np.int64)
-    return words, runs.compare_pixels(*map(as_planes, planes), words)  # type: ignore[call-arg]
+    words = np.empty((len(runs.WORDS), height, groups), np.int64)
+    runs.compare_pixels(*map(as_planes, planes), words)  # type: ignore[call-arg]
+    return words
 
 
 class Components:
     """Those of one tile, numbered from 1 in raster order. `owners` has each run's number.
 
-    Invalid pixels, and those that are `background` in every band, belong to number 0.
+    Invalid pixels, and those that are `background` in every band, belong to none.
     """
 
     def __init__(self, block: Block, connectivity: int, background: float | None = None) -> None:
-        self._pixels, (height, self.width) = block.pixels, block.shape
-        if height * self.width >= _LARGEST_TILE:
+        self._pixels, (self._height, self.width) = block.pixels, block.shape
+        if math.prod(block.shape) >= _LARGEST_TILE:
             raise InputError(
-                f"A chunk of {height} × {self.width} pixels is too large. Use smaller chunks."
+                f"A chunk of {self._height} × {self.width} pixels is too large. Use smaller chunks."
             )
-        self.words, count = _compared(block.pixels, block.valid_pixels, background)
-        self.starts, owners, heads = np.empty((3, count + 1), np.int32)
-        self.rows, self.owners = np.empty(height + 1, np.int32), owners[1:]
-        self.corners, pairs = connectivity == 8, np.empty((3 * self.width, 2), np.int32)
-        runs.link_runs(
-            self.words, self.width, self.corners, self.starts, self.rows, self.owners, pairs
-        )
-        owners[0] = heads[0] = 0
-        self._heads = heads[: runs.number_sets(owners, heads) + 1]
+        self.corners = connectivity == 8
+        self.words = _compared(block.pixels, block.valid_pixels, background)
+        self.rows = np.zeros(self._height + 1, np.int32)
+        np.bitwise_count(self.words[runs.STARTS].view(np.uint64)).sum(1).cumsum(out=self.rows[1:])
+        self._padded = np.arange(-runs.STROKE, self.rows[-1] + runs.STROKE, dtype=np.int32)
+        self.owners = self._padded[runs.STROKE : -runs.STROKE]
+        pairs, heads = np.empty((2 * self.width, 2), np.int32), np.empty_like(self.owners)
+        runs.link_runs(self.words, self.rows, self.corners, self.owners, pairs)
+        self._heads = heads[: runs.number_sets(self.owners, heads)]
 
     def paint(self, dtype: np.dtype) -> np.ndarray:
-        """An image of one band that holds the numbers."""
-        pixels = np.empty((1, len(self.words), self.width), dtype)
-        runs.paint_numbers(self.starts, self.owners, pixels.reshape(-1))
+        """An image of one band that holds the numbers, and 0."""
+        pixels = np.empty((1, self._height, self.width), dtype)
+        numbers = self._padded.view(np.uint32).astype(dtype, copy=False)[None, None, runs.STROKE :]
+        image, numbers = (Planes(each, lanes=runs.STROKE) for each in (pixels, numbers))
+        runs.paint_numbers(image, self.words, numbers)
         return pixels
 
     def counts(self) -> np.ndarray:
         """For each row, how many components begin in it."""
-        return np.diff(np.searchsorted(self._heads[1:], self.rows))
+        return np.diff(np.searchsorted(self._heads, self.rows))
 
-    def spans(self, is_wanted: np.ndarray) -> np.ndarray:
-        """For each run of the wanted components: its first pixel, its length and its owner."""
-        is_wanted[0] = False
-        chosen = np.flatnonzero(is_wanted.take(self.owners))
-        starts = self.starts[chosen]
-        return np.stack([starts, self.starts[chosen + 1] - starts, self.owners[chosen]], axis=1)
+    @functools.cached_property
+    def runs(self) -> Runs:
+        starts, stops = np.empty((2, len(self.owners) + 1), np.int32)
+        runs.locate_runs(self.words, self.width, starts, stops)
+        stops -= starts
+        return Runs(starts[:-1], stops[:-1], self.owners)
 
-    def _line(self, y: int) -> np.ndarray:
-        first, stop = self.rows[y : y + 2]
-        return self.owners[first:stop].repeat(np.diff(self.starts[first : stop + 1]))
+    def _owners_at(self, pixels: np.ndarray) -> np.ndarray:
+        starts, lengths, owners = self.runs
+        if not len(owners):
+            return np.zeros(pixels.shape, np.int32)
+        run = np.maximum(starts.searchsorted(pixels.astype(np.int32), "right") - 1, 0)
+        offsets = pixels - starts[run]
+        return np.where((offsets >= 0) & (offsets < lengths[run]), owners[run], 0)
 
     def border(self, place: Place, only_open: bool = True) -> tuple[Border, np.ndarray]:
         """The tile's border, and the numbers of the components that are its entries."""
-        rows = np.stack([self._line(0), self._line(len(self.words) - 1)])
-        columns = np.stack([self.owners[self.rows[:-1]], self.owners[self.rows[1:] - 1]])
+        y, x = np.arange(self._height) * self.width, np.arange(self.width)
+        rows, columns = (self._owners_at(a[[0, -1], None] + b) for a, b in ((y, x), (x, y)))
         _without_scene_edges(rows, columns, place)
-        numbers, areas = np.arange(len(self._heads)), np.zeros(len(self._heads), np.int64)
-        runs.add_lengths(self.starts, self.owners, areas)
+        areas = np.zeros(len(self._heads) + 1, np.int64)
+        runs.add_up(areas, self.owners, self.runs.lengths)
+        numbers, heads = np.arange(len(areas)), self._heads
         if only_open:
             numbers = _named(rows, columns, len(areas))
             rows, columns = _renumbered(numbers, len(areas), rows, columns)
-        y, x = np.divmod(self.starts.take(self._heads.take(numbers)), self.width)
-        firsts, areas = place.numbers(y.astype(np.int64), x), areas.take(numbers)
-        firsts[0], areas[0] = -1, 0
-        return Border(rows, columns, firsts, areas, spectra_of(self._pixels[:, y, x])), numbers
+            areas, heads = areas[numbers], heads[numbers[1:] - 1]
+        pixels = np.append(np.int32(0), self.runs.starts.take(heads))
+        y = pixels // self.width
+        spectra = spectra_of(self._pixels[:, y, pixels - y * self.width])
+        firsts = pixels + y * np.int64(place.scene[1] - self.width)
+        firsts += place.top * place.scene[1] + place.left
+        firsts[0] = -1
+        return Border(rows, columns, firsts, areas, spectra), numbers
 
 
 class Mosaic:

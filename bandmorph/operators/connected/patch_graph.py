@@ -58,7 +58,7 @@ class Forest:
         count = merging.find_neighbours(*tile, ranks, ends, contacts)
         best = ranks[:, merging.NEAR]
         leaders = np.where(best, ranked.take(best), np.arange(len(best))).astype(np.int32)
-        leaders[0], leaders[large] = 0, large
+        leaders[large] = large
         graph = Graph(leaders, pixels, ends[:count], ends[:count], contacts[:count])
         return cls(border, graph, enough)
 

@@ -15,12 +15,12 @@ from bandmorph.operators.connected.components import (
     ComponentOperator,
     Components,
     Joined,
+    Runs,
     as_planes,
 )
 from bandmorph.operators.connected.patch_graph import Forest
 from bandmorph.operators.connected.protocol import Draft, Place, Record
 from bandmorph.operators.kernels.connected.merging import paint_spectra
-from bandmorph.operators.local.pixelwise import valid_of
 from bandmorph.operators.needs import needs, per_pixel
 
 
@@ -106,8 +106,8 @@ class Sieve(ComponentOperator):
                 values[islands, band] = value
         return spectra
 
-    def _sieved(self, block: Block, place: Place) -> tuple[Block, Forest, np.ndarray]:
-        """A tile's result so far, its forest, and the spans of its small patches."""
+    def _sieved(self, block: Block, place: Place) -> tuple[Block, Forest, Runs]:
+        """A tile's result so far, its forest, and the runs of its small patches."""
         found = Components(block, self.connectivity)
         border, _ = found.border(place, only_open=False)
         pixels = border.areas.copy()
@@ -115,22 +115,23 @@ class Sieve(ComponentOperator):
             entries = border.open()
             border.firsts[entries], border.areas[entries] = block.patches[place.top, place.left]
         forest = Forest.of_tile(found, border, pixels, self.area)
-        spans, result = found.spans(border.areas < self.area), block.pixels.copy()
-        self.finish(result, [np.array([found.width]), spans, self._spectra(forest)], 0, 0)
-        return Block(result, block.valid), forest, spans
+        small, result = found.runs.where(border.areas < self.area), block.pixels.copy()
+        self.finish(result, [np.array([found.width]), *small, self._spectra(forest)], 0, 0)
+        return Block(result, block.valid), forest, small
 
     def whole(self, blocks: Sequence[Block]) -> Block:
         return self._sieved(blocks[0], Place.alone(blocks[0].shape))[0]
 
     def draft(self, blocks: Sequence[Block], place: Place) -> Draft:
-        block, forest, spans = self._sieved(blocks[0], place)
+        block, forest, small = self._sieved(blocks[0], place)
         border, graph = forest.seam()
         pixels, steps = np.divmod(graph.contacts, 4)
         contacts = 4 * place.numbers(*np.divmod(pixels, place.shape[1])) + steps
-        spans[:, 2] = forest.roots[spans[:, 2]]
-        spans = spans[forest.waits[spans[:, 2]]]
-        spans[:, 2] = forest.waits.cumsum()[spans[:, 2]] - 1
-        notes = np.array([place.shape[1]]), spans, forest.border.firsts[forest.waits]
+        starts, lengths, roots = small._replace(owners=forest.roots[small.owners]).where(
+            forest.waits
+        )
+        waiting = Runs(starts, lengths, forest.waits.cumsum(dtype=np.int32)[roots] - 1)
+        notes = np.array([place.shape[1]]), *waiting, forest.border.firsts[forest.waits]
         return Draft(block, [*border, *graph._replace(contacts=contacts)], notes)
 
     def reduce(self, seams: Sequence[Record], place: Place) -> Record:
@@ -146,17 +147,13 @@ class Sieve(ComponentOperator):
         return Fates(firsts, spectra)
 
     def patch(self, notes: Record, solution: Record) -> Record:
-        width, spans, firsts = notes
-        return [width, spans, Fates(*solution).of(firsts)] if len(firsts) else []
+        *waiting, firsts = notes
+        return [*waiting, Fates(*solution).of(firsts)] if len(firsts) else []
 
     def finish(self, planes: np.ndarray, patch: Record, top: int, left: int) -> None:
-        (width, spans, spectra), image = patch, as_planes(planes)
-        paint_spectra(image, top, left, width.item(), spans, spectra.view(image.array.dtype))
-
-
-@needs(per_pixel(more=1))
-def with_validity_band(block: Block) -> np.ndarray:
-    return np.concatenate([block.pixels, valid_of(block)])
+        (width, starts, lengths, choices, spectra), image = patch, as_planes(planes)
+        corner, values = np.array([top, left, *width]), spectra.view(image.array.dtype)
+        paint_spectra(image, corner, starts, lengths, choices, values)
 
 
 @needs(per_pixel())

@@ -25,6 +25,12 @@ def valid_of(block: Block, bands: int = 1) -> np.ndarray:
     return np.broadcast_to(True if valid is None else valid, (bands, *block.shape)).copy()
 
 
+@needs(per_pixel(more=1))
+def with_validity_band(block: Block) -> np.ndarray:
+    """The pixels, and after them a band that is 1 where they are valid."""
+    return np.concatenate([block.pixels, valid_of(block)], dtype=block.dtype)
+
+
 def keep_invalid(block: Block, pixels: np.ndarray, fill: float | None = None) -> np.ndarray:
     """`pixels`, changed in place to `fill`, or else to the block's own, where it is invalid."""
     if block.valid is not None:

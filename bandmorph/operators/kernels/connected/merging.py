@@ -8,8 +8,10 @@ import numpy as np
 
 from bandmorph.operators.kernels.connected.runs import (
     LANES,
+    LIVE,
     STARTS,
     count_bits,
+    from_left,
     index,
     root_of,
     run_at,
@@ -49,40 +51,40 @@ def find_neighbours(
 
     A contact is 4 times the later pixel, plus the position of its step in `STEPS`.
     """
-    count = 0
-    for y in range(len(words)):
+    count, across = 0, -1 if corners else 0
+    for y in range(words.shape[1]):
         first, above = np.int64(rows[y]), np.int64(rows[max(y - 1, 0)])
-        for group in range(words.shape[1]):
-            begun, upper = words[y, group, STARTS], words[max(y - 1, 0), group, STARTS]
-            inner = -1 if group else -2  # the lanes that have a pixel to their left
-            for step in range(0 if y else _LEFT, len(STEPS)):
-                # Where a run first touches another by this step, seen from the right of a corner.
-                if step == _LEFT:
-                    bits = begun & inner
-                elif step == _UP:
-                    bits = begun if corners else begun | upper
+        live_before = upper_before = 0
+        for group in range(words.shape[2]):
+            live, starts = words[LIVE, y, group], words[STARTS, y, group]
+            upper = words[LIVE, y - 1, group] if y else 0
+            upper_starts = words[STARTS, y - 1, group] if y else 0
+            left, upper_left = from_left(live, live_before), from_left(upper, upper_before)
+            for step in range(len(STEPS)):
+                # The lanes in which two runs first touch by this step. `back` is 1 for an end
+                # that lies one pixel to the left of the lane.
+                other, others, back, other_back = above, upper_starts, 0, 0
+                if step == _UP:
+                    bits = live & upper & (starts if corners else starts | upper_starts)
+                elif step == _UP_LEFT:
+                    bits, other_back = starts & upper_left & (upper_starts | ~upper) & across, 1
+                elif step == _UP_RIGHT:
+                    bits, back = upper_starts & left & across, 1
                 else:
-                    bits = upper & inner & (begun if step == _UP_LEFT else -1) if corners else 0
-                other, others = (first, begun) if step == _LEFT else (above, upper)
-                other -= step in (_LEFT, _UP_LEFT)
-                contact = 4 * (y * width + group * LANES - (step == _UP_RIGHT)) + step
+                    bits, other, others, other_back = starts & left, first, starts, 1
                 while bits:
                     lane, bits = lowest_bit(bits), bits & bits - 1
-                    a = owners[
-                        index(
-                            run_at(first, begun, lane) - (step == _UP_RIGHT) * (begun >> lane & 1)
-                        )
-                    ]
-                    b = owners[index(run_at(other, others, lane))]
+                    a = owners[index(run_at(first, starts & ~(back << lane), lane))]
+                    b = owners[index(run_at(other, others & ~(other_back << lane), lane))]
                     own_a, own_b = ranks[index(a), OWN], ranks[index(b), OWN]
                     near_a, near_b = ranks[index(a), NEAR], ranks[index(b), NEAR]
                     ranks[index(a), NEAR] = max(near_a, own_b)
                     ranks[index(b), NEAR] = max(near_b, own_a)
                     ends[index(count), 0], ends[index(count), 1] = a, b
-                    contacts[index(count)] = contact + 4 * lane
-                    is_idle = own_a | own_b | min(near_a, near_b)
-                    count += (is_idle == 0) & (a != b) & (min(a, b) != 0)
-            first, above = first + count_bits(begun), above + count_bits(upper)
+                    contacts[index(count)] = 4 * (y * width + group * LANES + lane - back) + step
+                    count += (own_a | own_b | min(near_a, near_b) == 0) & (a != b)
+            first, above = first + count_bits(starts), above + count_bits(upper_starts)
+            live_before, upper_before = live, upper
     return count
 
 
@@ -140,15 +142,19 @@ def grow_forest(
 
 @kernel
 def paint_spectra(
-    image: Planes, top: int, left: int, width: int, spans: Ints, values: Ints
+    image: Planes, corner: Ints, starts: Ints, lengths: Ints, choices: Ints, values: Ints
 ) -> None:
-    """Paint runs of a tile of this `width` on the part of it that starts at `top` and `left`.
+    """Paint runs, in raster order, with their `choices` among the (spectrum, band) `values`.
 
-    A span is a run's first pixel, its length, and its row of the (spectrum, band) `values`.
+    `image` is a part of their tile. `corner` has its top and left, and the tile's width.
     """
-    for n in range(len(spans)):
-        y, x = spans[n, 0] // width - top, spans[n, 0] % width - left
-        if 0 <= y < image.height:
-            for band in range(image.count):
-                for column in range(max(x, 0), min(x + spans[n, 1], image.width)):
-                    put(at(image, y, 0), band, column, values[spans[n, 2], band])
+    top, left, width = corner[0], corner[1], corner[2]
+    for band in range(image.count):
+        y = 0
+        for run in range(len(starts)):
+            while starts[run] >= (y + 1) * width:
+                y += 1
+            if 0 <= y - top < image.height:
+                x, value = starts[run] - y * width - left, values[index(choices[run]), band]
+                for column in range(max(x, 0), min(x + lengths[run], image.width)):
+                    put(at(image, y - top, 0), band, column, value)

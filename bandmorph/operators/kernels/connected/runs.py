@@ -4,8 +4,8 @@ Pixels are compared 64 at a time, into words with a bit for each. Loops then vis
 bits, and count those that start runs to learn in which run they are. They choose without
 branching where they can, since on a noisy map no processor guesses what comes next.
 
-Run n covers the pixels from `starts[n]` up to `starts[n + 1]`, in raster order from the tile's
-corner. Those of row y are the runs from `rows[y]` up to `rows[y + 1]`.
+Runs are counted in raster order, and leave out the pixels that take no part. Those of row y are
+the runs from `rows[y]` up to `rows[y + 1]`.
 """
 
 import numpy as np
@@ -22,13 +22,14 @@ from bandmorph.operators.kernels.support.vectors import (
     get,
     lowest_bit,
     put,
+    splat,
 )
 
 LANES = 64
-# The words of a group of pixels: where runs start, which pixels take part, and where a run first
-# meets an equal one above it, or does so just across a corner, by its start or by its end.
-WORDS = STARTS, LIVE, UNDER, START_CORNER, END_CORNER = range(5)
-_STROKE = 16  # the numbers that are painted at once
+# The words of a group of pixels: which take part, and where runs start; then where a run first
+# meets an equal one: straight up, or up and left; and from the pixel to the left, up and right.
+WORDS = LIVE, STARTS, UNDER, CORNER, CROSS = range(5)
+STROKE = 8  # the pixels that are painted at once
 index = np.uint64  # which spares numba the test for a negative one
 
 
@@ -63,41 +64,45 @@ def run_at(first: int, starts: int, lane: int) -> int:
     return first + count_bits(starts << LANES - 1 - lane) - 1
 
 
+@helper
+def from_left(word: int, before: int) -> int:
+    """The bit of each pixel's left neighbour, given the word of the group before."""
+    return word << 1 | before >> LANES - 1 & 1
+
+
 @kernel
 def compare_pixels(
     image: Planes, valid: Planes, blank: Planes, ring: Planes, flags: Planes, words: Ints
-) -> int:
-    """Fill the (row, group, `WORDS`) `words`, and count the runs.
+) -> None:
+    """Fill the (`WORDS`, row, group) `words`.
 
     Pixels take no part if they are not `valid`, or equal `blank`; either may have no rows. Two rows
     at a time are copied to `ring`, and one of `valid` to `flags`, for the margins that those have.
     """
-    count = 0
     for y in range(image.height):
         row, above = at(ring, y & 1, LANES), at(ring, ~y & 1, LANES)
         copy_run(row, at(image, y, 0), image.width)
         if valid.height:
             copy_run(flags, at(valid, y, 0), image.width)
-        was_live = 0
-        for group in range(words.shape[1]):
-            x, own = group * LANES, words[y, group]
-            here, left = at(row, 0, x), at(row, 0, x - 1)
-            inside = ~(-2 << min(image.width - x, LANES) - 1)
-            live = inside & (_nonzero(at(flags, 0, x)) if valid.height else -1)
+        live_before = upper_before = 0
+        for group in range(words.shape[2]):
+            x = group * LANES
+            here, left, up = at(row, 0, x), at(row, 0, x - 1), at(above, 0, x)
+            live = ~(-2 << min(image.width - x, LANES) - 1)
+            if valid.height:
+                live &= _nonzero(at(flags, 0, x))
             if blank.height:
                 live &= ~_equal(here, blank)
-            left_is_live, was_live = live << 1 | was_live, live >> LANES - 1 & 1
-            starts = (live & ~_equal(here, left) | live ^ left_is_live) & inside | (x == 0)
-            own[STARTS], own[LIVE] = starts, live
-            count += count_bits(starts)
-            if y:
-                upper = words[y - 1, group]
-                corners = starts & upper[STARTS] & ~(x == 0 and 1)
-                under = (starts | upper[STARTS]) & _equal(here, at(above, 0, x))
-                own[UNDER] = under & live & upper[LIVE]
-                own[START_CORNER] = corners & live & _equal(here, at(above, 0, x - 1))
-                own[END_CORNER] = corners & upper[LIVE] & _equal(left, at(above, 0, x))
-    return count
+            left_live, upper = from_left(live, live_before), words[LIVE, y - 1, group] if y else 0
+            starts = live & ~(left_live & _equal(here, left))
+            upper_starts = words[STARTS, y - 1, group] if y else 0
+            under = live & upper & _equal(here, up)
+            corner = from_left(upper, upper_before) & _equal(here, at(up, 0, -1))
+            words[LIVE, y, group], words[STARTS, y, group] = live, starts
+            words[UNDER, y, group] = under & (starts | upper_starts)
+            words[CORNER, y, group] = starts & corner & ~under
+            words[CROSS, y, group] = upper_starts & left_live & _equal(left, up) & ~under
+            live_before, upper_before = live, upper
 
 
 @helper
@@ -125,72 +130,111 @@ def unite_pairs(parents: Ints, pairs: Ints) -> None:
 
 
 @kernel
-def link_runs(
-    words: Ints, width: int, corners: bool, starts: Ints, rows: Ints, parents: Ints, pairs: Ints
-) -> None:
-    """Fill `starts` and `rows`, and give each run an earlier one of its set as its parent, else
-    itself; or -1 if it takes no part. `pairs` is room for the sets that one row joins."""
-    count = 0
-    for y in range(len(words)):
-        rows[y], joins = count, 0
-        above = np.int64(rows[max(y - 1, 0)])
-        for group in range(words.shape[1]):
-            own, upper, first = words[y, group], words[max(y - 1, 0), group, STARTS], count
-            bits = begun = own[STARTS]
-            while bits:
-                lane, bits = lowest_bit(bits), bits & bits - 1
-                starts[index(count)] = y * width + group * LANES + lane
-                parents[index(count)] = count | (own[LIVE] >> lane & 1) - 1
-                count += 1
-            for kind in range(UNDER, UNDER + (y > 0) * (3 if corners else 1)):
-                bits = own[kind]
-                while bits:
-                    lane, bits = lowest_bit(bits), bits & bits - 1
-                    run = run_at(first, begun, lane) - (kind == END_CORNER)
-                    held = parents[index(run)]
-                    other = parents[index(run_at(above, upper, lane) - (kind == START_CORNER))]
-                    if (held | other) >= 0:
-                        parents[index(run)] = other
-                        pairs[index(joins), 0], pairs[index(joins), 1] = held, other
-                        joins += (held != run) & (held != other)
-            above += count_bits(upper)
+def link_runs(words: Ints, rows: Ints, corners: bool, parents: Ints, pairs: Ints) -> None:
+    """Give each run an earlier one of its set as its parent, if there is one.
+
+    `pairs` is room for the sets that one row joins.
+    """
+    for y in range(1, words.shape[1]):
+        first, above, joins = np.int64(rows[y]), np.int64(rows[y - 1]), 0
+        for group in range(words.shape[2]):
+            starts, upper = words[STARTS, y, group], words[STARTS, y - 1, group]
+            corner, cross = (words[CORNER, y, group], words[CROSS, y, group]) if corners else (0, 0)
+            bits = words[UNDER, y, group] | corner
+            while bits | cross:
+                # A lane may have a link of each kind, so those that cross go first.
+                lane = lowest_bit(bits | cross)
+                crosses = cross >> lane & 1
+                bits, cross = bits & ~(1 - crosses << lane), cross & ~(1 << lane)
+                run = run_at(first, starts & ~(crosses << lane), lane)
+                held = parents[index(run)]
+                skipped = corner & ~(crosses << lane) & 1 << lane
+                other = parents[index(run_at(above, upper & ~skipped, lane))]
+                parents[index(run)] = other
+                pairs[index(joins), 0], pairs[index(joins), 1] = held, other
+                joins += (held != run) & (held != other)
+            first, above = first + count_bits(starts), above + count_bits(upper)
         _unite(parents, pairs, joins)
-    rows[len(words)], starts[count] = count, len(words) * width
 
 
 @kernel
-def number_sets(owners: Ints, heads: Ints) -> int:
-    """Turn parents into the numbers of their sets, from 1, and -1 into 0; and count the sets.
+def number_sets(parents: Ints, heads: Ints) -> int:
+    """Turn each run's parent into the number of its set, from 1, and count the sets.
 
-    `owners` has a spare 0 at its start. Fills `heads`, from 1, with each set's first run.
+    Fills `heads` with each set's first run.
     """
     count = 0
-    for run in range(len(owners) - 1):
-        parent = owners[run + 1]
-        owners[run + 1], heads[index(count + 1)] = count + 1, run
-        owners[run + 1] = owners[index(parent + 1)]
+    for run in range(len(parents)):
+        parent = parents[run]
+        parents[run], heads[index(count)] = count + 1, run
+        parents[run] = parents[index(parent)]
         count += parent == run
     return count
 
 
 @kernel
-def add_lengths(starts: Ints, owners: Ints, areas: Ints) -> None:
-    for run in range(len(owners)):
-        areas[index(owners[run])] += starts[run + 1] - starts[run]
+def locate_runs(words: Ints, width: int, starts: Ints, stops: Ints) -> None:
+    """Fill in each run's first pixel and the one after its last, in raster order from the tile's
+    corner. Both arrays have a spare place at the end."""
+    count = 0
+    for y in range(words.shape[1]):
+        before = 0
+        for group in range(words.shape[2]):
+            live, begun = words[LIVE, y, group], words[STARTS, y, group]
+            ended, before = from_left(live, before) & (begun | ~live), live
+            bits = begun | ended
+            while bits:
+                lane, bits = lowest_bit(bits), bits & bits - 1
+                pixel = y * width + group * LANES + lane
+                starts[index(count)] = stops[index(count - (ended >> lane & 1))] = pixel
+                count += begun >> lane & 1
+        if before < 0:  # the last run fills the last lane
+            stops[count - 1] = (y + 1) * width
 
 
 @kernel
-def paint_numbers(starts: Ints, owners: Ints, pixels: Ints) -> None:
-    """Give each of the flat `pixels` its run's number."""
-    for run in range(len(owners)):
-        start, stop, number = np.int64(starts[run]), np.int64(starts[run + 1]), owners[run]
-        # A whole stroke is one instruction, and the next run covers what it spills.
-        while start < stop and start + _STROKE <= len(pixels):
-            for lane in range(_STROKE):
-                pixels[index(start + lane)] = number
-            start += _STROKE
-        for pixel in range(start, stop):
-            pixels[pixel] = number
+def add_up(totals: Ints, owners: Ints, amounts: Ints) -> None:
+    for n in range(len(owners)):
+        totals[index(owners[n])] += amounts[n]
+
+
+@emitter()
+def _stroke(
+    builder: ir.IRBuilder, target: Cursor, numbers: Cursor, starts: ir.Value, live: ir.Value
+) -> None:
+    """Paint `STROKE` pixels with `numbers`, moving to the next at each bit of `starts`; and with 0
+    where the bit of `live` is not set. The first pixel does not move."""
+    number, plane = ir.IntType(32), ir.IntType(64)(0)
+    masks = ir.VectorType(number, STROKE)([(2 << lane) - 2 for lane in range(STROKE)])
+    bits = builder.and_(splat(builder, builder.trunc(starts, number), STROKE), masks)
+    signature = ir.FunctionType(masks.type, [masks.type])
+    count = cgutils.get_or_insert_function(builder.module, signature, f"llvm.ctpop.v{STROKE}i32")
+    places, choices = builder.call(count, [bits]), numbers.load(plane)
+    stroke = choices
+    for lane in map(number, range(STROKE)):  # LLVM makes one permutation of these
+        chosen = builder.extract_element(choices, builder.extract_element(places, lane))
+        stroke = builder.insert_element(stroke, chosen, lane)
+    flags = ir.VectorType(ir.IntType(1), STROKE)
+    shown = builder.bitcast(builder.trunc(live, ir.IntType(STROKE)), flags)
+    target.store(plane, builder.select(shown, stroke, target.vector(None)))
+
+
+@kernel
+def paint_numbers(image: Planes, words: Ints, numbers: Planes) -> None:
+    """Give each pixel its run's number, or 0. A stroke may be read to either side of `numbers`."""
+    first = 0
+    for y in range(image.height):
+        for group in range(words.shape[2]):
+            x, live, starts = group * LANES, words[LIVE, y, group], words[STARTS, y, group]
+            if x + LANES <= image.width:
+                for lane in range(0, LANES, STROKE):
+                    own = at(numbers, 0, run_at(first, starts, lane))
+                    _stroke(at(image, y, x + lane), own, starts >> lane, live >> lane)
+            else:
+                for lane in range(image.width - x):
+                    number = get(numbers, 0, run_at(first, starts, lane))
+                    put(at(image, y, x), 0, lane, number if live >> lane & 1 else index(0))
+            first += count_bits(starts)
 
 
 @kernel
