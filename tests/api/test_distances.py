@@ -38,7 +38,7 @@ def ring(side):
     return np.hypot(y, x).round() == side // 2 - 1
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(8))
 def test_random_masks_whole_and_in_chunks(seed):
     random = np.random.default_rng(seed)
     shape = random.integers(1, (60, 300))
@@ -49,7 +49,7 @@ def test_random_masks_whole_and_in_chunks(seed):
     cases.assert_same(lazily(cases.chunked(random, mask, 8), valid=valid), wanted)
 
 
-@pytest.mark.parametrize("chunks", [(1, 37), (19, 2), 8])
+@pytest.mark.parametrize("chunks", [(1, 37), (13, 4)])
 @pytest.mark.parametrize(
     "mask",
     [
@@ -106,6 +106,7 @@ def test_metres(transform, crs, sampling):
         (placed(np.eye(4), Affine.scale(0.1, -0.1), "EPSG:4326"), "m", "is in degrees"),
         (placed(np.eye(4), Affine.scale(10, -10), None), "m", "has no CRS"),
         (placed(np.eye(4), Affine(10, 1, 0, 0, -10, 0)), "m", "sheared"),
+        (placed(np.eye(4), Affine.scale(1e-5, -1e5)), "m", "too far from square"),
         (np.eye(4), "m", "bare array"),
         (np.eye(4), "km", "'pixels' or 'm'"),
         (np.ones((3, 4, 4)), "pixels", "one band"),

@@ -15,6 +15,7 @@ from fractions import Fraction
 import numpy as np
 
 from bandmorph._stored_names import stored_as
+from bandmorph.errors import InputError
 from bandmorph.operators.blocks import Block
 from bandmorph.operators.connected.protocol import Draft, GlobalOperator, Place, Record
 from bandmorph.operators.expression import Node
@@ -46,6 +47,16 @@ class Distance(GlobalOperator):
     def spectrum(self) -> tuple[int, np.dtype]:
         return 1, np.dtype(np.float32)
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        down, across, unit = self._metric
+        used = unit * np.sqrt([down, across])
+        if not np.allclose(used, self.pixel_size, rtol=1e-6, atol=0):
+            raise InputError(
+                "The raster's pixels are too far from square for exact distances in metres over "
+                "a scene of this size. Resample it, or work on a part of it."
+            )
+
     def working_memory(self, shape: Shape) -> int:
         return super().working_memory(shape) + _BYTES_TO_SIFT * 2 * sum(shape)
 
@@ -56,7 +67,7 @@ class Distance(GlobalOperator):
     def _metric(self) -> Metric:
         """Whole weights, so that no rounding decides which target is the nearest.
 
-        They are as fine as 64 bits allow in this scene, which is finer than float32 shows.
+        They are as fine as 64 bits allow: up to a side of 250,000, finer than float32 shows.
         """
         short, long = sorted(self.pixel_size)
         largest = 2**61 // sum(side**2 for side in self.scene)

@@ -78,17 +78,17 @@ def _lowest_lines(
 def _along_rows(
     out: np.ndarray,
     gaps: Ints,
+    picks: Ints,
     columns: Ints,
     metric: Metric,
-    ceiling: int,
     lines: Planes,
     found: Planes,
     least: Ints,
 ) -> None:
-    """Set `out` from the `gaps` to the nearest target in each of `columns`. They may share memory.
+    """Set `out` from `gaps[:, picks]`, the rows to the nearest target in each of `columns`.
 
-    Less the x² that they all have, the parabolas are lines. `found` has a row for each stride,
-    and `least` is its values for a stride of 1.
+    `out` may lie over `gaps`. Less the x² that they all have, the parabolas are `lines`. `found`
+    has a row for each stride, and `least` is its values for a stride of 1.
     """
     down, across, unit = metric
     width, last = out.shape[1], len(columns) - 1
@@ -96,9 +96,8 @@ def _along_rows(
         put(lines, 1, i, 2 * across * columns[i])
     for y in range(len(out)):
         for i in range(len(columns)):
-            gap = gaps[y, i]
-            rise = down * gap * gap if gap < _NO_TARGET else ceiling
-            put(lines, 0, i, rise + across * columns[i] * columns[i])
+            gap = gaps[y, np.uint64(picks[i])]
+            put(lines, 0, i, down * gap * gap + across * columns[i] * columns[i])
         stride = _LANES ** (found.height - 1)
         put(found, 1, 0, 0)
         for level in range(1, found.height):
@@ -113,17 +112,19 @@ def _along_rows(
             out[y, x] = unit * math.sqrt(least[x] + across * x * x)
 
 
-def _from_gaps(out: np.ndarray, gaps: Ints, columns: Ints, metric: Metric, longest: int) -> None:
-    """`longest` is at least any gap that leads to a target."""
+def _from_gaps(
+    out: np.ndarray, gaps: Ints, picks: Ints, columns: Ints, metric: Metric, longest: int
+) -> None:
+    """Run `_along_rows` in the narrowest words that serve. No gap is over `longest`."""
     width = out.shape[1]
     span = max(int(columns[-1]), width) - min(int(columns[0]), 0)
-    ceiling = metric.down * longest**2 + metric.across * span**2
-    word = np.int32 if ceiling < 2**30 else np.int64
+    greatest = metric.down * longest**2 + metric.across * span**2
+    word = np.int32 if greatest < 2**31 else np.int64
     levels = 2 + max(width - 1, 1).bit_length() // 4
     lines = np.empty((2, 1, len(columns)), word)
     found = np.empty((2, levels, width + 2 * _LANES), word)
     planes = Planes(lines, lanes=_LANES), Planes(found, lanes=_LANES)
-    _along_rows(out, gaps, columns, metric, ceiling, *planes, found[0, -1])
+    _along_rows(out, gaps, picks, columns, metric, *planes, found[0, -1])
 
 
 @kernel
@@ -142,16 +143,18 @@ def _along_columns(gaps: Ints, targets: Planes) -> None:
 
 
 def distances(targets: np.ndarray, metric: Metric) -> tuple[np.ndarray, Ints]:
-    """The float32 distance to the nearest true pixel of a (y, x) array, and (2, n) rows and
-    columns of the first and last such pixel in each column."""
-    height, width = targets.shape
+    """The float32 distance to the nearest true pixel of a (y, x) array.
+
+    It also gives the (2, n) rows and columns of the first and last true pixel of each column.
+    """
+    height = len(targets)
     out = np.empty(targets.shape, np.float32)
     gaps = out.view(np.int32)
     _along_columns(gaps, mask_planes(targets))
     held = np.flatnonzero(gaps[0] < _NO_TARGET)
     ends = np.block([[gaps[0, held], height - 1 - gaps[-1, held]], [held, held]])
     if held.size:
-        _from_gaps(out, gaps, np.arange(width), metric, height)
+        _from_gaps(out, gaps, held, held, metric, height)
     else:
         out.fill(np.inf)
     return out, ends
@@ -180,7 +183,7 @@ def lower_distances(out: np.ndarray, rows: Ints, columns: Ints, metric: Metric) 
         strip = out[top : top + step]
         gaps, found = np.empty((len(strip), len(columns)), np.int32), np.empty(strip.shape, "f4")
         _to_listed(gaps, top, rows, starts)
-        _from_gaps(found, gaps, columns, metric, longest)
+        _from_gaps(found, gaps, np.arange(len(columns)), columns, metric, longest)
         np.minimum(strip, found, out=strip)
 
 
