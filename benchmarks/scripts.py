@@ -1,4 +1,4 @@
-"""What a user would write without bandmorph: `python -m benchmarks.scripts NAME INPUT OUTPUT`.
+"""What a user would write without bandmorph: `python -m benchmarks.scripts NAME PATH...`.
 
 Each imports only what it needs, and uses all cores wherever its libraries can.
 """
@@ -64,6 +64,14 @@ def dask_copy(source: str, target: str) -> None:
     da.from_zarr(array).store(zarr.from_array(target, data=array, write_data=False), lock=False)
 
 
+def read_bands(*sources: str) -> None:
+    import rasterio
+
+    for source in sources:
+        with rasterio.open(source, num_threads="all_cpus") as file:
+            file.read()
+
+
 if __name__ == "__main__":
     name, *paths = sys.argv[1:]
-    {"scipy": scipy_asf, "itk": itk_asf, "copy": dask_copy}[name](*paths)
+    {"scipy": scipy_asf, "itk": itk_asf, "copy": dask_copy, "read": read_bands}[name](*paths)

@@ -1,39 +1,21 @@
 """A whole nightly job, from Sentinel-2 products to the outlines of lakes."""
 
-import json
 import shutil
 import signal
 import subprocess
 import sys
 
+import geopandas
 import numpy as np
 import pytest
-import rasterio
-import rasterio.features
-import rasterio.warp
-from scipy import ndimage
 
 import bandmorph as bm
 from bandmorph.cli import main
 from bandmorph.jobs import dispatch
 from bandmorph.pipeline.runtime.clusters.options import ClusterOptions
+from benchmarks.lakes import JOB, by_peers
 from tests.jobs.support import job_file, saved_report, statuses, tree
 
-geopandas, shapely = pytest.importorskip("geopandas"), pytest.importorskip("shapely")
-
-JOB = """\
-input: scenes/*
-aoi: basin.geojson
-mask_classes: [cloud, shadow]
-mask_buffer: 300m
-output: water/{stem}.gpkg
-steps:
-  - calc: ndwi > 0
-  - sieve: 5ha
-  - label
-  - regions
-"""
-EIGHT = np.ones((3, 3))
 OUTPUT = "water/sentinel2_cloudy.gpkg"
 # Runs the job until it has measured the regions of some tiles, in its last pass.
 KILLED = """
@@ -58,39 +40,9 @@ def basin(data, tmp_path):
     return tmp_path.resolve()
 
 
-def sieved(mask, valid, least):
-    """GDAL leaves an island of nothing but small patches as it is. Here its largest one wins."""
-    mask = rasterio.features.sieve(mask.astype("uint8"), least, mask=valid, connectivity=8) == 1
-    area = np.zeros(mask.shape, int)
-    for side in (valid & mask, valid & ~mask):
-        patches, _ = ndimage.label(side, EIGHT)
-        area[side] = np.bincount(patches.ravel())[patches[side]]
-    islands, _ = ndimage.label(valid, EIGHT)
-    for pixels in ndimage.value_indices(islands, ignore_value=0).values():
-        if area[pixels].max() < least:
-            mask[pixels] = mask[pixels][area[pixels].argmax()]
-    return mask
-
-
 @pytest.fixture(scope="module")
 def lakes(data):
-    """Each lake's outline, by NumPy, SciPy and GDAL."""
-    bands = {}
-    for name in ("B03", "B08", "SCL"):
-        with rasterio.open(data / f"scenes/sentinel2_cloudy/{name}.jp2") as file:
-            bands[name], crs, transform = file.read(1).astype(float), file.crs, file.transform
-    green, nir, classes = bands.values()
-    (feature,) = json.loads((data / "basin.geojson").read_text())["features"]
-    outline = rasterio.warp.transform_geom("EPSG:4326", crs, feature["geometry"])
-    inside = rasterio.features.geometry_mask([outline], green.shape, transform, invert=True)
-    clear = ndimage.distance_transform_edt(~np.isin(classes, [3, 8, 9]), transform.a) > 300
-    valid = inside & clear & (green != 0) & (nir != 0)
-    water = sieved(green > nir, valid, least=int(np.ceil(50_000 / transform.a**2)))
-    labels, count = ndimage.label(valid & water, EIGHT)
-    parts = [[] for _ in range(count)]
-    for part, label in rasterio.features.shapes(labels, labels > 0, transform=transform):
-        parts[int(label) - 1].append(shapely.geometry.shape(part))
-    return geopandas.GeoSeries(map(shapely.union_all, parts), crs=crs)
+    return by_peers(data / "scenes/sentinel2_cloudy", data / "basin.geojson")
 
 
 def assert_lakes(path, lakes):
