@@ -17,17 +17,20 @@ from benchmarks.processes import Run, bandmorph, watch
 
 _BANDS = ("B02", "B03", "B04", "B08", "SCL")
 _CRS, _LEFT, _TOP = "EPSG:32633", 499_980, 5_100_000
+# The product's own. With pixels of 10 m its lakes would all be under 5 ha, and none be outlined.
+_PIXEL = 120
 # The basin's corners, as shares of the scene's width and height.
 _BASIN = ((0.07, 0.04), (0.03, 0.76), (0.33, 0.97), (0.76, 0.94), (0.83, 0.32), (0.55, 0.02))
 
 
 def _write_band(source: Path, target: Path, side: int) -> None:
-    """Laid out as in the products that are served as COGs. The classification has 20 m pixels."""
+    """Laid out as in the products that are served as COGs. The classification is half as fine."""
     step = 2 if source.stem == "SCL" else 1
     with rasterio.open(source) as file:
         pixels = rasters.mirrored(file.read(), range(0, side, step), range(0, side, step))
     _, height, width = pixels.shape
-    grid = {"crs": _CRS, "transform": rasterio.Affine(10 * step, 0, _LEFT, 0, -10 * step, _TOP)}
+    size = _PIXEL * step
+    grid = {"crs": _CRS, "transform": rasterio.Affine(size, 0, _LEFT, 0, -size, _TOP)}
     layout = {"tiled": True, "blockxsize": 1024 // step, "blockysize": 1024 // step}
     codec = {"compress": "deflate", "predictor": 2, "zlevel": 1, "num_threads": "all_cpus"}
     shape = {"width": width, "height": height, "count": 1, "dtype": pixels.dtype, "nodata": 0}
@@ -36,7 +39,7 @@ def _write_band(source: Path, target: Path, side: int) -> None:
 
 
 def _write_basin(path: Path, side: int) -> None:
-    ring = np.array([*_BASIN, _BASIN[0]]) * (10 * side, -10 * side) + (_LEFT, _TOP)
+    ring = np.array([*_BASIN, _BASIN[0]]) * (_PIXEL * side, -_PIXEL * side) + (_LEFT, _TOP)
     polygon = {"type": "Polygon", "coordinates": [ring.tolist()]}
     feature = {"type": "Feature", "geometry": rasterio.warp.transform_geom(_CRS, 4326, polygon)}
     path.write_text(json.dumps({"type": "FeatureCollection", "features": [feature]}))
@@ -65,7 +68,7 @@ def _job(site: Path) -> Run:
 def _check(site: Path) -> None:
     ours = geopandas.read_file(site / "water/product.gpkg").geometry
     theirs = lakes.by_peers(site / "scenes/product", site / "basin.geojson")
-    if len(ours) != len(theirs) or not ours.geom_equals(theirs).all():
+    if not len(ours) == len(theirs) > 0 or not ours.geom_equals(theirs).all():
         raise Disagreement(f"SciPy and GDAL find {len(theirs)} lakes, unlike our {len(ours)}")
 
 

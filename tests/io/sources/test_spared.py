@@ -13,7 +13,7 @@ def scene(tmp_path):
     """Cropped, from a file for each band, of which one is coarser."""
     write_raster(tmp_path / "B02.tif", pixels((1, 8, 8)))
     write_raster(tmp_path / "B03.tif", pixels((1, 8, 8), seed=1))
-    write_raster(tmp_path / "B11.tif", pixels((1, 4, 4)), transform=TRANSFORM * Affine.scale(2))
+    write_raster(tmp_path / "B11.tif", pixels((1, 4, 4)), transform=TRANSFORM @ Affine.scale(2))
     return bm.read(tmp_path, bounds=(500010, 3999930, 500060, 3999990))
 
 
