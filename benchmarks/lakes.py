@@ -28,8 +28,10 @@ _CLOUD_AND_SHADOW = (3, 8, 9)
 
 
 def _sieved(mask: np.ndarray, valid: np.ndarray, least: int) -> np.ndarray:
-    """GDAL leaves an island of nothing but small patches as it is. Here its largest one wins."""
-    mask = rasterio.features.sieve(mask.astype("uint8"), least, mask=valid, connectivity=8) == 1
+    """GDAL leaves small patches that are each other's largest neighbours. A second run takes those
+    near a large patch. On an island of nothing but small patches, the largest wins."""
+    for _ in range(2):
+        mask = rasterio.features.sieve(mask.astype("uint8"), least, mask=valid, connectivity=8) == 1
     area = np.zeros(mask.shape, int)
     for side in (valid & mask, valid & ~mask):
         patches, _ = ndimage.label(side, _EIGHT)

@@ -32,7 +32,8 @@ _EXAMPLE_FILES = {
 def _add_parameter(group: argparse._ArgumentGroup, parameter: Parameter) -> None:
     name, hint, default, description = parameter
     required, kind = default is inspect.Parameter.empty, kind_of(parameter)
-    text = description.replace("%", "%%").replace(", or a boolean array", "")
+    text = description.replace("%", "%%")
+    text = re.sub(r", or a (boolean array|mapping from [^.]*)", "", text)
     text = f"A raster. {text}" if kind is values.RASTER else text
     if not required and default is not None and hint is not bool:
         text += (
@@ -45,7 +46,7 @@ def _add_parameter(group: argparse._ArgumentGroup, parameter: Parameter) -> None
         settings |= {"action": "extend", "nargs": "+", "metavar": "NAME=RASTER"}
     elif kind is named_values.EXPRESSIONS:
         settings |= {"action": "append", "metavar": "[NAME=]TEXT"}
-        text += " For several bands, repeat it with a name for each."
+        text += " For several bands, repeat it, with NAME= before each."
     elif choices := kind.schema.get("enum"):
         settings["metavar"] = "|".join(map(str, choices))
     group.add_argument(
