@@ -8,9 +8,10 @@ import numpy as np
 from bandmorph.api import checks
 from bandmorph.errors import InputError
 from bandmorph.io import metadata
+from bandmorph.io.metadata.bands import Band
 from bandmorph.plot import categories, colours, scales
 from bandmorph.plot.colours import Painting, Stretch
-from bandmorph.plot.views import Thumbnail, View, is_labels
+from bandmorph.plot.views import Thumbnail, View
 
 # What these operators give is another quantity than what they take, even if of the same type.
 _MEASURES = ("calc", "paint", "distance")
@@ -44,6 +45,12 @@ def _measure(view: View) -> str | None:
     return None if last in _DIFFERENCES else last
 
 
+def _scale_name(view: View, band: Band) -> str:
+    measure = _measure(view)
+    is_named = band.name not in ("", "value") and measure != "depth"  # which has the heights' name
+    return band.name if is_named else measure or "value"
+
+
 class Panel(NamedTuple):
     view: View
     chosen: list[int]  # the positions of the bands that are shown
@@ -73,7 +80,7 @@ def _stated_kind(view: View, chosen: Sequence[int]) -> str | None:
         return None
     if view.array.dtype == bool:
         return "mask"
-    if is_labels(view.array):
+    if metadata.is_labels(view.array):
         return "labels"
     if view.array.dtype.kind == "f":  # classes too, once xarray has made their nodata NaN
         return "classes" if metadata.colormap_of(view.array) else None
@@ -159,9 +166,8 @@ class Panels:
         if kind == "classes":
             return categories.classes(samples, view)
         if kind == "values" or len(chosen) == len(self._panels) == 1:
-            band, measure = view.bands[chosen[0]], _measure(view)
-            name = measure if measure and len(view.bands) == 1 else band.name or "value"
-            return scales.values(samples, band, name, is_grey=kind is None)
+            band = view.bands[chosen[0]]
+            return scales.values(samples, band, _scale_name(view, band), is_grey=kind is None)
         stretch = Stretch.fitted(samples[0])
         return [Painting(stretch.paint(sample)) for sample in samples]
 

@@ -10,6 +10,7 @@ import xarray as xr
 
 from bandmorph._extras import require
 from bandmorph.errors import BandmorphError, InputError, RunError, printable
+from bandmorph.io import metadata
 from bandmorph.io.output import paths
 from bandmorph.io.reading import read
 from bandmorph.io.storage import remote
@@ -64,13 +65,12 @@ class Preview:
         self, scene: xr.DataArray, titles: tuple[str, str], invalid: Literal["any", "all"]
     ) -> "Figure":
         from bandmorph.plot.functions import before_after, show
-        from bandmorph.plot.views import is_labels
 
         if paths.table_format_of(self._output):
             return show(scene, outlines=self._output, title=titles[1], invalid=invalid)
         result = read(self._output)
         # Over a mask, outlines would only hide what they repeat.
-        outlines = result if is_labels(result) and scene.dtype != bool else None
+        outlines = result if metadata.is_labels(result) and scene.dtype != bool else None
         return before_after(scene, result, outlines=outlines, titles=titles, invalid=invalid)
 
     def draw(self, scene: xr.DataArray, invalid: Literal["any", "all"]) -> None:

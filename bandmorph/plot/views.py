@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import dask
 import dask.array as da
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 from rasterio.transform import Affine
 
@@ -45,11 +44,6 @@ def whole_number(name: str, value: object) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
         raise InputError(f"{name} must be a whole number above 0; got {value!r}.")
     return int(value)
-
-
-def is_labels(array: xr.DataArray) -> bool:
-    """Whether the metadata is that of a label raster."""
-    return array.dtype in (np.uint32, np.uint64) and metadata.band_names(array) == ("label",)
 
 
 class Frame:
@@ -179,7 +173,7 @@ class View:
         pixels = layer.pixels[band : band + 1]
         rows, columns = (slice(s.start, s.stop, self.step) for s in self.window.slices)
         numbers = pixels * layer.valid
-        known = layer.valid | (pixels == 0) if is_labels(self.array) else layer.valid
+        known = layer.valid | (pixels == 0) if metadata.is_labels(self.array) else layer.valid
         first, valid, (highest,) = self.compute(
             numbers[0, rows, columns],
             known[0, rows, columns],

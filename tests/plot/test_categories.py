@@ -154,6 +154,12 @@ def test_a_quantity_of_the_inputs_type_gets_a_scale_of_its_own():
     assert figure.axes[0].child_axes == [] and caption(figure) == "height"
 
 
+def test_the_depth_of_sinks_is_not_drawn_as_a_height():
+    dem = raster(np.array([[9, 9, 9, 9], [9, 1, 2, 6], [9, 9, 9, 9]], "float32"), "height")
+    figure = bm.plot.before_after(dem, bm.fill_holes(dem, depth=True))
+    assert scale(figure, 1) == ("depth", pytest.approx((0, 5), abs=0.1))
+
+
 def test_a_scale_is_in_the_bands_units_and_sets_0_and_infinity_apart():
     pixels = np.array([[0] * 500 + [np.inf, np.nan, *range(101)]], "float32")
     figure = bm.plot.show(raster(pixels, NASTY, units="m", scale_factor=2), kind="values")

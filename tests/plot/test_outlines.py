@@ -16,7 +16,6 @@ from tests.plot.looking import caption, rendered, shown
 
 NORTH_UP = Affine(10, 0, 500000, 0, -10, 5200000)
 GRIDS = {
-    "north up": NORTH_UP,
     "south up": Affine(10, 0, 500000, 0, 10, 5200000),
     "rotated": Affine(8, 6, 500000, 6, -8, 5200000),
 }
@@ -45,7 +44,7 @@ def assert_traces(figure, lines, within):
     assert shapely.dwithin(points, yellow, 3).all()
 
 
-@pytest.mark.parametrize("grid", GRIDS)
+@pytest.mark.parametrize("grid", GRIDS)  # a crop, below, is north up
 @pytest.mark.parametrize("as_vectors", [False, True])
 def test_outlines_lie_on_the_borders_of_a_shrunk_view(grid, as_vectors):
     transform = GRIDS[grid]

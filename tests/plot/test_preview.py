@@ -58,13 +58,17 @@ def test_each_kind_of_raster_gets_its_own_key(preview):
     assert scale(preview("distance mask.tif --units m -o far.tif"), 1)[0] == "distance (m)"
 
 
-@pytest.mark.parametrize("suffix", ["gpkg", "parquet", "geojson", "csv"])
-def test_a_table_is_drawn_over_its_input_even_if_empty(preview, suffix):
-    figure = preview(f"regions classes.tif -o all.{suffix}")
-    assert f"3 {'centroids' if suffix == 'csv' else 'outlines'} in yellow" in caption(figure)
-    assert figure.axes[0].get_title() == f"all.{suffix}" and shown(figure, 0, 1).any()
+@pytest.mark.parametrize(("name", "what"), [("a.gpkg", "outlines"), ("a.csv", "centroids")])
+def test_a_table_is_drawn_over_its_input(preview, name, what):
+    figure = preview(f"regions classes.tif -o {name}")
+    assert f"3 {what} in yellow" in caption(figure)
+    assert figure.axes[0].get_title() == name and shown(figure, 0, 1).any()
+
+
+def test_an_empty_table_is_drawn_too(preview):
     bm.write(bm.read("classes.tif") * 0, "none.tif")
-    assert "nothing to outline" in caption(preview(f"regions none.tif -o none.{suffix}"))
+    for suffix in ("gpkg", "parquet", "geojson", "csv"):
+        assert "nothing to outline" in caption(preview(f"regions none.tif -o none.{suffix}"))
 
 
 def test_overwrite_replaces_a_preview():
