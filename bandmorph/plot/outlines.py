@@ -18,7 +18,7 @@ def trace(source: Any, view: View) -> Outlines:
     """The outlines of a raster on the view's grid, of geometries, or of a vector file."""
     if vector_files.is_vector(source):
         return vectors.trace(source, view)
-    frame = Frame(None, view.frame.bounds, view.frame.pixels, {})  # without the scene's nodata
+    frame = Frame(None, None, view.frame.pixels, {})  # without the scene's nodata
     with View(source, frame, view).opened() as regions:
         if len(regions.bands) > 1 or regions.array.dtype.kind == "f":
             raise InputError(

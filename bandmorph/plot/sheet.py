@@ -157,7 +157,7 @@ class Sheet:
         handles = [
             patches.Patch(**_HATCHED)
             if entry.colour is None
-            else patches.Patch(facecolor=np.divide(entry.colour, 255), edgecolor="#555555", lw=0.4)
+            else patches.Patch(facecolor=f"#{bytes(entry.colour).hex()}", edgecolor="0.3", lw=0.4)
             for entry in entries[: rows * _LEGEND_COLUMNS]
         ]
         texts = [printable(entry.text) for entry in entries[: len(handles)]]

@@ -48,7 +48,7 @@ class _Projection:
 
 
 def _meet(boxes: np.ndarray, box: tuple[float, ...]) -> np.ndarray:
-    return ((boxes[:, :2] <= box[2:]) & (boxes[:, 2:] >= box[:2])).all(axis=1)
+    return np.asarray(((boxes[:, :2] <= box[2:]) & (boxes[:, 2:] >= box[:2])).all(axis=1))
 
 
 def _single(shapes: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
