@@ -324,4 +324,4 @@ class OperatorCall(Generic[ImageT]):
 
     def labels(self, node: Node) -> ImageT:
         """A label raster. Its 0 stands for invalid pixels too, so it has no mask."""
-        return self.result(node, Derived(0, ["label"], keep_masks=False))
+        return self.result(node, Derived(0, ["label"], keep_masks=False, keep_variables=False))
