@@ -23,12 +23,12 @@ def add_commands(commands: options.Commands) -> None:
 
 
 def _clean_mask(arguments: argparse.Namespace) -> None:
-    """Here --mask-classes and --mask-bits pick the mask to clean, and a product gives its own."""
+    """Here --mask-classes and the like describe the mask to clean, and a product gives its own."""
     from bandmorph.io.detection import identify
     from bandmorph.io.products.product import Product
 
     given = vars(arguments)
-    for name in () if "mask" in given else ("classes", "bits"):
+    for name in () if "mask" in given else ("classes", "bits", "buffer"):
         if f"mask_{name}" in given:
             if name in given:
                 raise InputError(f"Here --mask-{name} means --{name}. Give only one of them.")

@@ -17,7 +17,8 @@ from bandmorph.pipeline.runtime.runners import Runner, Threads
 
 _MOST_WITNESSES = 5
 _MOST_TRIED = 256  # steps. Trying costs as much as planning, which finds any later fault.
-_NAMING = {"expression", "condition", "image"}  # parameters that name bands, columns or a raster
+# The parameters that name bands, columns, or a raster with bands of its own.
+_NAMING = {"expression", "condition", "image", "markers", "mask"}
 
 
 class _Fault(NamedTuple):
@@ -55,22 +56,20 @@ def _faults_of_scenes(tasks: list[SceneTask]) -> Iterator[_Fault | None]:
             yield _fault(task, SceneRun(task.request(overwrite=True)))
 
 
+def _common_fault(faults: Iterator[_Fault | None]) -> _Fault | None:
+    """The fault that all have. The first that differs ends the search."""
+    first = next(faults, None)
+    return first if first and all(fault == first for fault in faults) else None
+
+
 def _fault_of_arguments(tasks: list[SceneTask]) -> _Fault | None:
     """An argument that is wrong whatever the scene, such as a quantile of 2.
 
     It is so if a made-up scene and the first real ones all meet the same refusal.
     """
     fault = _fault(tasks[0], None)
-    if fault and set(itertools.islice(_faults_of_scenes(tasks), _MOST_WITNESSES)) == {fault}:
-        return fault
-    return None
-
-
-def _fault_of_names(tasks: list[SceneTask]) -> _Fault | None:
-    """A band, column or raster that fits no scene. The first scene that differs ends the search."""
-    faults = _faults_of_scenes(tasks)
-    first = next(faults, None)
-    return first if first and all(fault == first for fault in faults) else None
+    witnesses = itertools.islice(_faults_of_scenes(tasks), _MOST_WITNESSES)
+    return fault if fault and _common_fault(witnesses) == fault else None
 
 
 def _check_shared_aoi(tasks: list[SceneTask], checker: Checker) -> None:
@@ -94,7 +93,7 @@ def check_job(tasks: list[SceneTask], checker: Checker, *, is_proven: bool) -> N
     _check_shared_aoi(tasks, checker)
     has_names = any(step.arguments.keys() & _NAMING for step in tasks[0].steps)
     with held_warnings():  # each scene gives its own when it runs
-        fault = _fault_of_names(tasks) if has_names and not is_proven else None
+        fault = _common_fault(_faults_of_scenes(tasks)) if has_names and not is_proven else None
         fault = fault or _fault_of_arguments(tasks)
     if fault:
         raise checker.located(("steps", fault.step), InputError(*fault.lines))

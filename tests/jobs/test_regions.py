@@ -72,6 +72,7 @@ def assert_table(path, expected):
         ("sieve mask.tif --area 0,2ha", lambda r: bm.sieve(r["mask"], 20)),
         ("label mask.tif --background none", lambda r: bm.label(r["mask"], background=None)),
         ("distance mask.tif --units m", lambda r: bm.distance(r["mask"], units="m")),
+        ("clean-mask mask.tif --mask-buffer 20m", lambda r: bm.clean_mask(r["mask"], buffer=2)),
         ("majority mask.tif", lambda r: bm.majority(r["mask"])),
         ("watershed red.tif --markers labels.tif", lambda r: bm.watershed(r["red"], r["labels"])),
         (
