@@ -37,6 +37,9 @@ nav:
       - Measures: measures.md
       - In a notebook: notebook.md
       - From other libraries: migrating.md
+  - From pixels to objects:
+      - Band maths and masks: calc.md
+      - Regions, tables and polygons: regions.md
   - Files:
       - Inputs: inputs.md
       - Metadata: metadata.md

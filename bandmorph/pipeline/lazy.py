@@ -197,7 +197,7 @@ class _Builder:
         """The tasks of the result; or with `to_root`, those of each slice's topmost seam."""
         target = self.recipe.node
         targets = target.sources if isinstance(target, Part) else self.recipe.targets
-        *drafting, last = split(targets, self.grid.counts == (1, 1) and not to_root)
+        *drafting, last = split(targets, self.grid.counts == (1, 1), to_root)
         for stage in drafting:
             drafts = self.name("-".join(["draft", *stage.labels]), *stage.operators)
             self._add_stage(stage, drafts)

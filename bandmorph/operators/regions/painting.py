@@ -48,8 +48,9 @@ class Palette:
         """A value that no region has, if there is a usual one."""
         if self.values.dtype.kind in "fb":
             return np.nan if self.values.dtype.kind == "f" else None
-        limits = np.iinfo(self.values.dtype)
-        return next((n for n in (0, limits.min, limits.max) if n not in self.values), None)
+        other = -1 if self.values.dtype.kind == "i" else np.iinfo(self.values.dtype).max
+        is_like_a_mask = np.isin(self.values, (1, 255)).all()  # whose 0 would be taken for false
+        return next((n for n in (0, other)[int(is_like_a_mask) :] if n not in self.values), None)
 
     def rows_for(self, slices: Block) -> slice:
         """The rows for a block whose pixels hold the number of its slice."""

@@ -58,8 +58,14 @@ def _stage(
     return Stage(tuple(operators), needs, leaves, (rows, columns), is_global)
 
 
-def split(targets: Sequence[Node], one_tile: bool) -> list[Stage]:
-    """Global operators that do not wait on each other share a stage, and so a read."""
+def split(targets: Sequence[Node], one_tile: bool, to_root: bool = False) -> list[Stage]:
+    """Global operators that do not wait on each other share a stage, and so a read.
+
+    With `to_root`, the targets are wanted for their seams, so even one tile drafts them.
+    """
+    if one_tile and to_root:
+        operators = [node for node in targets if isinstance(node, GlobalOperator)]
+        return [_stage(operators, (), (Input,)), _stage((), targets, (GlobalOperator,))]
     if one_tile:
         return [_stage((), targets, (Input,))]
     depths: dict[Node, int] = {}

@@ -66,6 +66,14 @@ def test_paint_gives_listed_regions_their_values_and_makes_the_rest_invalid(dtyp
     np.testing.assert_array_equal(written.compressed(), expected)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(("values", "nodata"), [({1: 5}, 0), ({1: 1}, -1), ({1: 0, 2: 3}, -1)])
+def test_whole_numbers_get_a_nodata_that_no_region_has(values, nodata, tmp_path):
+    bm.write(bm.paint(placed(np.array([[1, 0]], np.uint32)), values), tmp_path / "a.tif")
+    with rasterio.open(tmp_path / "a.tif") as file:
+        assert (file.nodata, file.read(1).tolist()) == (nodata, [[values[1], nodata]])
+
+
 def test_text_is_painted_as_named_classes(tmp_path):
     labels = placed(np.array([[1, 2, 3, 4, 0]], np.uint32))
     values = pd.Series({1: "water", 2: "crop", 3: None, 4: "water"}, name="cover")

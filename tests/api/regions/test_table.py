@@ -66,6 +66,13 @@ def test_infinities_and_equal_values():
     np.testing.assert_array_equal(found, [*expected, [nan] * 5])
 
 
+@pytest.mark.parametrize("chunks", [-1, 4])
+def test_labels_that_are_yet_to_be_made(chunks):
+    mask = support.random_labels(np.random.default_rng(6), (9, 11)) > 0
+    expected = support.table(measure.label(mask), transform=support.UTM)
+    assert_close(bm.regions(bm.label(placed(mask).chunk(chunks))), expected)
+
+
 def test_a_row_longer_than_a_run():
     labels = np.ones((2, 9000), np.uint32)
     labels[1, 5000:] = 2
