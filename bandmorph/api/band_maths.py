@@ -161,6 +161,12 @@ def calc(
     if result_type == BOOLEAN and not program.is_logical:
         text = next(text for text in formulas.values() if not program_of([text], scope).is_logical)
         raise not_logical(text, "dtype bool holds only true or false")
+    if call.image.array is not None and options.get("invalid") != "all":
+        from bandmorph.io.sources.spared import reading_only
+
+        if (spared := reading_only(image, program.variables)) is not image:
+            call = OperatorCall(spared, options)
+            _, bands = _scope(call, rasters or {}, bool(raw))
     node, valid = calculate(call.image.node, program, bands, result_type)
     nodata = np.nan if result_type.kind == "f" else None
     derived = Derived(nodata, list(formulas), keep_masks=False, keep_variables=False)
