@@ -16,7 +16,7 @@ from bandmorph.operators.expression import Node
 from bandmorph.operators.kernels.connected import runs
 from bandmorph.operators.kernels.connected.merging import STEPS
 from bandmorph.operators.kernels.statistics.tallies import spectra_of
-from bandmorph.operators.kernels.support.planes import Planes, aligned_planes
+from bandmorph.operators.kernels.support.planes import Planes, aligned_empty, aligned_planes
 
 _LARGEST_TILE = 1 << 30  # pixels; keeps the numbers of runs, and of their contacts, within 32 bits
 
@@ -94,7 +94,7 @@ class Runs(NamedTuple):
 
 def as_planes(pixels: np.ndarray) -> Planes:
     """Any (band, y, x) array, so that one kernel serves all types of its size."""
-    return Planes(pixels.view(f"u{pixels.itemsize}"), lanes=runs.LANES, unroll=False)
+    return Planes(pixels.view(f"u{pixels.itemsize}"), lanes=runs.LANES, unroll=len(pixels) == 1)
 
 
 def _comparable(pixels: np.ndarray) -> np.ndarray:
@@ -152,7 +152,7 @@ class Components:
 
     def paint(self, dtype: np.dtype) -> np.ndarray:
         """An image of one band that holds the numbers, and 0."""
-        pixels = np.empty((1, self._height, self.width), dtype)
+        pixels = aligned_empty((1, self._height, self.width), dtype)
         numbers = self._padded.view(np.uint32).astype(dtype, copy=False)[None, None, runs.STROKE :]
         image, numbers = (Planes(each, lanes=runs.STROKE) for each in (pixels, numbers))
         runs.paint_numbers(image, self.words, numbers)

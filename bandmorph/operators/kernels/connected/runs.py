@@ -21,6 +21,7 @@ from bandmorph.operators.kernels.support.vectors import (
     emitter,
     get,
     lowest_bit,
+    prefetch,
     put,
     splat,
 )
@@ -30,6 +31,7 @@ LANES = 64
 # meets an equal one: straight up, or up and left; and from the pixel to the left, up and right.
 WORDS = LIVE, STARTS, UNDER, CORNER, CROSS = range(5)
 STROKE = 8  # the pixels that are painted at once
+_AHEAD = 1024  # the pixels by which fetching leads painting
 index = np.uint64  # which spares numba the test for a negative one
 
 
@@ -87,6 +89,7 @@ def compare_pixels(
         live_before = upper_before = 0
         for group in range(words.shape[2]):
             x = group * LANES
+            prefetch(at(image, y + 2, x))
             here, left, up = at(row, 0, x), at(row, 0, x - 1), at(above, 0, x)
             live = ~(-2 << min(image.width - x, LANES) - 1)
             if valid.height:
@@ -140,19 +143,19 @@ def link_runs(words: Ints, rows: Ints, corners: bool, parents: Ints, pairs: Ints
         for group in range(words.shape[2]):
             starts, upper = words[STARTS, y, group], words[STARTS, y - 1, group]
             corner, cross = (words[CORNER, y, group], words[CROSS, y, group]) if corners else (0, 0)
-            bits = words[UNDER, y, group] | corner
-            while bits | cross:
-                # A lane may have a link of each kind, so those that cross go first.
-                lane = lowest_bit(bits | cross)
-                crosses = cross >> lane & 1
-                bits, cross = bits & ~(1 - crosses << lane), cross & ~(1 << lane)
-                run = run_at(first, starts & ~(crosses << lane), lane)
-                held = parents[index(run)]
-                skipped = corner & ~(crosses << lane) & 1 << lane
-                other = parents[index(run_at(above, upper & ~skipped, lane))]
-                parents[index(run)] = other
-                pairs[index(joins), 0], pairs[index(joins), 1] = held, other
-                joins += (held != run) & (held != other)
+            straight = words[UNDER, y, group] | corner
+            bits = straight | cross
+            while bits:  # twice only if a lane has a link of each kind
+                while bits:
+                    bit, bits = bits & -bits, bits & bits - 1
+                    # A link that ends one pixel to the left does not count the lane's own start.
+                    run = first - 1 + count_bits(starts & (bit - 1 | bit & ~cross))
+                    upper_run = above - 1 + count_bits(upper & (bit - 1 | bit & (cross | ~corner)))
+                    held, other = parents[index(run)], parents[index(upper_run)]
+                    parents[index(run)] = other
+                    pairs[index(joins), 0], pairs[index(joins), 1] = held, other
+                    joins += (held != run) & (held != other)
+                bits, cross = straight & cross, 0
             first, above = first + count_bits(starts), above + count_bits(upper)
         _unite(parents, pairs, joins)
 
@@ -226,6 +229,8 @@ def paint_numbers(image: Planes, words: Ints, numbers: Planes) -> None:
     for y in range(image.height):
         for group in range(words.shape[2]):
             x, live, starts = group * LANES, words[LIVE, y, group], words[STARTS, y, group]
+            for ahead in range(_AHEAD, _AHEAD + LANES, 2 * STROKE):
+                prefetch(at(image, y, x + ahead))
             if x + LANES <= image.width:
                 for lane in range(0, LANES, STROKE):
                     own = at(numbers, 0, run_at(first, starts, lane))
