@@ -1,16 +1,19 @@
 """A subcommand for each operator, made from its declaration."""
 
 import argparse
+import dataclasses
 import inspect
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from bandmorph.api import OPERATORS, named_values, values
 from bandmorph.api.arguments import TABLE_OPERATOR, kind_of, text_parameters
 from bandmorph.api.declaration import Parameter
 from bandmorph.cli import options
-from bandmorph.errors import InputError
+from bandmorph.errors import InputError, held_warnings
+from bandmorph.jobs.reading import Reading
 
 _LISTED_FIRST = (
     *("asf", "median", "erosion", "dilation", "opening", "closing"),
@@ -27,6 +30,7 @@ _EXAMPLE_FILES = {
     "regions": "labels.tif -o out.gpkg",
     "distance": "mask.tif -o out.tif",
 }
+_OF_THE_IMAGE = ("bands", "variable", "nodata", "harmonize")
 
 
 def _add_parameter(group: argparse._ArgumentGroup, parameter: Parameter) -> None:
@@ -35,6 +39,12 @@ def _add_parameter(group: argparse._ArgumentGroup, parameter: Parameter) -> None
     text = description.replace("%", "%%")
     text = re.sub(r", or a (boolean array|mapping from [^.]*)", "", text)
     text = f"A raster. {text}" if kind is values.RASTER else text
+    if name == "image":
+        text = re.sub(r" The options on validity[^.]*\.", "", text)
+        text += (
+            " If INPUT has one band, --bands, --variable, --nodata and --harmonize describe this"
+            " image. Masks take pixels out of the regions."
+        )
     if not required and default is not None and hint is not bool:
         text += (
             f" (default: {','.join(map(str, default)) if isinstance(default, tuple) else default})"
@@ -93,6 +103,20 @@ def _argument(parameter: Parameter, given: object) -> object:
         raise InputError(message if is_named else f"{parameter.name}: {message}", *others) from None
 
 
+def _readings(arguments: argparse.Namespace) -> dict[str, Reading]:
+    """How to open the input, and an --image, which takes the options on bands from plain labels."""
+    from bandmorph.jobs.scene_run import THE_SCENE
+
+    reading, given = options.reading(arguments), vars(arguments)
+    if given.get("image", THE_SCENE) != THE_SCENE and given.keys() & set(_OF_THE_IMAGE):
+        with suppress(InputError), held_warnings():  # the input may need them to open at all
+            if Reading().open(arguments.inputs).shape[-3] == 1:
+                defaults = {name: getattr(Reading(), name) for name in _OF_THE_IMAGE}
+                of_labels = dataclasses.replace(reading, **defaults)
+                return {"reading": of_labels, "image_reading": reading.unmasked}
+    return {"reading": reading}
+
+
 def run_operator(
     arguments: argparse.Namespace, date_masks: Sequence[str | None] | None = None
 ) -> None:
@@ -105,7 +129,7 @@ def run_operator(
     given, cluster = vars(arguments), options.gather(ClusterOptions, arguments)
     parameters = (p for p in text_parameters(arguments.operator) if p.name in given)
     step = Step(arguments.operator, {p.name: _argument(p, given[p.name]) for p in parameters})
-    more = {"reading": options.reading(arguments), "steps": [step], "date_masks": date_masks}
+    more = {**_readings(arguments), "steps": [step], "date_masks": date_masks}
     run = SceneRun(
         options.gather(Request, arguments, **more, overwrite_preview=arguments.overwrite)
     )

@@ -116,7 +116,8 @@ def add_output(parser: argparse.ArgumentParser, *, is_table: bool) -> None:
     )
     add("--scratch", metavar="FOLDER", help="where tiles are staged (default: beside the output)")
     add("--dry-run", action="store_true", help="print the plan, and write nothing")
-    add("--preview", metavar="PNG", help="also draw the input beside the output")
+    drawn = "the regions over the image or input" if is_table else "the input beside the output"
+    add("--preview", metavar="PNG", help=f"also draw {drawn}")
 
 
 def add_cluster(parser: argparse.ArgumentParser) -> None:

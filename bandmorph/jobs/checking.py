@@ -25,6 +25,7 @@ from bandmorph.pipeline.runtime.clusters.sizes import SlurmOptions
 
 _MOST_SHOWN = 20
 _NONE_COUNTS = ("nodata", "background")  # for other keys, null is as good as leaving them out
+_TABLE_FUNCTIONS = ("polygons", "write_regions")
 _SECTIONS = {"at the top": keys.JOB, "under cluster": keys.CLUSTER, "under slurm": keys.SLURM}
 
 
@@ -43,6 +44,11 @@ def _spelled(word: object, known: Iterable[str]) -> str | None:
 
 def _is_blank(value: object) -> bool:
     return value is None or (isinstance(value, str) and not value.strip())
+
+
+def _is_bare_input(value: object) -> bool:
+    """Whether this is what YAML makes of {input} without quotes."""
+    return isinstance(value, Mapping) and list(value) == ["input"] and _is_blank(value["input"])
 
 
 def order_of(value: OrderLike, folder: Path) -> Order:
@@ -173,6 +179,8 @@ class Checker:
         for key, value in data.items():
             if _is_blank(value) and ":" in str(key):
                 key, _, value = key.partition(":")  # {footprint:3} lacks its space
+            if _is_bare_input(value):
+                value = "{input}"
             name, here = _spelled(key, table), (*place, str(key))
             if name is None:
                 self._unknown(key, table, here)
@@ -235,6 +243,8 @@ class Checker:
         word = next((key for key in step if _spelled(key, OPERATORS)), next(iter(step)))
         if (name := _spelled(word, OPERATORS)) is None:
             hint = values.suggestion(str(word), sorted(OPERATORS), "operators")
+            if _spelled(word, _TABLE_FUNCTIONS):
+                hint = f"In a job, the step {tables.STEP} writes polygons and tables."
             raise InputError(f"There is no operator {word!r:.60}. {hint}")
         table, arguments = keys.of_step(name), step[word]
         beside = {key: value for key, value in step.items() if key != word}
@@ -242,7 +252,7 @@ class Checker:
             raise InputError("A step has one operator. Start each with a hyphen of its own.")
         if _is_blank(arguments):
             arguments = {}
-        elif not isinstance(arguments, Mapping):
+        elif not isinstance(arguments, Mapping) or _is_bare_input(arguments):
             arguments = {next(iter(table)): arguments}
         if twice := beside.keys() & arguments.keys():
             raise InputError(f"{twice.pop()} is given twice. Keep one.")

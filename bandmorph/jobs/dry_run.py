@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
+from bandmorph._extras import require
 from bandmorph.errors import InputError, OutsideAoiError, held_warnings
 from bandmorph.jobs import attempts, report, tables
 from bandmorph.jobs.checking import Checker
@@ -90,6 +91,8 @@ def check_job(tasks: list[SceneTask], checker: Checker, *, is_proven: bool) -> N
     the fault of those scenes.
     """
     tables.require_packages(tasks[0].output)
+    if tasks[0].preview:
+        require("matplotlib", "plot", "A preview")
     _check_shared_aoi(tasks, checker)
     has_names = any(step.arguments.keys() & _NAMING for step in tasks[0].steps)
     with held_warnings():  # each scene gives its own when it runs

@@ -73,6 +73,7 @@ class Request:
     reading: Reading
     steps: Sequence[Step]
     date_masks: Sequence[str | None] | None = None
+    image_reading: Reading | None = None  # if the image that labels measure has options of its own
     preview: str | None = None
     overwrite: bool = False
     overwrite_preview: bool = False
@@ -146,12 +147,25 @@ class SceneRun:
             return scene
         if step.operator == "apply_mask" and path == reading.mask and "valid" in scene.coords:
             return ~scene["valid"]  # with the classes, bits and buffer that it was read with
-        if step.operator not in _READ_ALIKE:
-            return reading.open_beside(path, self._request.inputs, scene)
+        own = reading.unmasked if step.operator in _READ_ALIKE else self._request.image_reading
+        if own is None:
+            return self._open_beside(path)
         try:
-            return reading.unmasked.open([path])
+            return own.open([path])
         except OutsideAoiError as error:  # the scene is inside, so this is no reason to skip it
             raise InputError(*error.args) from None
+
+    def _open_beside(self, path: str) -> xr.DataArray:
+        reading, scene = self._request.reading, self.dates[0]
+        # A scene of chosen bands does not stand for its whole file.
+        same = () if reading.bands or reading.variable else self._request.inputs
+        try:
+            return reading.open_beside(path, same, scene)
+        except InputError:  # It cannot be cut as the scene was. The operator names both grids.
+            whole = Reading().open([path])
+            if whole.shape[-2:] == scene.shape[-2:]:
+                raise
+            return whole
 
     @property
     def scene(self) -> xr.DataArray | list[xr.DataArray]:

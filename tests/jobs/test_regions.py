@@ -109,6 +109,36 @@ def test_the_regions_command_cuts_its_image_as_its_labels(rasters):
     assert Path("out.png").stat().st_size
 
 
+def test_options_on_bands_describe_the_image_of_plain_labels(rasters):
+    labels, red = rasters["labels"], rasters["red"]
+    missing = int(red.values[labels.values > 0][0])
+    words = f"regions labels.tif --image scenes/a.tif --bands red --nodata {missing} -o out.csv"
+    assert main(words.split()) == 0
+    assert_table("out.csv", bm.regions(labels, red, nodata=missing))
+    assert not bm.regions(labels, red).equals(bm.regions(labels, red, nodata=missing))
+
+
+def test_one_file_may_hold_both_the_labels_and_their_image(site, rasters):
+    both = np.concatenate([rasters["labels"].values.astype("uint16"), rasters["red"].values])
+    write_raster(site / "both.tif", both)
+    assert main(["regions", "both.tif", "--bands", "1", "--image", "both.tif", "-o", "t.csv"]) == 0
+    image = bm.read("both.tif")
+    assert_table("t.csv", bm.regions(image[:1], image))
+
+
+def test_a_raster_far_from_the_area_of_interest_lies_on_another_grid(capsys):
+    write_aoi(32)
+    bm.write(SCENE.assign_coords(x=SCENE.x + 5000), "far.tif")
+    words = "regions labels.tif --image far.tif --aoi aoi.geojson -o out.csv"
+    assert_refused(words.split(), "another grid", capsys)
+
+
+def test_input_needs_no_quotes_in_yaml(site):
+    for step in ("{input}", "{image: {input}}"):
+        job = bm.Job.load(job_file(site, f"input: a.tif\noutput: a.csv\nsteps: [regions: {step}]"))
+        assert job.to_dict()["steps"] == [{"regions": {"image": "{input}"}}]
+
+
 def test_short_forms(site):
     text = """
         input: a.tif
@@ -213,6 +243,7 @@ def assert_refused(words, message, capsys):
         ({"output": "{stem}.tif"}, "output: regions gives a table. End the output in .gpkg"),
         ({"steps": ["regions", "label"]}, "step 1: regions gives a table, which no step takes"),
         ({"steps": ["label", "regoins"]}, "Did you mean regions?"),
+        ({"steps": ["label", "write_regions"]}, "the step regions writes polygons"),
         ({"compress": "zstd"}, "compress is for rasters"),
         ({"masked_as_nodata": True}, "masked_as_nodata is for rasters"),
         ({"mask_buffer": "300m"}, "mask_buffer: A mask buffer needs a mask"),
@@ -265,6 +296,9 @@ def test_a_missing_extra_is_one_error(site, monkeypatch, capsys):
     job = job_file(site, "input: scenes/*\noutput: '{stem}.parquet'\nsteps: label, regions")
     assert_refused(["run", job], ".[vector]", capsys)
     assert_refused(["regions", "labels.tif", "-o", "out.parquet"], ".[vector]", capsys)
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    text = "input: scenes/*\noutput: '{stem}.tif'\npreview: '{stem}.png'\nsteps: label"
+    assert_refused(["run", job_file(site, text)], ".[plot]", capsys)
 
 
 @pytest.mark.parametrize(
