@@ -29,7 +29,7 @@ def _rectangular_pixel(call: OperatorCall) -> tuple[float, float]:
 
 
 def _described(call: OperatorCall, units: str) -> Derived:
-    derived = Derived(math.nan, keep_masks=False)
+    derived = Derived(math.nan, keep_masks=False, keep_variables=False)
     if call.image.array is None:
         return derived
     from bandmorph.io.metadata.bands import Band

@@ -212,6 +212,11 @@ class Image:
             if ours.crs and theirs.crs and ours.crs != theirs.crs:
                 is_same &= crs_name(ours.crs) == crs_name(theirs.crs)
             is_same &= not self._is_shifted_from(other)
+            if set(self.dims[0]) == set(other.dims[0]) and self.dims[0] != other.dims[0]:
+                raise InputError(
+                    f"The {role} has the dimensions {other.dims[0]}, and the other raster "
+                    f"{self.dims[0]}. Transpose one to match."
+                )
             has_same_slices = has_same_slices and all(
                 self.array.indexes[mine].equals(other.array.indexes[dim])
                 for mine, dim in zip(self.dims[0], other.dims[0], strict=False)
@@ -339,7 +344,8 @@ class Image:
             result = self.array.copy(deep=False, data=self._from_canonical(pixels))
         else:
             result = self._derive(pixels, derived)
-        result = result if self.dataset is None else self._as_dataset(result, derived)
+        if self.dataset is not None:
+            result = self._as_dataset(result, derived)
         result.attrs = provenance.with_step(result.attrs, step)
         return result
 
@@ -383,44 +389,10 @@ class Image:
         return result if pixels.shape[-3] > 1 else result.squeeze(band).transpose(*self.array.dims)
 
     def _as_dataset(self, result: xr.DataArray, derived: Derived | None) -> xr.Dataset:
-        from bandmorph.io import metadata
+        from bandmorph.pipeline.arrays import variables
 
-        assert self.dataset is not None
-        names = metadata.raster_variables(self.dataset)
-        dataset = self.dataset.copy(deep=False)
-        has_as_many = result.sizes["band"] == self.pixels.shape[-3]
-        if derived is not None and not (has_as_many and derived.keep_variables):
-            dataset = dataset.drop_vars(names)
-            labels = metadata.band_names(result) or [
-                f"band_{n + 1}" for n in range(result.sizes["band"])
-            ]
-            for position, label in enumerate(labels):
-                dataset[label] = _variable(result, position)
-            return dataset
-        first = 0
-        for name in names:
-            old = self.dataset[name]
-            band = metadata.raster_dims(metadata.variable_of(self.dataset, name)).band
-            count = 1 if band is None else old.sizes[band]
-            part = result.isel(band=first if band is None else slice(first, first + count)).variable
-            dims = ["band" if dim == band else dim for dim in old.dims]
-            dataset[name] = old.variable.copy(deep=False, data=part.transpose(*dims).data)
-            if derived is not None:
-                dataset[name].attrs, dataset[name].encoding = _variable(result, first).attrs, {}
-            first += count
-        return dataset
-
-
-def _variable(array: xr.DataArray, position: int) -> xr.Variable:
-    """One band as a variable of a Dataset, with its nodata, scale and offset as CF attributes."""
-    from bandmorph.io import metadata
-    from bandmorph.io.metadata.history import fill_value
-
-    variable = array.variable.isel(band=position).copy(deep=False)
-    scale, offset = metadata.scales_of(array)[position], metadata.offsets_of(array)[position]
-    if (scale, offset) != (1, 0):
-        variable.attrs = {**variable.attrs, "scale_factor": scale, "add_offset": offset}
-    if (nodata := metadata.nodata_of(array)[position]) is not None:
-        fill = fill_value(nodata, array.dtype)
-        variable.attrs = {**variable.attrs, "_FillValue": fill, "nodata": nodata}
-    return variable
+        if derived is None:
+            return variables.refilled(self.dataset, result)
+        if derived.keep_variables and result.sizes["band"] == self.pixels.shape[-3]:
+            return variables.redescribed(self.dataset, result)
+        return variables.replaced(self.dataset, result)
