@@ -85,8 +85,8 @@ class Sieve(ComponentOperator):
 
     @property
     def working_bytes(self) -> int:
-        # A pixel of noise is a patch, with two edges, or four across corners.
-        return super().working_bytes + 48 + 11 * self.connectivity
+        """A pixel of noise is a patch, with up to four edges."""
+        return super().working_bytes + 128
 
     @property
     def record_bytes(self) -> int:

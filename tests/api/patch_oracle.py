@@ -1,4 +1,4 @@
-"""The sieve by its definition, in plain Python."""
+"""Patches, and the sieve, by their definitions and in plain Python."""
 
 from collections import defaultdict
 
