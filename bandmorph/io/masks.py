@@ -20,7 +20,7 @@ from bandmorph.io.products.product import Product
 from bandmorph.io.products.sentinel2 import SCL_CLASSES
 from bandmorph.io.raster import Raster, pixel_map
 from bandmorph.io.sources import derived
-from bandmorph.io.sources.base import Source, source_of
+from bandmorph.io.sources.base import Source, lazy, source_of
 from bandmorph.io.sources.grown import NO_BUFFER, Disk, Grown, reach_of
 
 Flags = int | str | Sequence[int | str] | None
@@ -145,6 +145,25 @@ def flags_on(grid: Grid, raster: Raster, rule: FlagRule, disk: Disk) -> Raster:
     elif not is_there:
         flagged = derived.Resampled(flagged, to_old, grid.shape, outside)
     return replace(raster, source=flagged, grid=grid, attrs={}, planes={})
+
+
+def unflagged(scene: xr.DataArray, flagged: xr.DataArray, *, as_source: bool) -> xr.Variable:
+    """Where a scene is valid and its mask is not flagged, both as they were read.
+
+    `as_source` lets tiles read one plane from the files, with no pass through Dask and scratch.
+    """
+    single = [dim for dim in flagged.dims[:-2] if flagged.sizes[dim] == 1]
+    valid, earlier = ~flagged.variable.squeeze(single), None
+    if "valid" in scene.coords:
+        valid, earlier = valid & scene["valid"].variable, source_of(scene["valid"].data)
+    if not as_source or valid.ndim > 2:
+        return valid
+    flags = source_of(flagged.data)
+    assert flags is not None and (earlier is not None or "valid" not in scene.coords)
+    plane = derived.Repeated(flags, [None] * len(flags.extra_shape), ())
+    clear: Source = derived.Tested(plane, np.logical_not)
+    clear = clear if earlier is None else derived.all_valid(clear, earlier)
+    return valid.copy(data=lazy(derived.Plane(clear), scene.data.chunksize[-2:]))
 
 
 def _quality_band(product: Product, classes: Flags, bits: Flags) -> Raster:

@@ -52,7 +52,7 @@ class Reading:
 
     def open(self, inputs: Sequence[str]) -> xr.DataArray:
         """The scene, lazily. Classes or bits with no `mask` refer to the product's own."""
-        from bandmorph.io.masks import buffered_mask
+        from bandmorph.io.masks import buffered_mask, unflagged
         from bandmorph.io.reading import read
 
         self.check_buffer()
@@ -68,12 +68,9 @@ class Reading:
         flagged = buffered_mask(
             self.mask or inputs[0], self.mask_classes, self.mask_bits, scene, self._disk_on(scene)
         )
-        valid = ~flagged.variable.squeeze(
-            [dim for dim in flagged.dims[:-2] if flagged.sizes[dim] == 1]
-        )
-        if "valid" in scene.coords:
-            valid = valid & scene["valid"].variable
-        return scene.assign_coords(valid=valid)
+        # Stored checkpoints of a plain mask are named after Dask's array, and must still resume.
+        is_plain = self.aoi is None and self.mask_buffer is None
+        return scene.assign_coords(valid=unflagged(scene, flagged, as_source=not is_plain))
 
     def open_beside(self, path: str, inputs: Sequence[str], scene: xr.DataArray) -> xr.DataArray:
         """A further raster, cut and resampled as `scene` was. The scene's own path gives `scene`.

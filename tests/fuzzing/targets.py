@@ -166,6 +166,34 @@ def _check_formula(path):
     assert not np.isinf(result).any()
 
 
+def _square(x, y, side):
+    return [[x, y], [x + side, y], [x + side, y + side, 0], [x, y + side], [x, y]]
+
+
+def _areas():
+    grid = {"crs": "EPSG:32633", "transform": rasterio.Affine(1e3, 0, 495e3, 0, -1e3, 5100e3)}
+    write_raster(Path("scene.tif"), pixels((1, 16, 16)), **grid)
+    holed = {"type": "Polygon", "coordinates": [_square(14.9, 45.9, 0.2), _square(15, 46, 0.02)]}
+    parts = [holed["coordinates"], [[[179, 0], [-179, 0], [-179, 5]]], [_square(-60, -30, 100)]]
+    several = {"type": "MultiPolygon", "coordinates": parts}
+    mixed = {"type": "GeometryCollection", "geometries": [{"type": "Point"}, holed]}
+    features = [{"type": "Feature", "geometry": each} for each in (None, mixed, several)]
+    in_metres = {"type": "Polygon", "coordinates": [_square(499_500, 5_090_500, 4e3)]}
+    areas = [
+        holed,
+        {"type": "FeatureCollection", "features": features},
+        in_metres | {"crs": {"properties": {"name": "urn:ogc:def:crs:EPSG::32633"}}},
+        holed | {"crs": {"type": "EPSG", "properties": {"code": 4258}}},
+    ]
+    return {f"{n}.geojson": json.dumps(area).encode() for n, area in enumerate(areas)}
+
+
+def _check_area(path):
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        scene = bm.read("scene.tif", aoi=path)
+    assert scene["valid"].data.compute(scheduler="synchronous").any()
+
+
 def _mtls():
     fields = {"SPACECRAFT_ID": "LANDSAT_8", "SENSOR_ID": "OLI_TIRS", "PROCESSING_LEVEL": "L2SP"}
     fields |= {"LANDSAT_PRODUCT_ID": "LC08", "DATE_ACQUIRED": "2020-10-31", "PRESENT_BAND_2": "Y"}
@@ -246,6 +274,7 @@ TARGETS = {
     "footprints": Target(_footprints, mutations.of_text, _check_footprint),
     "orders": Target(_orders, mutations.of_document, _check_order),
     "formulas": Target(_formulas, mutations.of_text, _check_formula),
+    "geojson": Target(_areas, mutations.of_document, _check_area),
     "mtl": Target(_mtls, mutations.of_document, _check_mtl),
     "tiff": Target(_tiffs, mutations.of_binary, _check_tiff),
     "netcdf3": Target(_netcdfs, mutations.of_binary, _check_raster),

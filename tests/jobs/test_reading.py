@@ -19,6 +19,7 @@ from bandmorph.io.masks import buffered_mask
 from bandmorph.io.metadata.georeferencing import grid_of
 from bandmorph.io.sources.base import source_of
 from bandmorph.jobs.reading import Reading
+from bandmorph.pipeline.graphs import input_paths
 from tests.io.aoi.shapes import collection, on_map, polygon
 from tests.io.inputs import TRANSFORM, labelled, pixels, to_zarr, write_raster
 
@@ -115,6 +116,23 @@ def test_each_date_has_its_own_buffer(tmp_path):
     store = str(to_zarr(xr.Dataset({"a": stack}), tmp_path / "a.zarr"))
     valid = Reading(mask=store, **options).open([store])["valid"]
     assert_array_equal(valid, (expected & IN_TRIANGLE)[AROUND_TRIANGLE])
+
+
+@pytest.mark.parametrize("options", [{"mask_buffer": 0}, {"aoi": collection(TRIANGLE)}])
+def test_tiles_read_a_mask_from_its_file_with_no_pass_of_its_own(tmp_path, scene, mask, options):
+    one_date = labelled(CLOUDS[:1].astype("uint8"), ("time", "y", "x"))
+    store = str(to_zarr(xr.Dataset({"a": one_date}), tmp_path / "a.zarr"))
+    expected = (~CLOUDS[0] & IN_TRIANGLE)[AROUND_TRIANGLE] if "aoi" in options else ~CLOUDS[0]
+    for path in (mask, store):
+        opened = Reading(mask=path, **options).open(scene)
+        assert_array_equal(opened["valid"], expected)
+        assert bm.plan(bm.erosion(opened, 3)).passes == 1
+        assert path in input_paths(opened["valid"].data)
+
+
+def test_a_plain_mask_keeps_the_name_that_stored_checkpoints_know(scene, mask):
+    opened = Reading(mask=mask).open(scene)
+    assert opened["valid"].data.name == (~bm.read_mask(mask).variable.squeeze("band")).data.name
 
 
 def test_a_window_takes_no_more_memory_than_it_states(tmp_path):

@@ -13,12 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bandmorph.io.sources.base import length, overlap, shifted
+from bandmorph.io.sources.visits import Visit, Window
 
 CACHE_BYTES = 64 * 2**20
 _LEAST_MAP = 8 << 10  # bytes; it bounds the number of memory maps
 
 
-def _holds(window: tuple[slice, slice], rows: slice, cols: slice) -> bool:
+def _holds(window: Window, rows: slice, cols: slice) -> bool:
     return overlap(window[0], rows) == rows and overlap(window[1], cols) == cols
 
 
@@ -49,7 +50,7 @@ class _Edges:
     Lasting arrays, however small, would split the room in the heap that each tile reuses.
     """
 
-    def __init__(self, block: Decoded, windows: list[tuple[slice, slice]]) -> None:
+    def __init__(self, block: Decoded, windows: list[Window]) -> None:
         self._windows, self._bands, self._dtype = windows, len(block.pixels), block.pixels.dtype
         self._sizes = [block.view(*window).nbytes for window in windows]
         self.nbytes = max(sum(self._sizes), _LEAST_MAP)
@@ -65,16 +66,6 @@ class _Edges:
     def find(self, rows: slice, cols: slice) -> Decoded | None:
         numbers = (n for n, window in enumerate(self._windows) if _holds(window, rows, cols))
         return next(map(self._decoded, numbers), None)
-
-
-def _edges(decoded: Decoded, rows: slice, cols: slice, depth: int) -> _Edges | None:
-    if 4 * depth > max(length(rows), length(cols)):  # No halo, but a tile off the block grid.
-        return None
-    if 4 * depth > min(length(rows), length(cols)):
-        return _Edges(decoded, [(rows, cols)])
-    top, bottom = slice(rows.start, rows.start + depth), slice(rows.stop - depth, rows.stop)
-    left, right = slice(cols.start, cols.start + depth), slice(cols.stop - depth, cols.stop)
-    return _Edges(decoded, [(top, cols), (bottom, cols), (rows, left), (rows, right)])
 
 
 class _Store(OrderedDict[Hashable, Decoded | _Edges]):
@@ -109,10 +100,14 @@ class BlockCache:
         return next(filter(None, (each.find(rows, cols) for each in kept)), None)
 
     def keep(
-        self, key: Hashable, decoded: Decoded, rows: slice, cols: slice, halo: int, used_up: bool
+        self, key: Hashable, decoded: Decoded, rows: slice, cols: slice, visit: Visit, used_up: bool
     ) -> None:
         """Keep the edges of one block of `decoded`, and all of it if its tile is yet to come."""
-        edges, pixels = _edges(decoded, rows, cols, halo), decoded.view(rows, cols)
+        if visit.is_last_in(rows, cols):
+            self.release(key)
+            return
+        windows, pixels = visit.edges(rows, cols), decoded.view(rows, cols)
+        edges = _Edges(decoded, windows) if windows else None
         whole = not used_up and pixels.nbytes <= CACHE_BYTES // 4
         block = Decoded(rows, cols, pixels.copy()) if whole else None
         with self._lock:
@@ -121,3 +116,10 @@ class BlockCache:
             while self.nbytes > CACHE_BYTES:
                 shelf = self._edges if self._edges.nbytes > CACHE_BYTES // 2 else self._blocks
                 shelf.put(next(iter(shelf)), None)
+
+    def release(self, key: Hashable) -> None:
+        """Let a block be the first to make room. Until then it serves any tile that comes late."""
+        with self._lock:
+            self._edges.put(key, None)
+            if key in self._blocks:
+                self._blocks.move_to_end(key, last=False)

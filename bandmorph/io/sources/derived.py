@@ -89,9 +89,14 @@ class Plane(DerivedSource):
 
 @stored_as("Repeated")
 class Repeated(DerivedSource):
-    """A source that has only some `axes` of the extra dimensions, the same along the others."""
+    """A source that has only some `axes` of the extra dimensions, the same along the others.
 
-    def __init__(self, part: Source, axes: Sequence[int], extra_shape: Sequence[int]) -> None:
+    An axis of None is one of its own, with a single slice.
+    """
+
+    def __init__(
+        self, part: Source, axes: Sequence[int | None], extra_shape: Sequence[int]
+    ) -> None:
         super().__init__(part)
         self.axes, self.shape = tuple(axes), (*extra_shape, *self.shape[-3:])
 
@@ -99,7 +104,8 @@ class Repeated(DerivedSource):
         return self.axes
 
     def fill(self, out: np.ndarray, index: Index, rows: slice, cols: slice) -> None:
-        self.parts[0].fill(out, tuple(index[axis] for axis in self.axes), rows, cols)
+        own = tuple(0 if axis is None else index[axis] for axis in self.axes)
+        self.parts[0].fill(out, own, rows, cols)
 
 
 @stored_as("AllNonZero")
@@ -114,7 +120,7 @@ class AllNonZero(DerivedSource):
         out[...] = True
         for part in self.parts:
             for band in part.read(index, rows, cols):
-                out[0] &= band != 0
+                np.logical_and(out[0], band, out=out[0])
 
     def reading_bytes(self, window: Shape) -> int:
         return max(2 * p.window_bytes(window) + p.reading_bytes(window) for p in self.parts)

@@ -13,6 +13,7 @@ from bandmorph._malloc import return_freed_memory
 from bandmorph.errors import BandmorphError, RunError
 from bandmorph.io.sources.base import Index, Shape, Source, digest, length, overlap
 from bandmorph.io.sources.block_cache import BlockCache, Decoded
+from bandmorph.io.sources.visits import Cut, Visit
 from bandmorph.io.storage import files, remote, retries
 
 Decoder = Callable[[np.ndarray, Index, slice, slice], None]
@@ -142,14 +143,12 @@ class StoredSource(Source):
     def _fill(self, window: Decoded, index: Index) -> None:
         block_rows = blocks_over(window.rows, self.block_shape[0], self.shape[-2])
         block_cols = blocks_over(window.cols, self.block_shape[1], self.shape[-1])
-        parts = [
-            length(overlap(blocks[end], span))
-            for blocks, span in ((block_rows, window.rows), (block_cols, window.cols))
-            for end in (0, -1)
-            if overlap(blocks[end], span) != blocks[end]
-        ]
+        visit = Visit(
+            Cut.of(window.rows, self.block_shape[0], block_rows),
+            Cut.of(window.cols, self.block_shape[1], block_cols),
+        )
         with self._decoders() as decoder_for:
-            if not parts or not self._is_cached:
+            if not visit.parts or not self._is_cached:
                 most = self._blocks_at_once if self.seeks else len(block_rows) * len(block_cols)
                 across = min(most, len(block_cols))
                 down = min(most // across, len(block_rows))
@@ -160,7 +159,7 @@ class StoredSource(Source):
                     decoder_for(down * across)(window.view(rows, cols), index, rows, cols)
                 return
             for rows in block_rows:
-                for run in self._runs_to_decode(window, index, rows, block_cols, min(parts)):
+                for run in self._runs_to_decode(window, index, rows, block_cols, visit):
                     (_, first), (_, last) = run[0], run[-1]
                     cols = slice(first.start, last.stop)
                     shape = (self.band_count, length(rows), length(cols))
@@ -168,7 +167,7 @@ class StoredSource(Source):
                     decoder_for(len(run))(decoded.pixels, index, rows, cols)
                     for key, block in run:
                         _deliver(decoded, window, rows, block)
-                        cache.keep(key, decoded, rows, block, min(parts), window.holds(rows, block))
+                        cache.keep(key, decoded, rows, block, visit, window.holds(rows, block))
                     del decoded
 
     @contextmanager
@@ -191,7 +190,7 @@ class StoredSource(Source):
             yield decoder_for
 
     def _runs_to_decode(
-        self, window: Decoded, index: Index, rows: slice, block_cols: list[slice], halo: int
+        self, window: Decoded, index: Index, rows: slice, block_cols: list[slice], visit: Visit
     ) -> Iterator[list[tuple[Hashable, slice]]]:
         """Deliver the cached blocks of one row, and yield the others in unbroken runs."""
         missing: list[tuple[Hashable, slice] | None] = []
@@ -203,7 +202,9 @@ class StoredSource(Source):
             if decoded is not None:
                 _deliver(decoded, window, rows, cols)
                 if window.holds(rows, cols):
-                    cache.keep(key, decoded, rows, cols, halo, used_up=True)
+                    cache.keep(key, decoded, rows, cols, visit, used_up=True)
+                elif visit.is_last_in(rows, cols):
+                    cache.release(key)
         most = self._blocks_at_once
         for _, group in itertools.groupby(missing, key=bool):
             run = [block for block in group if block]

@@ -12,6 +12,7 @@ from bandmorph.io.formats.gdal_source import GdalSource
 from bandmorph.io.reading import read
 from bandmorph.io.sources import block_cache, stored
 from bandmorph.io.sources.base import source_of
+from bandmorph.io.sources.derived import Crop
 from bandmorph.pipeline.graphs import input_paths
 from tests.io.inputs import pixels, tiled, write_raster
 
@@ -81,6 +82,19 @@ def test_halos_decode_each_block_once(tmp_path, decoded):
     array = read(make(tmp_path, "tiff"))
     for window in halo_windows():
         source_of(array.data).read((), *window)
+    assert sum(decoded) == VALUES.size
+
+
+@pytest.mark.parametrize("halo", [0, 2])
+@pytest.mark.parametrize("corner", [(27, 41), (6, 6), (101, 41), (122, 122), (27, 0)])
+def test_tiles_off_the_blocks_decode_each_once(tmp_path, monkeypatch, decoded, corner, halo):
+    monkeypatch.setattr(block_cache, "CACHE_BYTES", 800_000)  # a row of blocks, and three more
+    monkeypatch.setattr(stored, "cache", block_cache.BlockCache())
+    crop = slice(corner[0], 600), slice(corner[1], 530)
+    source = Crop(source_of(read(make(tmp_path, "tiff")).data), *crop)
+    for window in halo_windows(128, halo):
+        if window[0].start + halo < source.shape[1] and window[1].start + halo < source.shape[2]:
+            np.testing.assert_array_equal(source.read((), *window), VALUES[:, *crop][:, *window])
     assert sum(decoded) == VALUES.size
 
 

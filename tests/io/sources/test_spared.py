@@ -25,6 +25,15 @@ def test_only_the_wanted_bands_are_read_and_all_files_stay_inputs(scene, bands):
     assert input_paths(spared.data) == input_paths(scene.data)
 
 
+def test_calc_opens_no_pixels_of_the_files_that_it_does_not_name(scene, tmp_path):
+    expected = scene.values[1] > 100
+    for name in ("B02.tif", "B11.tif"):
+        (tmp_path / name).unlink()
+    np.testing.assert_array_equal(bm.calc(scene, "B03 > 100")[0], expected)
+    with pytest.raises(bm.RunError, match=r"B11\.tif"):
+        bm.calc(scene, "B11 > 100").compute()
+
+
 def test_other_images_stay_as_they_are(scene, tmp_path):
     one_file = bm.read(write_raster(tmp_path / "all.tif", pixels((3, 8, 8))))
     for image in (one_file, scene + 1, scene.values):
