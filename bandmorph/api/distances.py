@@ -63,7 +63,7 @@ def distance(
 
     if units not in ("pixels", "m"):
         raise InputError(f"units is 'pixels' or 'm'; got {quoted(units)}.")
-    call = OperatorCall(mask, options)
+    call = OperatorCall(mask, options, plain_zero=True)
     if call.bands != 1:
         raise InputError(
             f"A mask has one band, and this image has {call.bands}. Select a band, or make a mask "
@@ -71,5 +71,5 @@ def distance(
         )
     size = _rectangular_pixel(call) if units == "m" else (1.0, 1.0)
     height, width = call.image.shape
-    node = Distance(call.with_plain_zero, (height, width), size)
+    node = Distance(call.node, (height, width), size)
     return call.result(node, _described(call, units))

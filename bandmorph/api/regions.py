@@ -155,7 +155,7 @@ def filter_regions(
         An expression as in `calc`, on the columns of `regions` and on label, such as
         "area >= 200 and elongation < 4". It fails where a column that it names is NaN.
     image
-        Its bands give more columns, as in `regions`.
+        Its bands give more columns, as in `regions`. Common names serve too, as in nir_mean.
 
     Examples
     --------
@@ -199,7 +199,7 @@ def paint(labels: ImageT, values: Mapping[Any, Any] | Any, **options: Unpack[Val
     from bandmorph.api.palettes import palette_of
     from bandmorph.api.surveying import label_numbers, slices_of
 
-    call = OperatorCall(labels, options)
+    call = OperatorCall(labels, options, plain_zero=True)
     numbers = label_numbers(call)
     palette, classes = palette_of(values, slices_of(call.image))
     inputs = numbers, _slice_numbers(call) if palette.by_slice else numbers

@@ -42,7 +42,7 @@ def label_numbers(call: OperatorCall) -> Node:
             f"Labels are one band of whole numbers; got {call.bands} of {call.dtype}. Number the "
             "regions with `label` first, or select one band."
         )
-    return Mapped(surveys.numbers, (call.with_plain_zero,), changes=(1, call.dtype))
+    return Mapped(surveys.numbers, (call.node,), changes=(1, call.dtype))
 
 
 def slices_of(image: Image) -> list[pd.Index]:
@@ -129,12 +129,12 @@ class Regions:
     def __init__(self, labels: object, image: object, options: Mapping[str, Any]) -> None:
         self._image = None
         if image is None:
-            self.call = self.labelled = OperatorCall(labels, options)
+            self.call = self.labelled = OperatorCall(labels, options, plain_zero=True)
         else:
             self.call = self._image = OperatorCall(image, {**options, "order": _order(options)})
             has_bands = getattr(labels, "ndim", 0) > 2 and not hasattr(labels, "dims")
             axis = options.get("channel_axis") if has_bands else None
-            self.labelled = OperatorCall(labels, {"channel_axis": axis})
+            self.labelled = OperatorCall(labels, {"channel_axis": axis}, plain_zero=True)
         self._numbers = label_numbers(self.labelled)
         if self._image is not None and self._image.image.extra and not self.labelled.image.extra:
             self.call.join(self.labelled, "label raster")  # which serves every date
@@ -156,10 +156,19 @@ class Regions:
     def survey(self, outlined: bool) -> Survey:
         return Survey(*self._fields(outlined))
 
+    def _aliases(self) -> dict[str, tuple[str, ...]]:
+        """A band's columns go by its common names too, as the band does in `calc`."""
+        common = self._image.common_names if self._image else ()
+        return {
+            f"{band.name}_{statistic}": tuple(f"{name}_{statistic}" for name in names)
+            for band, names in zip(self._bands, common, strict=False)
+            for statistic in table.STATISTICS
+        }
+
     def filtered(self, text: str) -> RegionFilter:
         from bandmorph.operators.formulas.conditions import condition_on
 
-        condition = condition_on([surveys.LABEL, *self.column_names], text)
+        condition = condition_on([surveys.LABEL, *self.column_names], text, self._aliases())
         with_image = not {surveys.LABEL, *table.SHAPE_COLUMNS}.issuperset(condition.columns)
         return RegionFilter(*self._fields(False, with_image), condition)  # type: ignore[call-arg]
 

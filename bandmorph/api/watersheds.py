@@ -39,7 +39,7 @@ def watershed(
     from bandmorph.operators.connected.watershed import Watershed
 
     call = OperatorCall(image, {**options, "connectivity": connectivity})
-    seeds = call.beside(markers, "marker raster")
+    seeds = call.beside(markers, "marker raster", plain_zero=True)
     if seeds.bands != 1:
         raise InputError(f"Markers are one band; got {seeds.bands}. Select one.")
     if seeds.dtype.kind not in "iu":
@@ -47,6 +47,4 @@ def watershed(
             f"Markers are integers that number the regions; got {seeds.dtype}. Number them with "
             "`label` first, or convert them."
         )
-    return call.labels(
-        Watershed(call.node, seeds.with_plain_zero, call.connectivity, call.label_type)
-    )
+    return call.labels(Watershed(call.node, seeds.node, call.connectivity, call.label_type))

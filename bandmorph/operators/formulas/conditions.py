@@ -27,9 +27,12 @@ class Condition:
         return holds[0, 0]
 
 
-def condition_on(columns: Sequence[str], text: str) -> Condition:
+def condition_on(
+    columns: Sequence[str], text: str, aliases: Mapping[str, tuple[str, ...]] | None = None
+) -> Condition:
     """Parse and check a condition, such as "area >= 200 and elongation < 4"."""
-    program = program_of([text], Scope(list(map(Variable, columns)), "column", has_indices=False))
+    variables = [Variable(name, aliases=(aliases or {}).get(name, ())) for name in columns]
+    program = program_of([text], Scope(variables, "column", has_indices=False))
     if not program.is_logical:
         raise not_logical(text, "a condition is true or false")
     return Condition(text, tuple(columns[position] for position in program.variables), program)

@@ -10,7 +10,7 @@ from bandmorph.operators.regions.ground import Ground
 from bandmorph.operators.regions.tallies import Tally
 
 SHAPE_COLUMNS = "pixels area perimeter x y left bottom right top elongation".split()  # noqa: SIM905
-_STATISTICS = ("mean", "std", "min", "max", "sum")
+STATISTICS = ("mean", "std", "min", "max", "sum")
 _OF_A_SQUARE = 1 / 12  # the variance of a pixel's own points
 
 
@@ -21,7 +21,7 @@ class MeasuredBand(NamedTuple):
 
 
 def column_names(bands: Sequence[MeasuredBand]) -> list[str]:
-    return [*SHAPE_COLUMNS, *(f"{band.name}_{each}" for band in bands for each in _STATISTICS)]
+    return [*SHAPE_COLUMNS, *(f"{band.name}_{each}" for band in bands for each in STATISTICS)]
 
 
 def _numbers(sums: np.ndarray, first: int, count: int = 1, place: int = 0) -> np.ndarray:

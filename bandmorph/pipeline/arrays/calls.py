@@ -46,9 +46,12 @@ def deferred() -> Iterator[None]:
 
 
 class OperatorCall(Generic[ImageT]):
-    """`node` is the image with its validity; `result` turns an expression of it into an image."""
+    """`node` is the image with its validity; `result` turns an expression of it into an image.
 
-    def __init__(self, image: ImageT, options: Mapping[str, Any]) -> None:
+    With `plain_zero`, 0 is background even if it is the nodata, as in a label raster.
+    """
+
+    def __init__(self, image: ImageT, options: Mapping[str, Any], plain_zero: bool = False) -> None:
         self._options = options
         self.image = Image(image, options.get("channel_axis"))
         self.bands, self.dtype = self.image.node.spectrum
@@ -63,11 +66,13 @@ class OperatorCall(Generic[ImageT]):
         if self._rule == "all" and self._order.is_marginal:
             self._rule = "each"
         self.nodata = self._nodata(options.get("nodata", FROM_METADATA))
+        if plain_zero:
+            self.nodata = [value or None for value in self.nodata]
         self.node = self._marked(self.image, [self.nodata], options.get("valid"))
-        self._warn(self.image)
+        self._warn(self.image, is_settled=plain_zero and not any(self.nodata))
 
-    def _warn(self, image: Image) -> None:
-        is_settled = self._options.get("nodata", FROM_METADATA) is not FROM_METADATA
+    def _warn(self, image: Image, is_settled: bool = False) -> None:
+        is_settled |= self._options.get("nodata", FROM_METADATA) is not FROM_METADATA
         warn_of([*image.doubts, *(() if is_settled else image.nodata_doubts)])
 
     @functools.cached_property
@@ -164,11 +169,13 @@ class OperatorCall(Generic[ImageT]):
         self._chunks = self._chunks or getattr(other.pixels, "chunks", None)
         return self._marked(other, [self.nodata, self._stored_nodata(other)])
 
-    def beside(self, image: Any, role: str, **options: Any) -> OperatorCall[Any]:
+    def beside(
+        self, image: Any, role: str, plain_zero: bool = False, **options: Any
+    ) -> OperatorCall[Any]:
         """A second raster on the same grid, with bands, type and nodata of its own."""
         if getattr(image, "ndim", 0) > 2 and not hasattr(image, "dims"):
             options.setdefault("channel_axis", self._options.get("channel_axis"))
-        other = OperatorCall(image, options)
+        other = OperatorCall(image, options, plain_zero)
         self.join(other, role)
         return other
 
@@ -177,16 +184,6 @@ class OperatorCall(Generic[ImageT]):
         self.image.check_grid(other.image, role)
         self._inputs.update(other._inputs)
         self._chunks = self._chunks or other._chunks
-
-    @property
-    def with_plain_zero(self) -> Node:
-        """The image, in which 0 is background even if it is the nodata, as in a label raster."""
-        marking = self.node.marking
-        assert marking is not None
-        nodata = tuple(tuple(filter(None, values)) for values in marking.nodata)
-        if nodata == marking.nodata:
-            return self.node
-        return Marked(self.image.node, marking._replace(nodata=nodata))
 
     def area(self, spec: AreaLike) -> int:
         """An area in pixels."""

@@ -110,3 +110,21 @@ def test_each_date_is_painted_and_filtered_by_its_own_rows(lazy):
 def test_bad_values(values, message):
     with pytest.raises(InputError, match=message):
         bm.paint(np.ones((2, 2), np.uint32), values)
+
+
+def test_a_condition_may_use_common_names():
+    bands = {"band": ["B04", "B08", "B8A"], "band_common_name": ("band", ["red", "nir", "nir08"])}
+    scene = xr.DataArray([[[9, 1]], [[1, 9]], [[9, 1]]], bands, ("band", "y", "x"))
+    assert bm.filter_regions(np.array([[1, 2]]), "nir_mean > 5", scene).tolist() == [[0, 2]]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_nodata_of_zero_is_not_doubted_where_zero_is_background():
+    mask = xr.DataArray(np.eye(3, dtype=np.uint32), dims=("y", "x"))
+    mask.attrs["_FillValue"] = np.uint16(0)  # as a threshold of a scene inherits it
+    with pytest.warns(UserWarning, match="seem to be a threshold"):
+        bm.calc(mask, "value")
+    assert bm.regions(mask)["pixels"].tolist() == [3]
+    assert bm.distance(mask)[0, 1] == 1
+    assert bm.paint(mask, {1: 0.5})[0, 0] == 0.5
+    assert bm.watershed(np.zeros((3, 3), np.uint8), mask).all()
