@@ -14,7 +14,7 @@ from bandmorph.operators.areas import AreaLike
 from bandmorph.operators.composition import BOOLEAN
 from bandmorph.operators.expression import Mapped, Node
 from bandmorph.operators.local import pixelwise
-from bandmorph.operators.validity import can_be_invalid, representable
+from bandmorph.operators.validity import representable
 from bandmorph.pipeline.arrays.calls import OperatorCall
 
 
@@ -91,11 +91,7 @@ def sieve(
 
     fill = _missing_pixel(call) if islands == "drop" else ()
     if None not in fill:
-        node = sieved(call.node, fill)
-        if not _has_only_a_computed_mask(call):
-            return call.result(node)
-        # The sieve has stored that mask, so later steps need not read the scene again for it.
-        return call.result(node, valid=Mapped(pixelwise.valid_of, (node,), changes=(1, BOOLEAN)))
+        return call.result(sieved(call.node, fill))
     # No value can mark an island, so its validity goes through the sieve as one more band.
     bands, dtype = call.bands, call.dtype
     node = Mapped(pixelwise.with_validity_band, (call.node,), changes=(bands + 1, dtype))
@@ -112,11 +108,3 @@ def _missing_pixel(call: OperatorCall[ImageT]) -> tuple[float | None, ...]:
         return (False,) * call.bands
     otherwise = math.nan if call.dtype.kind == "f" else None
     return tuple((*representable(value, call.dtype), otherwise)[0] for value in call.nodata)
-
-
-def _has_only_a_computed_mask(call: OperatorCall[ImageT]) -> bool:
-    """Whether pixels are invalid just where a `valid` mask says so that an operator works out."""
-    marking = call.node.marking
-    assert marking is not None
-    is_computed = [bool(mask.sources) for mask in marking.masks] == [True]
-    return is_computed and not can_be_invalid(marking._replace(masks=()), call.dtype)

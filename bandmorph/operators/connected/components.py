@@ -1,20 +1,18 @@
-"""The components of a tile: its connected sets of equal pixels. And how they meet across tiles."""
+"""The components of a tile: its connected sets of equal pixels."""
 
 import dataclasses
 import functools
-import itertools
 import math
-from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from bandmorph.errors import InputError
 from bandmorph.operators.blocks import Block
-from bandmorph.operators.connected.protocol import GlobalOperator, Place, Record
+from bandmorph.operators.connected.borders import Border, entries_on, renumbered
+from bandmorph.operators.connected.protocol import GlobalOperator, Place
 from bandmorph.operators.expression import Node
 from bandmorph.operators.kernels.connected import runs
-from bandmorph.operators.kernels.connected.merging import STEPS
 from bandmorph.operators.kernels.statistics.tallies import spectra_of
 from bandmorph.operators.kernels.support.planes import Planes, aligned_empty, aligned_planes
 
@@ -41,44 +39,6 @@ class ComponentOperator(GlobalOperator):
 
     def joining_memory(self, border: int, pixels: int) -> int:
         return (256 + 6 * self._spectrum_bytes) * border
-
-
-class Border(NamedTuple):
-    """The components that the rest of the scene may touch, with which every seam here begins.
-
-    Entry 0 stands for no component. `rows` and `columns` hold an entry for each pixel.
-    """
-
-    rows: np.ndarray  # the first and the last
-    columns: np.ndarray
-    firsts: np.ndarray  # the number of a component's first pixel, by which it is known
-    areas: np.ndarray
-    spectra: np.ndarray
-
-    @classmethod
-    def of(cls, seam: Record) -> "Border":
-        return cls(*seam[: len(cls._fields)])
-
-    def open(self) -> np.ndarray:
-        """Entry 0, and those that lie on the border."""
-        return _named(self.rows, self.columns, len(self.firsts))
-
-    def keeping(self, entries: np.ndarray) -> "Border":
-        """With just these entries, which are sorted, and hold the `open` ones."""
-        rows, columns = _renumbered(entries, len(self.firsts), self.rows, self.columns)
-        return Border(rows, columns, *(column[entries] for column in self[2:]))
-
-
-def _named(rows: np.ndarray, columns: np.ndarray, count: int) -> np.ndarray:
-    flags = np.zeros(count, bool)
-    flags[0] = flags[rows] = flags[columns] = True
-    return np.flatnonzero(flags)
-
-
-def _renumbered(kept: np.ndarray, count: int, *lines: np.ndarray) -> list[np.ndarray]:
-    entries = np.empty(count, np.int32)
-    entries[kept] = np.arange(len(kept))
-    return list(map(entries.take, lines))
 
 
 class Runs(NamedTuple):
@@ -122,9 +82,9 @@ def _compared(pixels: np.ndarray, valid: np.ndarray | None, background: float | 
     blank = np.full((bands, int(background is not None), runs.LANES), background or 0, dtype)
     ring = aligned_planes(bands, 2, (groups + 1) * runs.LANES, dtype)
     mask = np.empty((1, 0, 0), bool) if valid is None else valid[None]
-    planes = _comparable(pixels), mask, blank, ring, np.empty((1, 1, groups * runs.LANES), bool)
+    flags = np.empty((1, 1, groups * runs.LANES), bool)
     words = np.empty((len(runs.WORDS), height, groups), np.int64)
-    runs.compare_pixels(*map(as_planes, planes), words)  # type: ignore[call-arg]
+    runs.compare_pixels(words, *map(as_planes, (_comparable(pixels), mask, blank, ring, flags)))
     return words
 
 
@@ -153,8 +113,8 @@ class Components:
     def paint(self, dtype: np.dtype) -> np.ndarray:
         """An image of one band that holds the numbers, and 0."""
         pixels = aligned_empty((1, self._height, self.width), dtype)
-        numbers = self._padded.view(np.uint32).astype(dtype, copy=False)[None, None, runs.STROKE :]
-        image, numbers = (Planes(each, lanes=runs.STROKE) for each in (pixels, numbers))
+        owners = self._padded.view(np.uint32).astype(dtype, copy=False)[None, None, runs.STROKE :]
+        image, numbers = (Planes(each, lanes=runs.STROKE) for each in (pixels, owners))
         runs.paint_numbers(image, self.words, numbers)
         return pixels
 
@@ -186,8 +146,8 @@ class Components:
         runs.add_up(areas, self.owners, self.runs.lengths)
         numbers, heads = np.arange(len(areas)), self._heads
         if only_open:
-            numbers = _named(rows, columns, len(areas))
-            rows, columns = _renumbered(numbers, len(areas), rows, columns)
+            numbers = entries_on(rows, columns, len(areas))
+            rows, columns = renumbered(numbers, len(areas), rows, columns)
             areas, heads = areas[numbers], heads[numbers[1:] - 1]
         pixels = np.append(np.int32(0), self.runs.starts.take(heads))
         y = pixels // self.width
@@ -196,78 +156,3 @@ class Components:
         firsts += place.top * place.scene[1] + place.left
         firsts[0] = -1
         return Border(rows, columns, firsts, areas, spectra), numbers
-
-
-class Mosaic:
-    """The borders of a rectangle's parts, side by side.
-
-    `border` is the rectangle's own, with all their entries, sorted by first pixel. `entries` says
-    for each part where its own went. Parts that know the same first pixel share that entry.
-    """
-
-    def __init__(self, seams: Sequence[Record], place: Place) -> None:
-        parts, self.place = list(map(Border.of, seams)), place
-        firsts, areas, spectra = map(np.concatenate, zip(*(p[2:] for p in parts), strict=True))
-        firsts, self._picked, entries = np.unique(firsts, return_index=True, return_inverse=True)
-        stops = np.cumsum([len(part.firsts) for part in parts])
-        self.entries = np.split(entries.astype(np.int32), stops[:-1])
-        edges = list(itertools.accumulate((part.rows.shape[1] for part in parts), initial=0))
-        self.across = across = edges.index(place.shape[1])
-        self.lefts = np.array(edges[:across])
-        self._tops = np.cumsum([0, *(part.columns.shape[1] for part in parts[:-across:across])])
-        rows = [own[part.rows] for own, part in zip(self.entries, parts, strict=True)]
-        columns = [own[part.columns] for own, part in zip(self.entries, parts, strict=True)]
-        # The first and last line of each row of parts, and of each column of them.
-        self._rows = np.concatenate(rows, axis=1).reshape(2, -1, place.shape[1])
-        self._columns = np.stack([np.hstack(columns[n::across]) for n in range(across)], axis=1)
-        outer = (np.stack([lines[0, 0], lines[1, -1]]) for lines in (self._rows, self._columns))
-        self.border = Border(*outer, firsts, areas[self._picked], spectra[self._picked])  # type: ignore[call-arg]
-
-    def gather(self, columns: Sequence[np.ndarray]) -> np.ndarray:
-        """A value for each entry, from one for each entry of each part."""
-        return np.concatenate(columns)[self._picked]
-
-    def contacts(self, connectivity: int) -> tuple[np.ndarray, np.ndarray]:
-        """The pairs of entries that touch across parts, and a number for where they do.
-
-        That is 4 times the number of the later pixel, plus the position of its step in `STEPS`.
-        """
-        pairs, contacts = [np.empty((0, 2), np.int32)], [np.empty(0, np.int64)]
-        for turn, step in enumerate(STEPS):
-            for later, earlier, y, x in self._facing(*step):
-                if connectivity == 4 and math.prod(step):
-                    continue
-                is_new = (later != earlier) & (later > 0) & (earlier > 0)
-                is_new[1:] &= (later[1:] != later[:-1]) | (earlier[1:] != earlier[:-1])
-                pairs.append(np.stack([later[is_new], earlier[is_new]], axis=1))
-                contacts.append(4 * self.place.numbers(y, x)[is_new] + turn)
-        return np.concatenate(pairs), np.concatenate(contacts)
-
-    def _facing(self, down: int, right: int) -> Iterator[tuple[np.ndarray, ...]]:
-        """For each cut that this step crosses: the entries at its ends, and where it begins."""
-        height, width = self.place.shape
-        x = np.arange(max(-right, 0), width - max(right, 0))
-        for n, top in enumerate(self._tops[1:] if down else ()):
-            yield self._rows[0, n + 1][x], self._rows[1, n][x + right], top, x
-        y = np.arange(-down, height)
-        for n, left in enumerate(self.lefts[1:] if right else ()):
-            sides = (self._columns[0, n + 1], self._columns[1, n])[::-right]
-            yield sides[0][y], sides[1][y + down], y, left - (right > 0)
-
-
-class Joined(Mosaic):
-    """A mosaic in which equal components that touch are one. `roots` has the first of each's."""
-
-    def __init__(self, seams: Sequence[Record], place: Place, connectivity: int) -> None:
-        super().__init__(seams, place)
-        pairs, _ = self.contacts(connectivity)
-        rows, columns, firsts, areas, spectra = self.border
-        self.roots = np.arange(len(firsts), dtype=np.int32)
-        runs.unite_pairs(self.roots, pairs[(spectra[pairs[:, 0]] == spectra[pairs[:, 1]]).all(1)])
-        totals = np.zeros_like(areas)
-        np.add.at(totals, self.roots, areas)
-        self.border = Border(self.roots[rows], self.roots[columns], firsts, totals, spectra)
-
-    @functools.cached_property
-    def open(self) -> np.ndarray:
-        return self.border.open()

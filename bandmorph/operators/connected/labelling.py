@@ -12,13 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bandmorph.operators.blocks import Block
-from bandmorph.operators.connected.components import (
-    Border,
-    ComponentOperator,
-    Components,
-    Joined,
-    as_planes,
-)
+from bandmorph.operators.connected.borders import Border, Joined
+from bandmorph.operators.connected.components import ComponentOperator, Components, as_planes
 from bandmorph.operators.connected.protocol import Draft, Place, Record
 from bandmorph.operators.kernels.connected.runs import renumber
 

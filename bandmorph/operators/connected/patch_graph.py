@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bandmorph.operators.connected.components import Border, Components, Mosaic
+from bandmorph.operators.connected.borders import Border, Mosaic
+from bandmorph.operators.connected.components import Components
 from bandmorph.operators.connected.protocol import Place, Record
 from bandmorph.operators.kernels.connected import merging
 
@@ -17,9 +18,7 @@ from bandmorph.operators.kernels.connected import merging
 class Graph(NamedTuple):
     """The rest of a seam, after its `Border`, whose entries are the nodes."""
 
-    leaders: (
-        np.ndarray
-    )  # the largest patch among those that a node holds and their large neighbours
+    leaders: np.ndarray  # the largest of the patches that a node holds, and of large neighbours
     pixels: np.ndarray  # how many a node holds, with the patches that it absorbed
     ends: np.ndarray  # (edge, 2)
     between: np.ndarray  # (edge, 2): the patches that touch
@@ -27,8 +26,8 @@ class Graph(NamedTuple):
 
 
 class Forest:
-    """The trees of a tile or a rectangle. `roots` has each node's, and only roots have a `leaders`
-    and `pixels` that count.
+    """The trees of a tile or a rectangle. `roots` has each node's root, and at those, `leaders` and
+    `pixels` describe the trees.
 
     A small patch on the border stays a root, as not all its neighbours are known: it `waits`.
     """
@@ -49,6 +48,7 @@ class Forest:
     def of_tile(
         cls, found: Components, border: Border, pixels: np.ndarray, enough: int
     ) -> "Forest":
+        """`pixels` are those of each patch within the tile."""
         large = np.flatnonzero(border.areas >= enough)
         ranked = np.append(0, large[np.lexsort((-border.firsts[large], border.areas[large]))])
         ranks, most = np.zeros((len(pixels), 2), np.int32), 4 * len(found.owners) + 1
@@ -98,7 +98,7 @@ class Forest:
         ends, between, contacts = (column[taken] for column in self._graph[2:])
         ends, is_kept = self.roots[ends], self._is_open.copy()
         is_kept[0] = is_kept[ends] = True
-        is_node = is_kept.copy()
+        is_node = is_kept.copy()  # the others are kept only for their areas and spectra
         is_kept[self.leaders[is_node]] = is_kept[between] = True
         kept = np.flatnonzero(is_kept)
         leaders = np.where(is_node[kept], self.leaders[kept], kept)

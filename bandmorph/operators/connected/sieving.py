@@ -5,21 +5,18 @@ cross tiles. With those known, the second needs only seams that follow the lengt
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from bandmorph.operators.blocks import Block
-from bandmorph.operators.connected.components import (
-    ComponentOperator,
-    Components,
-    Joined,
-    Runs,
-    as_planes,
-)
+from bandmorph.operators.connected.borders import Joined
+from bandmorph.operators.connected.components import ComponentOperator, Components, Runs, as_planes
 from bandmorph.operators.connected.patch_graph import Forest
 from bandmorph.operators.connected.protocol import Draft, Place, Record
+from bandmorph.operators.expression import Marking
 from bandmorph.operators.kernels.connected.merging import paint_spectra
 from bandmorph.operators.needs import needs, per_pixel
 
@@ -41,6 +38,10 @@ class Measured(ComponentOperator):
     """The image as it is. Each tile hands on the first pixels and areas of its open patches."""
 
     hands_on_patches = True
+
+    @functools.cached_property
+    def marking(self) -> Marking | None:
+        return self.source.marking
 
     def whole(self, blocks: Sequence[Block]) -> Block:
         return blocks[0]
@@ -82,6 +83,12 @@ class Sieve(ComponentOperator):
 
     area: int
     fill: tuple[float | None, ...]
+
+    @functools.cached_property
+    def marking(self) -> Marking | None:
+        marking = self.source.marking
+        is_plain_mask = self.spectrum[1].kind == "b" and marking and not any(marking.nodata)
+        return marking if is_plain_mask or not self.fill else None
 
     @property
     def working_bytes(self) -> int:

@@ -74,7 +74,7 @@ def from_left(word: int, before: int) -> int:
 
 @kernel
 def compare_pixels(
-    image: Planes, valid: Planes, blank: Planes, ring: Planes, flags: Planes, words: Ints
+    words: Ints, image: Planes, valid: Planes, blank: Planes, ring: Planes, flags: Planes
 ) -> None:
     """Fill the (`WORDS`, row, group) `words`.
 
