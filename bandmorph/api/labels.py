@@ -94,8 +94,8 @@ def sieve(
         return call.result(sieved(call.node, fill))
     # No value can mark an island, so its validity goes through the sieve as one more band.
     bands, dtype = call.bands, call.dtype
-    node = Mapped(pixelwise.with_validity_band, (call.node,), changes=(bands + 1, dtype))
-    node = sieved(node, (*[None] * bands, 0))
+    flagged = Mapped(pixelwise.with_validity_band, (call.node,), changes=(bands + 1, dtype))
+    node = sieved(flagged, (*[None] * bands, 0))
     return call.result(
         Mapped(sieving.without_validity_band, (node,), changes=(bands, dtype)),
         valid=Mapped(sieving.validity_band, (node,), changes=(1, BOOLEAN)),

@@ -12,7 +12,7 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 
-from bandmorph.operators.kernels.support.compiler import Ints, helper, kernel
+from bandmorph.operators.kernels.support.compiler import Index, Ints, helper, kernel
 from bandmorph.operators.kernels.support.planes import Planes
 from bandmorph.operators.kernels.support.vectors import (
     Cursor,
@@ -61,7 +61,7 @@ def count_bits(builder: ir.IRBuilder, word: ir.Value) -> ir.Value:
 
 
 @helper
-def run_at(first: int, starts: int, lane: int) -> int:
+def run_at(first: Index, starts: int, lane: int) -> Index:
     """The run that holds a lane, if `first` is the number of the first that its group starts."""
     return first + count_bits(starts << LANES - 1 - lane) - 1
 
