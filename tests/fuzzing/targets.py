@@ -185,6 +185,7 @@ def _areas():
         in_metres | {"crs": {"properties": {"name": "urn:ogc:def:crs:EPSG::32633"}}},
         holed | {"crs": {"type": "EPSG", "properties": {"code": 4258}}},
     ]
+    bm.read("scene.tif", aoi=holed)  # so that no case has to import pyproj
     return {f"{n}.geojson": json.dumps(area).encode() for n, area in enumerate(areas)}
 
 

@@ -62,6 +62,10 @@ def job(**keys):
     return json.dumps({"input": "a.tif", "output": "b.tif", "steps": "median"} | keys)
 
 
+def area(ring, crs=None):
+    return json.dumps({"type": "Polygon", "coordinates": [ring], "crs": crs})
+
+
 def outcome_of(name, path, content):
     """Under the harness's caps, since a parser may take hours or end the process."""
     samples = TARGETS[name].samples()
@@ -85,6 +89,7 @@ def claiming_2_gib(chunk):
 ALIASES = f"input: [&a {'x' * LONG}{', *a' * 5000}]\noutput: b.tif\nsteps: median\n"
 DIMENSIONS = b"\0\0\0\x0a\0\0\0\x03"  # the tag of their list, and their number
 X_ALONG = b"x\0\0\0\0\0\0\x01\0\0\0"  # a variable's name and rank, before its dimension
+VAST_UNIT = "+proj=merc +to_meter=1e300"
 FOUND = {
     "x along y": ("netcdf3", "CLASSIC.nc", swapped(X_ALONG + b"\x02", X_ALONG + b"\x01")),
     "a huge chunk of Zarr 2": ("blosc", "0.zarr/0.0", claiming_2_gib),
@@ -98,6 +103,8 @@ FOUND = {
     "a long angle": ("footprints", "a", f"line:9,{'1' * LONG}x"),
     "an infinite angle": ("footprints", "a", f"line:9,{'9' * 400}"),
     "a long name": ("orders", "a", "x" * LONG),
+    "a vast unit": ("geojson", "a", area([[5e5, 5e6], [0, 5e6], [5e5, 0]], VAST_UNIT)),
+    "a ring of many turns": ("geojson", "a", area([[-170, 46], [0, 46], [170, 47]] * 500)),
     "blank lines": ("mtl", "a_MTL.txt", "\n" * LONG + "x"),
     "a scale that is no number": ("mtl", "a_MTL.txt", swapped(b"2.75e-05", b"nan")),
     "a scale without its offset": ("mtl", "a_MTL.txt", swapped(b"ADD_BAND_1", b"OTHER")),

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 # All in degrees.
 _TURN = 360
 _POLE = 90 - 1e-7  # Mercator has no place for the pole itself.
+_FARTHEST_EAST = 4 * _TURN  # or west. Each turn takes a copy of the polygons.
 _LONG_EDGE, _PIECE = 5, 0.05  # A longer edge is cut into pieces, to follow its own CRS.
 _MARGIN = _LONG_EDGE + 1  # So no edge that starts beyond the margin reaches the scene.
 
@@ -107,7 +108,10 @@ def _on_the_globe(aoi: Aoi, globe: pyproj.CRS) -> Rings:
     rings = rings.at(_transformed(rings.points, crs, globe))
     if not np.isfinite(rings.points).all():
         raise InputError(f"{aoi.title} has points that are not on the Earth. Check its CRS.")
-    return rings if _is_globe(crs) else _unwrapped(aoi, rings, np.True_)
+    rings = rings if _is_globe(crs) else _unwrapped(aoi, rings, np.True_)
+    if np.abs(rings.points[:, 0]).max() > _FARTHEST_EAST:
+        raise InputError(f"{aoi.title} goes round the Earth again and again. Check its CRS.")
+    return rings
 
 
 def _with_short_edges(rings: Rings, degrees_in_a_unit: float) -> Rings:

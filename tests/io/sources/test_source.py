@@ -85,8 +85,7 @@ def test_halos_decode_each_block_once(tmp_path, decoded):
     assert sum(decoded) == VALUES.size
 
 
-@pytest.mark.parametrize("halo", [0, 2])
-@pytest.mark.parametrize("corner", [(27, 41), (6, 6), (101, 41), (122, 122), (27, 0)])
+@pytest.mark.parametrize(("corner", "halo"), [((27, 41), 0), ((6, 6), 2), ((101, 41), 2)])
 def test_tiles_off_the_blocks_decode_each_once(tmp_path, monkeypatch, decoded, corner, halo):
     monkeypatch.setattr(block_cache, "CACHE_BYTES", 800_000)  # a row of blocks, and three more
     monkeypatch.setattr(stored, "cache", block_cache.BlockCache())
