@@ -127,6 +127,7 @@ class Regions:
     """The regions of a label raster. The options describe the image, or without one the labels."""
 
     def __init__(self, labels: object, image: object, options: Mapping[str, Any]) -> None:
+        self.call: OperatorCall[Any]  # the one that has the slices, and knows all inputs
         self._image = None
         if image is None:
             self.call = self.labelled = OperatorCall(labels, options, plain_zero=True)

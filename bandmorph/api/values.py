@@ -131,7 +131,13 @@ def _radius(value: object) -> object:
         return _footprint(value)
     if re.fullmatch(r"\+?\d+(\.0*)?", length := keyword(value)):
         return whole(length)
-    return str(_footprint(f"disk:{length}")).removeprefix("disk:")
+    try:
+        return str(_footprint(f"disk:{length}")).removeprefix("disk:")
+    except InputError:
+        raise InputError(
+            "A radius is a number of pixels or a length such as 300m or 1km, from 0 to "
+            f"{limits.LARGEST_SIDE // 2:,} pixels; got {quoted(value)}."
+        ) from None
 
 
 def _number_or_name(value: object) -> int | str:

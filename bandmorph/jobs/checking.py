@@ -140,6 +140,11 @@ class Checker:
             self._fault(("preview",), "End it in .png, as in previews/{stem}.png.")
         if "band_files" in job and job.keys() & {"mask_classes", "mask_bits"} and "mask" not in job:
             self._fault(("band_files",), 'Name the mask too, as in mask: "{input}/SCL.tif".')
+        for key in job.keys() & {"mask_classes", "mask_bits"}:
+            from bandmorph.io.masks import flag_rule
+
+            with self._at((key,)):
+                flag_rule(*(job[key], None) if key == "mask_classes" else (None, job[key]))
         with self._at(("mask_buffer",)):
             Reading(**{name: job[name] for name in keys.READING if name in job}).check_buffer()
         if "date_files" in job and "band_files" in job:

@@ -14,7 +14,7 @@ from bandmorph.errors import InputError
 from bandmorph.measures.false_pixels import false_positions
 from bandmorph.measures.layers import Layer, layers_of, scene_of
 from bandmorph.measures.sums import Sums, lazy_sums
-from bandmorph.operators.connected.labelling import Counting, Tally
+from bandmorph.operators.connected.labelling import Counting, Counts
 from bandmorph.operators.expression import Marked, Marking
 from bandmorph.pipeline.lazy import root_seams
 from bandmorph.pipeline.tiles.recipe import InputArray, Recipe
@@ -31,7 +31,7 @@ def _lazy_zones(layer: Layer, connectivity: int) -> da.Array:
 
 
 def _total(boxes: list[np.ndarray]) -> int:
-    return sum(int(Tally.of(box.item()).counts.sum()) for box in boxes)
+    return sum(int(Counts.of(box.item()).counts.sum()) for box in boxes)
 
 
 def count_zones(image: ArrayLike, connectivity: int, options: Validity) -> int:

@@ -161,6 +161,15 @@ def test_a_depth_keeps_the_scale_and_the_voids_and_never_overflows(tmp_path):
     cases.assert_same(in_metres[0], (expected * 0.5).filled(np.nan).astype(np.float32))
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_depth_of_one_step_is_not_taken_for_a_threshold():
+    dem = np.array([[5, 5, 5], [5, 4, 5], [5, 5, 5]], np.int16)
+    depth = bm.fill_holes(
+        xr.DataArray(dem, dims=("y", "x"), attrs={"scale_factor": 0.5}), depth=True
+    )
+    assert bm.calc(depth, "value").max() == 0.5
+
+
 def test_the_depths_of_a_real_dem(data):
     dem = bm.read(data / "scenes/dem_aster_patagonia.tif").compute()
     raised = bm.fill_holes(dem).values.astype(float) - dem.values

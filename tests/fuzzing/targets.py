@@ -37,7 +37,8 @@ class Target(NamedTuple):
     check: Callable[[Path], None]  # raises InputError, or nothing
 
 
-_LOADED = bm.Job, bm.read  # now, or their imports would count against the time of a case
+# Now, or their imports would count against the time of a case.
+_LOADED = bm.Job, bm.read, bm.read_mask
 _PLAIN = int | float | str | tuple
 _YAML = """\
 version: 1

@@ -194,3 +194,16 @@ def test_real_clouds_in_a_basin(data):
         window = geometry_window(file, [outline]).toslices()
     reading = Reading(mask_classes=["cloud", "shadow"], mask_buffer="300m", aoi=str(basin))
     assert_array_equal(reading.open([str(product)])["valid"], expected[window])
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"mask_classes": ["clowd"]}, "no class 'clowd'"),
+        ({"mask_bits": ["clowd"]}, "no bit 'clowd'"),
+        ({"mask": "a.tif", "mask_buffer": "300ft"}, "a length such as 300m"),
+    ],
+)
+def test_a_job_with_a_bad_mask_is_refused_as_it_is_read(keys, message):
+    with pytest.raises(InputError, match=message):
+        bm.Job(input="*.tif", output="{stem}.zarr", steps=["median"], **keys)

@@ -18,14 +18,14 @@ from bandmorph.operators.connected.protocol import Draft, Place, Record
 from bandmorph.operators.kernels.connected.runs import renumber
 
 
-class Tally(NamedTuple):
+class Counts(NamedTuple):
     """The rest of a seam, after its `Border`."""
 
     counts: np.ndarray  # for each row, the components that begin in it
     ranks: np.ndarray  # for each entry, how many of those in its row begin further left
 
     @classmethod
-    def of(cls, seam: Record) -> "Tally":
+    def of(cls, seam: Record) -> "Counts":
         return cls(*seam[len(Border._fields) :])
 
 
@@ -55,7 +55,7 @@ class _Census:
 
     def __init__(self, seams: Sequence[Record], place: Place, connectivity: int) -> None:
         self.joined = joined = Joined(seams, place, connectivity)
-        counts, ranks = zip(*map(Tally.of, seams), strict=True)
+        counts, ranks = zip(*map(Counts.of, seams), strict=True)
         columns = [np.concatenate(counts[n :: joined.across]) for n in range(joined.across)]
         self._counts, self._ranks = np.stack(columns, axis=1), joined.gather(ranks)
         self.rows, x = place.positions(joined.border.firsts)
@@ -74,14 +74,14 @@ class _Census:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Counting(ComponentOperator):
-    """Counts the components. It gives no image: the root's seam has the counts in its `Tally`."""
+    """Counts the components. It gives no image: the root's seam has the counts in its `Counts`."""
 
     def _seam(self, found: Components, place: Place) -> tuple[Record, np.ndarray]:
         """A tile's seam, and the numbers of the components in it."""
         (border, entries), counts = found.border(place), found.counts()
         rows, _ = place.positions(border.firsts)
         rows[0] = 0
-        return [*border, *Tally(counts, entries - 1 - (counts.cumsum() - counts)[rows])], entries
+        return [*border, *Counts(counts, entries - 1 - (counts.cumsum() - counts)[rows])], entries
 
     def draft(self, blocks: Sequence[Block], place: Place) -> Draft:
         found = Components(blocks[0], self.connectivity)
@@ -90,7 +90,7 @@ class Counting(ComponentOperator):
     def reduce(self, seams: Sequence[Record], place: Place) -> Record:
         census = _Census(seams, place, self.connectivity)
         (counts, _, ranks), joined = census.count(), census.joined
-        return [*joined.border.keeping(joined.open), *Tally(counts, ranks[joined.open])]
+        return [*joined.border.keeping(joined.open), *Counts(counts, ranks[joined.open])]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -114,7 +114,7 @@ class Label(Counting):
     def draft(self, blocks: Sequence[Block], place: Place) -> Draft:
         found = Components(blocks[0], self.connectivity, self.background)
         seam, entries = self._seam(found, place)
-        notes = np.array(place[:2]), Tally.of(seam).counts, entries, Border.of(seam).firsts
+        notes = np.array(place[:2]), Counts.of(seam).counts, entries, Border.of(seam).firsts
         return Draft(Block(found.paint(self.dtype)), seam, notes)
 
     def solve(self, seams: Sequence[Record], outer: Record | None, place: Place) -> Record:

@@ -53,12 +53,10 @@ class Tally(NamedTuple):
         """A copy of the regions with these labels."""
         start, stop = self.labels.searchsorted(first), self.labels.searchsorted(last, "right")
         kept = (self.owners >= start) & (self.owners < stop)
-        return Tally(
-            *(each[start:stop].copy() for each in (self.labels, self.shapes, self.bounds)),
-            *(each[:, start:stop].copy() for each in (self.sums, self.ranges)),
-            self.corners[kept],
-            self.owners[kept] - start,
-        )
+        labels, shapes, bounds = (each[start:stop].copy() for each in self[:3])
+        sums, ranges = (each[:, start:stop].copy() for each in (self.sums, self.ranges))
+        outlines = self.corners[kept], self.owners[kept] - start
+        return Tally(labels, shapes, bounds, sums, ranges, *outlines)
 
 
 def likeness_of(labels: np.ndarray, diagonals: bool) -> np.ndarray:
@@ -106,7 +104,7 @@ def _measure_bands(tally: Tally, runs: np.ndarray, begins: np.ndarray, image: Bl
     for number, band in enumerate(image.pixels):
         if image.valid is not None and number < len(image.valid):
             counted = _valid_runs(runs, begins, image.valid[number])
-        values = np.require(band, dtype, "CW").ravel()
+        values = np.require(band, dtype, ["C", "W"]).ravel()
         measure(counted, values, tally.sums[number], tally.ranges[number])
 
 
@@ -145,7 +143,7 @@ def merged(parts: Sequence[Tally]) -> Tally:
     whole, owners = Tally.blank(labels, len(first.sums), first.sums.shape[2]), []
     ends = np.cumsum([len(part.labels) for part in parts])
     for rows, given in zip(np.split(every, ends[:-1]), parts, strict=True):
-        part = Tally(*(np.require(each, None, "CW") for each in given))
+        part = Tally(*(np.require(each, None, ["C", "W"]) for each in given))
         measuring.add_shapes(rows, part.shapes, part.bounds, whole.shapes, whole.bounds)
         if len(part.sums):
             measuring.add_bands(rows, part.sums, part.ranges, whole.sums, whole.ranges)

@@ -292,7 +292,8 @@ class Image:
         if flags is None:
             return result
         if self.array is not None:
-            (extra, _, y, x), plane = self.dims, flags[..., 0, :, :]
+            extra, _, y, x = self.dims
+            plane: Any = flags[..., 0, :, :]
             if not isinstance(flags, np.ndarray):
                 from bandmorph.pipeline import lazy
 
@@ -383,6 +384,8 @@ class Image:
         else:
             result = metadata.with_bands(self.array, pixels, bands)
         result.encoding = {k: v for k, v in self.array.encoding.items() if k == "source"}
+        if keep_scale:  # It vouches for the scale, whatever the values, until arithmetic drops it.
+            result.encoding["dtype"] = result.dtype
         band = result.dims[-3]
         if self._has_band:
             return result.transpose(*self.array.dims)

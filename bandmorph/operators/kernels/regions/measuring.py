@@ -81,9 +81,9 @@ def measure_narrow(runs: Ints, band: Ints, sums: Ints, ranges: Floats) -> None:
     for run in range(len(runs)):
         first, length, region = runs[run, 0], runs[run, 1], runs[run, 2]
         values = band[first : first + length]
-        total, squares, least, greatest = np.int64(0), np.int64(0), values[0], values[0]
+        total, squares, least, greatest = 0, 0, values[0], values[0]
         for at in range(len(values)):
-            value = np.int64(values[at])
+            value = int(np.int64(values[at]))
             total += value
             squares += value * value
             least, greatest = min(least, values[at]), max(greatest, values[at])
