@@ -85,8 +85,10 @@ def _jobs():
     steps = [
         {name: {p.name: p.default for p in given if isinstance(p.default, _PLAIN)}}
         for name, given in ((name, arguments.text_parameters(name)) for name in OPERATORS)
-        if all(p.default is not inspect.Parameter.empty for p in given)
+        if all(p.default is not inspect.Parameter.empty for p in given) and name != "regions"
     ]
+    table = {"output": "b.gpkg", "steps": [{"calc": "ndwi > 0"}, {"sieve": "5ha"}, "regions"]}
+    found["table.json"] = json.dumps(head | table)
     for at in range(4):
         found[f"steps{at}.json"] = json.dumps(head | {"steps": steps[at::4]})
     return {name: text.encode() for name, text in found.items()}

@@ -292,7 +292,8 @@ def test_a_command_on_a_scene_outside_the_area_of_interest_is_an_error(capsys):
 
 
 def test_a_missing_extra_is_one_error(site, monkeypatch, capsys):
-    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    for name in ("pyarrow", "pyarrow.parquet"):
+        monkeypatch.setitem(sys.modules, name, None)
     job = job_file(site, "input: scenes/*\noutput: '{stem}.parquet'\nsteps: label, regions")
     assert_refused(["run", job], ".[vector]", capsys)
     assert_refused(["regions", "labels.tif", "-o", "out.parquet"], ".[vector]", capsys)

@@ -28,6 +28,8 @@ _TEXT_KEYS = (
 _MAPPING_KEYS = (*_TEXT_KEYS, "grid_mapping_name", "GeoTransform", "gcps", "rpcs")
 _ELLIPSOID_KEYS = ("earth_radius", "semi_major_axis")
 _WGS84_AXIS = 6378137
+# pyproj's default, for which it would search its database for a third of a second, every time.
+_GREENWICH = {"prime_meridian_name": "Greenwich", "longitude_of_prime_meridian": 0.0}
 
 
 def named_mappings(array: xr.DataArray) -> list[str]:
@@ -124,7 +126,8 @@ def _crs_from_cf(array: xr.DataArray, mapping: dict[str, Any]) -> CRS | None:
         _, axis = axis_of(array, raster_dims(array).x)
         metres = 1 if axis is None else metres_in(axis.attrs.get("units")) or 1
         origin = {k: v * metres for k, v in mapping.items() if k.startswith("false_")}
-        return CRS.from_wkt(pyproj.CRS.from_cf(mapping | origin).to_wkt())
+        meridian = _GREENWICH if axes and mapping.keys().isdisjoint(_GREENWICH) else {}
+        return CRS.from_wkt(pyproj.CRS.from_cf(mapping | origin | meridian).to_wkt())
     return None
 
 

@@ -59,7 +59,7 @@ def add_place(file, random):
     """Gives the names of the dimensions, the grid_mapping, the units, and each pixel's place."""
     mapping, (x, across), (y, down) = pick(random, MAPPINGS)
     xs, ys = x + across * np.arange(COLS), y + pick(random, (1, -1)) * down * np.arange(ROWS)
-    crs, mapping = pyproj.CRS.from_cf(mapping), dict(mapping)
+    crs, mapping = pyproj.CRS.from_cf({"longitude_of_prime_meridian": 0} | mapping), dict(mapping)
     if crs.is_geographic:
         units, size = pick(random, ("degrees_north", "degree_N", "degreesN")), 1
         names, standard = ("j", "i"), ("latitude", "longitude")
