@@ -41,4 +41,4 @@ def _rows(bench: Bench) -> Iterator[Row]:
             yield Row(work, name, ours.seconds, peer.seconds, faster(1), faster(3), copy)
 
 
-CASES = [Case("analysis", "calc", _rows)]
+CASES = [Case("calc", "index", _rows)]

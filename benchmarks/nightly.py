@@ -93,4 +93,4 @@ def _nightly(bench: Bench) -> Iterator[Row]:
     yield Row(f"{work}, less start-up", against, scene["seconds"], reading)
 
 
-CASES = [Case("scale", "nightly", _nightly)]
+CASES = [Case("nightly job", "lakes", _nightly)]

@@ -18,7 +18,7 @@ from benchmarks.harness import Row, Target
 _VERSION = 1
 _PACKAGES = (
     *("bandmorph", "numpy", "numba", "dask", "zarr", "rasterio", "scipy", "scikit-image"),
-    *("opencv-python-headless", "SimpleITK", "diplib", "dask-image"),
+    *("opencv-python-headless", "SimpleITK", "diplib", "dask-image", "connected-components-3d"),
 )
 
 
