@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from bandmorph.errors import RunError, warn_of
-from bandmorph.io.output import locks, paths
+from bandmorph.io.output import claims, locks, paths
 from bandmorph.io.storage import files, remote
 from bandmorph.io.storage.folders import as_bad_place
 from bandmorph.jobs import attempts, dispatch, dry_run, logs, matching, report, templates
@@ -27,6 +27,14 @@ from bandmorph.pipeline.runtime.runners import Runner, current_runner
 _SAVE_SECONDS = 30  # so that a run that is killed leaves a recent report
 _BUSY_SECONDS = 1.0
 _REQUESTS_AT_ONCE = 16
+_Result = TypeVar("_Result")
+
+
+def _each(action: Callable[[SceneTask], _Result], tasks: list[SceneTask]) -> list[_Result]:
+    if any(remote.is_remote(path) for task in tasks for path in (task.source, task.output)):
+        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+            return list(pool.map(action, tasks))
+    return list(map(action, tasks))
 
 
 def _first_look(task: SceneTask) -> Outcome:
@@ -77,12 +85,7 @@ class JobRun:
         return [task for task in self._tasks if self._outcomes[task.output].status == status]
 
     def _survey(self, workers: int | None = None) -> None:
-        if any(remote.is_remote(p) for task in self._tasks for p in (task.source, task.output)):
-            with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
-                outcomes = list(pool.map(_first_look, self._tasks))
-        else:
-            outcomes = list(map(_first_look, self._tasks))
-        self._outcomes = {outcome.output: outcome for outcome in outcomes}
+        self._outcomes = {outcome.output: outcome for outcome in _each(_first_look, self._tasks)}
         if pending := self._having(report.PENDING):
             if workers:
                 forking.prepare()
@@ -124,6 +127,9 @@ class JobRun:
         self, start: Callable[[list[SceneTask]], contextlib.AbstractContextManager[Runner]]
     ) -> Report:
         self._begin_report()
+        # A run that is killed just after it publishes leaves a workspace that none would resume.
+        current = [t for t in self._having(report.SKIPPED) if not self._outcomes[t.output].reason]
+        _each(lambda task: claims.sweep(task.output), current)
         pending = self._having(report.PENDING)
         counts = {"scenes": len(self._tasks), "pending": len(pending)}
         logs.event("start", f"{len(pending)} of {len(self._tasks)} scenes to run", **counts)  # type: ignore[arg-type]

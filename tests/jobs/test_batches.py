@@ -11,6 +11,7 @@ import bandmorph as bm
 from bandmorph.api import OPERATORS
 from bandmorph.cli import main
 from bandmorph.io.output import Destination, recorded
+from bandmorph.io.storage.folders import open_folder
 from bandmorph.jobs import dispatch, keys, stamps
 from bandmorph.jobs.reading import Reading
 from bandmorph.pipeline.arrays import fitting
@@ -299,6 +300,23 @@ def test_an_interrupted_run_resumes_from_its_tiles(site, monkeypatch, whole_byte
     assert_filtered(site, "a")
 
 
+def test_a_rerun_removes_the_workspace_of_a_run_that_was_killed_after_publishing(site):
+    job_in(site).run()
+    whole = tree(site / "clean")
+    (site / "clean/.a.tif.bandmorph/removed-0").mkdir(parents=True)
+    (site / "clean/.a.tif.bandmorph/lock").touch()
+    (site / "clean/.c.tif.bandmorph").mkdir()
+    with Destination(site / "clean/b.tif", overwrite=True):
+        (site / "clean/.b.tif.bandmorph/tile").touch()
+        assert main(["run", job_file(site), "--dry-run"]) == 0
+        assert len(list(site.glob("clean/.*"))) == 3
+        assert statuses(job_in(site).run()) == ALL_SKIPPED
+        assert sorted(path.name for path in site.glob("clean/.*/*")) == ["lock", "tile"]
+    assert statuses(job_in(site).run()) == ALL_SKIPPED
+    assert not list(site.glob("clean/.*"))
+    assert tree(site / "clean") == whole
+
+
 @pytest.mark.slow
 def test_a_scene_that_another_run_holds_is_left_to_it(site):
     with Destination(site / "clean/b.tif"):
@@ -332,6 +350,9 @@ def test_a_batch_on_s3(site, s3_bucket):  # noqa: F811
     )
     assert statuses(job.run()) == {"a": "done", "b": "done"}
     bm.write(bm.read(site / "scenes/c.tif"), f"{s3_bucket}/in/b.tif", overwrite=True)
+    workspace = open_folder(f"{s3_bucket}/out/.a.tif.bandmorph")
+    workspace.put("tiles/0", b"left by a kill")
     assert statuses(job.run()) == {"a": "skipped", "b": "done"}
+    assert not workspace.sizes()
     expected = bm.median(pixels(site / "scenes/c.tif"))
     np.testing.assert_array_equal(pixels(f"{s3_bucket}/out/b.tif"), expected)

@@ -18,6 +18,26 @@ SCRATCH = "scratch"
 _LOCK = "lock"
 
 
+def _lock_of(path: str) -> FileLock | Lease:
+    kind = Lease if remote.is_remote(path) else FileLock
+    return kind(f"{paths.workspace_of(path)}/{_LOCK}", path)
+
+
+def sweep(path: str) -> None:
+    """Remove the workspace of a whole output, unless a job holds it or it cannot be removed."""
+    work, lock = open_folder(paths.workspace_of(path)), _lock_of(path)
+    with suppress(RunError, OSError), explained("remove", work.root):
+        if work.sizes():
+            lock.acquire()
+            try:
+                for entry in work.sizes().keys() - {_LOCK}:
+                    work.remove(entry)
+            finally:
+                lock.release()
+        if not remote.is_remote(path):
+            Path(work.root).rmdir()
+
+
 class Claim(ABC):
     """A path that is to hold an output. Making one checks the path and touches nothing.
 
@@ -37,7 +57,7 @@ class Claim(ABC):
             publish.check_replaceable(path, kind, overwrite=overwrite)
 
     def __enter__(self) -> Self:
-        self._lock = (FileLock if self._local else Lease)(self._work.path(_LOCK), self.path)
+        self._lock = _lock_of(self.path)
         self._created = []
         with self._as_bad_path():
             if self._local:
