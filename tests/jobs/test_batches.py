@@ -353,6 +353,6 @@ def test_a_batch_on_s3(site, s3_bucket):  # noqa: F811
     workspace = open_folder(f"{s3_bucket}/out/.a.tif.bandmorph")
     workspace.put("tiles/0", b"left by a kill")
     assert statuses(job.run()) == {"a": "skipped", "b": "done"}
-    assert not workspace.sizes()
+    assert workspace.get("tiles/0") is workspace.get("lock") is None
     expected = bm.median(pixels(site / "scenes/c.tif"))
     np.testing.assert_array_equal(pixels(f"{s3_bucket}/out/b.tif"), expected)
