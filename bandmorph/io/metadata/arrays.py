@@ -189,9 +189,11 @@ def with_bands(
     attrs |= {k: v for k, v in array.attrs.items() if k not in dropped and not _is_statistic(k)}
     if (mapping := grid_mapping_name(array)) is not None:
         attrs["grid_mapping"] = mapping
-    result = xr.DataArray(data, coords_beside(array, dim), (*extra, dim, y, x), attrs=attrs)
+    kept, new = coords_beside(array, dim), xr.Coordinates(coords)
+    joined = xr.Coordinates({**kept.variables, **new.variables}, {**kept.xindexes, **new.xindexes})
+    result = xr.DataArray(data, joined, (*extra, dim, y, x), attrs=attrs)
     result.name = array.name
-    return result.assign_coords(coords)
+    return result
 
 
 def coords_beside(array: xr.DataArray, dim: Hashable) -> xr.Coordinates:

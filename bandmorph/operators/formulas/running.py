@@ -8,7 +8,7 @@ import numpy as np
 from bandmorph.operators.formulas.programs import Program
 from bandmorph.operators.validity import NearLimit, differs_from
 
-RUN = 512  # pixels that pass through the whole program together, and so stay in the cache
+RUN = 256  # pixels that pass through the whole program together, and so stay in the cache
 _READ_AS_THEY_ARE = ("bool", "uint8", "uint16", "int16", "int32", "float32", "float64")
 
 

@@ -81,6 +81,11 @@ def _truth(holds: bool, a: float, b: float) -> float:
 @helper
 def _convert(source: Pointer, left: int, count: int, plane: Record, out: Pointer) -> None:
     nodata, scale, offset = plane.nodata, plane.scale, plane.offset
+    if plane.stored < Stored.FLOAT32 and scale == 1 and offset == 0:  # finite as they are
+        for i in range(count):
+            value = np.float64(source[left + i])
+            out[i] = np.nan if value == nodata else value
+        return
     for i in range(count):
         value = np.float64(source[left + i])
         out[i] = np.nan if value == nodata else _finite(value * scale + offset)
