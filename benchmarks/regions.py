@@ -49,8 +49,8 @@ def _polygonize(source: Path, target: Path) -> None:
     watch(["gdal_polygonize.py", "-q", source, "-mask", source, target, "regions", "label"])
 
 
-def _geopackage(bench: Bench) -> Iterator[Row]:
-    side = bench.size(6144, quick=512)
+def _geopackage(size: int, bench: Bench) -> Iterator[Row]:
+    side = bench.size(size, quick=size // 12)
     labels = _patches(bench.pixels("ten", side)[6], 25)
     source = rasters.stored(labels[None], side, "tiled", bench.work / "labels")
     version = subprocess.check_output(["gdalinfo", "--version"], text=True).split()[1].rstrip(",")
@@ -65,4 +65,7 @@ def _geopackage(bench: Bench) -> Iterator[Row]:
     yield Row(work, against, ours.seconds, theirs.seconds, faster(1), faster(2))
 
 
-CASES = [Case("regions", "table", _table), Case("regions", "geopackage", _geopackage)]
+CASES = [
+    Case("regions", "table", _table),
+    *(Case("regions", f"geopackage {size}", partial(_geopackage, size)) for size in (6144, 10980)),
+]
