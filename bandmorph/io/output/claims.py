@@ -30,8 +30,7 @@ def sweep(path: str) -> None:
         if work.sizes():
             lock.acquire()
             try:
-                for entry in work.sizes().keys() - {_LOCK}:
-                    work.remove(entry)
+                work.clear(keep=lambda entry: entry == _LOCK)
             finally:
                 lock.release()
         if not remote.is_remote(path):
@@ -116,8 +115,7 @@ class Claim(ABC):
         """Whether this job began to write, and no later one could use any of its work."""
 
     def _clear(self, keep: set[str]) -> None:
-        for entry in self._work.sizes().keys() - keep - {_LOCK}:
-            self._work.remove(entry)
+        self._work.clear(keep=lambda entry: entry in keep or entry == _LOCK)
 
     def _remove_empty_folders(self) -> None:
         if self._local:

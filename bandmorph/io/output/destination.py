@@ -78,8 +78,7 @@ class Destination(Claim):
         self._clear(keep={SCRATCH, name})
         folder = open_folder(self._work.path(name))
         self._sink = sink = replace(sink, folder=folder, resumed=bool(folder.sizes(RECEIPTS)))
-        for entry in folder.sizes().keys() - {RECEIPTS, TILES}:
-            folder.remove(entry)  # the drafts of a killed run
+        folder.clear(keep=lambda entry: entry in (RECEIPTS, TILES))  # a killed run leaves drafts
         folder.make(RECEIPTS)
         folder.make(TILES)
         self._files = stored.prepare(sink)

@@ -125,8 +125,7 @@ def _copy_store(
     target.put(UNFINISHED, b"bandmorph stopped while it published this store. Run it again.\n")
     for mark in STORE_MARKS:
         target.remove_file(mark)
-    for entry in target.sizes().keys() - {UNFINISHED}:
-        target.remove(entry)
+    target.clear(keep=lambda entry: entry == UNFINISHED)
     chunks = [
         f"{array}/{chunk}"
         for array in staged.sizes(TILES)

@@ -114,6 +114,14 @@ class Folder(ABC):
     def remove_file(self, key: str) -> None:
         """Remove a file if it is there, but never a folder."""
 
+    def clear(self, keep: Callable[[str], bool]) -> set[str]:
+        """Remove every entry but those to keep, and give the names of all that it held."""
+        found = set(self.sizes())
+        for entry in found:
+            if not keep(entry):
+                self.remove(entry)
+        return found
+
     def each(self, action: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """Like `map`, with a few calls at once where each one waits on the network."""
         return map(action, items)

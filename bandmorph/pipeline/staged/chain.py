@@ -138,7 +138,8 @@ class _Run:
         readers, contents = self._inputs(folder, progress, staged)
         targets = map(self._identity, self.recipe.targets)
         name = digest(FORMAT, self.tile, (*targets, *fingerprints, *contents))
-        found = _clear(folder, lambda entry: entry.startswith((name, _INPUTS, _RESULTS, _SHAPES)))
+        kept = name, _INPUTS, _RESULTS, _SHAPES
+        found = open_folder(folder).clear(keep=lambda entry: entry.startswith(kept))
         output, holds_tiles = begin(name)
         shared = self.grid, readers, self.scratch(f"{folder}/{name}", self._stages[1:]), output
         habits = bool(self._runner.cluster), self._runner.threads <= _MOST_RECYCLERS
@@ -148,16 +149,6 @@ class _Run:
         if fingerprints != [source.fingerprint() for source in self._sources]:
             raise InputChangedError("An input changed while it was being read. Run the job again.")
         return driver
-
-
-def _clear(folder: str, keep: Callable[[str], bool]) -> set[str]:
-    """Remove all else from a folder, and give what it held."""
-    place = open_folder(folder)
-    found = set(place.sizes())
-    for entry in found:
-        if not keep(entry):
-            place.remove(entry)
-    return found
 
 
 def _chunk_keys(result: graphs.OwnTasks) -> Iterator[tuple[graphs.TaskKey, Tile]]:
@@ -246,9 +237,11 @@ class Chain:
     def tidy(self, folder: str) -> None:
         """Remove from scratch what an earlier write left, and no later one can use."""
         ours = {f"{_RESULTS}-{number}" for number in range(len(self._earlier))}
-        _clear(folder, lambda entry: entry in ours or not entry.startswith((_INPUTS, _RESULTS)))
+        open_folder(folder).clear(
+            keep=lambda entry: entry in ours or not entry.startswith((_INPUTS, _RESULTS))
+        )
         for entry in ours:
-            _clear(f"{folder}/{entry}", lambda entry: not entry.startswith(_INPUTS))
+            open_folder(f"{folder}/{entry}").clear(keep=lambda entry: not entry.startswith(_INPUTS))
 
     def run(self, folder: str, progress: Progress, begin: Begin) -> None:
         staged: graphs.Graph = {}
@@ -278,8 +271,8 @@ class Chain:
             return ScratchOutput(tuple(images.values())), False
 
         driver = self._count(run.run(folder, progress, staged, begin))
-        _clear(driver.works[0].scratch.folder.root, _RESULTS.__eq__)
-        _clear(folder, lambda entry: not entry.startswith(_INPUTS))
+        driver.works[0].scratch.folder.clear(keep=_RESULTS.__eq__)
+        open_folder(folder).clear(keep=lambda entry: not entry.startswith(_INPUTS))
         return images
 
     def _count(self, driver: Driver) -> Driver:
