@@ -77,6 +77,11 @@ class Bench:
         """Of the images in kernel rows."""
         return self.size(2048, quick=256)
 
+    @property
+    def folder(self) -> Path:
+        """Of the scenes."""
+        return self.sources["ten"].parent
+
     def original(self, name: str) -> np.ndarray:
         return rasters.load(name, self.sources[name])
 
