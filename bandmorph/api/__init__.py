@@ -14,6 +14,7 @@ from bandmorph.api import (  # noqa: F401
     profiles,
     reconstructions,
     regions,
+    segments,
     watersheds,
     windows,
 )

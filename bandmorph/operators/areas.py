@@ -27,7 +27,7 @@ class Area(NamedTuple):
         return max(1, math.ceil(min(round(self.amount / pixel_area(), 5), _MOST)))
 
 
-def parse_area(spec: object) -> Area:
+def parse_area(spec: object, name: str = "area") -> Area:
     area = None
     if isinstance(spec, str):
         if match := _AREA.fullmatch(spec.strip().lower().replace("²", "2").replace("^2", "2")):
@@ -42,6 +42,6 @@ def parse_area(spec: object) -> Area:
     ):
         return area
     raise InputError(
-        f"area must be a number from 1 to {_MOST:g} pixels, or an area on the ground such as "
+        f"{name} must be a number from 1 to {_MOST:g} pixels, or an area on the ground such as "
         f'"0.5ha", "500m2" or "2km2"; got {quoted(spec)}.'
     )

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -126,11 +127,20 @@ def _boxed(seam: Record) -> np.ndarray:
 
 
 class _Builder:
-    """Lists the tasks. With `by_rounds`, it computes each operator that asks for rounds."""
+    """Lists the tasks. With `by_rounds`, it computes each operator that asks for rounds.
+
+    The result is cut as `chunks`, and so is the `grid` of the drafts, if their operators allow.
+    """
 
     def __init__(self, recipe: Recipe, chunks: Chunks, by_rounds: bool = False) -> None:
         self.recipe = recipe = recipe.for_later()
-        self.grid = grid = TileGrid.of_chunks(recipe.extra, [[*filter(None, n)] for n in chunks])
+        self.chunks = grid = TileGrid.of_chunks(recipe.extra, [[*filter(None, n)] for n in chunks])
+        self.grid = grid
+        if recipe.square_side:
+            rows, columns = map(max, grid.chunks)
+            self.grid = TileGrid.regular(
+                recipe.extra, recipe.shape, recipe.allowed((rows, columns))
+            )
         self.tasks: graphs.Graph = {}
         self.arrays = {
             node: given.array if given.source else _in_planes(given.array)
@@ -181,17 +191,27 @@ class _Builder:
         grid = TileGrid.of_chunks(array.shape[:-3], self.arrays[leaf].chunks)
         return source or grid, lambda tile: (name, *tile[:-2], *band, *tile[-2:])
 
-    def _add_stage(self, stage: Stage, name: str) -> None:
+    def _add_stage(self, stage: Stage, name: str, grid: TileGrid) -> None:
         found = {leaf: self._origin(leaf) for leaf in stage.leaves}
         origins = {leaf: origin for leaf, (origin, _) in found.items()}
         keys = {leaf: key for leaf, (_, key) in found.items()}
         # Up to nine tasks share a chunk, and so its reference: fewer objects to collect.
         chunk = functools.cache(lambda leaf, tile: graphs.result_of(keys[leaf](tile)))
-        task = _StageTask(stage, self.grid, origins, self._by_rounds, self.spill)
-        for tile in self.grid:
+        task = _StageTask(stage, grid, origins, self._by_rounds, self.spill)
+        for tile in grid:
             chunks = [chunk(leaf, other) for leaf, other in task.handed(tile)]
             index = tile if stage.operators else (*tile[:-2], 0, *tile[-2:])
             self._add((name, *index), task, tile, *chunks)
+
+    def _add_last(self, stage: Stage, name: str) -> None:
+        if not stage.is_global or self.chunks == self.grid:
+            self._add_stage(stage, name, self.chunks)
+            return
+        self._add_stage(stage, whole := self.name("whole", *stage.targets), self.grid)
+        for tile in self.chunks:
+            index, part = tile[:-2], (..., *self.chunks.window(tile).slices)
+            key = name, *index, 0, *tile[-2:]
+            self._add(key, operator.itemgetter(part), graphs.result_of((whole, *index, 0, 0, 0)))
 
     def build(self, name: str, to_root: bool = False) -> graphs.Graph:
         """The tasks of the result; or with `to_root`, those of each slice's topmost seam."""
@@ -200,19 +220,19 @@ class _Builder:
         *drafting, last = split(targets, self.grid.counts == (1, 1), to_root)
         for stage in drafting:
             drafts = self.name("-".join(["draft", *stage.labels]), *stage.operators)
-            self._add_stage(stage, drafts)
+            self._add_stage(stage, drafts, self.grid)
             for position, node in enumerate(stage.operators):
                 if self._by_rounds and wants_rounds(node):
                     self._add_rounds(node, drafts, position)
                 else:
                     self._add_tree(node, drafts, position, not to_root or stage is not drafting[-1])
         if isinstance(target, Part):  # the graphs of the other parts have the same tasks
-            self._add_stage(last, whole := self.name("parts", target.source))
-            for at in ((*tile[:-2], 0, *tile[-2:]) for tile in self.grid):
+            self._add_last(last, whole := self.name("parts", target.source))
+            for at in ((*tile[:-2], 0, *tile[-2:]) for tile in self.chunks):
                 self._add((name, *at), target.of, graphs.result_of((whole, *at)))
             return self.tasks
         if not to_root:
-            self._add_stage(last, name)
+            self._add_last(last, name)
             return self.tasks
         seams, depth = self._slots(drafting[-1].operators[0], "seams"), len(self.grid.tree) - 1
         for number, root in enumerate(self.grid.tree[-1]):
@@ -276,7 +296,7 @@ def as_dask(recipe: Recipe, chunks: Chunks, by_rounds: bool) -> da.Array:
     builder = _Builder(recipe, chunks, by_rounds)
     name, (bands, dtype) = builder.name("bandmorph", builder.recipe.node), recipe.node.spectrum
     built = builder.build(name) if by_rounds else None
-    arrays, grid = list(builder.arrays.values()), builder.grid
+    arrays, grid = list(builder.arrays.values()), builder.chunks
     tasks = graphs.OwnTasks(
         name, lambda: built or builder.build(name), arrays, grid, None if built else builder.recipe
     )

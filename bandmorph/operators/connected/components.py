@@ -10,9 +10,10 @@ import numpy as np
 from bandmorph.errors import InputError
 from bandmorph.operators.blocks import Block
 from bandmorph.operators.connected.borders import Border, entries_on, renumbered
-from bandmorph.operators.connected.protocol import GlobalOperator, Place
+from bandmorph.operators.connected.protocol import GlobalOperator, Place, Record
 from bandmorph.operators.expression import Node
 from bandmorph.operators.kernels.connected import runs
+from bandmorph.operators.kernels.connected.merging import paint_spectra
 from bandmorph.operators.kernels.statistics.tallies import spectra_of
 from bandmorph.operators.kernels.support.planes import Planes, aligned_empty, aligned_planes
 
@@ -55,6 +56,13 @@ class Runs(NamedTuple):
 def as_planes(pixels: np.ndarray) -> Planes:
     """Any (band, y, x) array, so that one kernel serves all types of its size."""
     return Planes(pixels.view(f"u{pixels.itemsize}"), lanes=runs.LANES, unroll=len(pixels) == 1)
+
+
+def paint_runs(planes: np.ndarray, patch: Record, top: int, left: int) -> None:
+    """Paint a part of a tile. `patch` is the tile's width, `Runs`, and their owners' spectra."""
+    (width, starts, lengths, owners, spectra), image = patch, as_planes(planes)
+    corner, values = np.array([top, left, *width]), spectra.view(image.array.dtype)
+    paint_spectra(image, corner, starts, lengths, owners, values)
 
 
 def _comparable(pixels: np.ndarray) -> np.ndarray:

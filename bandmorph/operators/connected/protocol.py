@@ -54,6 +54,15 @@ class Place(NamedTuple):
         on_edge |= (columns == (0 if self.left else width)) | (columns == width)
         return inside & on_edge & (numbers >= 0)
 
+    def shared_pixels(self, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+        """Those that it `shares`, numbered in a block of this shape, and in the scene."""
+        height, width = shape
+        across, down = np.arange(width), np.arange(height) * width
+        ring = np.concatenate([across, down, down + width - 1, across + down[-1]])
+        numbers = self.numbers(*np.divmod(ring, width))
+        is_shared = self.shares(numbers)
+        return ring[is_shared], numbers[is_shared]
+
 
 class Draft(NamedTuple):
     """What a tile gives by itself."""
@@ -71,6 +80,7 @@ class GlobalOperator(Node, ABC):
 
     overlap: ClassVar[int] = 0  # rows below and columns to the right that a draft also sees
     best_side: ClassVar[int | None] = None  # of a tile in memory, if few large ones are not best
+    square_side: ClassVar[int] = 0  # if set, its tiles are squares of this times a power of two
     # Its drafts are final, and its patches are for the next operator, in `Block.patches`.
     hands_on_patches: ClassVar[bool] = False
 

@@ -13,11 +13,10 @@ import numpy as np
 
 from bandmorph.operators.blocks import Block
 from bandmorph.operators.connected.borders import Joined
-from bandmorph.operators.connected.components import ComponentOperator, Components, Runs, as_planes
+from bandmorph.operators.connected.components import ComponentOperator, Components, Runs, paint_runs
 from bandmorph.operators.connected.patch_graph import Forest
 from bandmorph.operators.connected.protocol import Draft, Place, Record
 from bandmorph.operators.expression import Marking
-from bandmorph.operators.kernels.connected.merging import paint_spectra
 from bandmorph.operators.needs import needs, per_pixel
 
 
@@ -158,9 +157,7 @@ class Sieve(ComponentOperator):
         return [*waiting, Fates(*solution).of(firsts)] if len(firsts) else []
 
     def finish(self, planes: np.ndarray, patch: Record, top: int, left: int) -> None:
-        (width, starts, lengths, choices, spectra), image = patch, as_planes(planes)
-        corner, values = np.array([top, left, *width]), spectra.view(image.array.dtype)
-        paint_spectra(image, corner, starts, lengths, choices, values)
+        paint_runs(planes, patch, top, left)
 
 
 @needs(per_pixel())

@@ -86,7 +86,7 @@ class Watershed(GlobalOperator):
         image, markers = blocks
         numbers, lengths = _runs(markers.pixels[0], [image.valid_pixels, markers.valid_pixels])
         self._check(numbers)
-        border, terminals = _shared_pixels(image.shape, place)
+        border, terminals = place.shared_pixels(image.shape)
         roots = np.concatenate([[_NO_MARKER], terminals, ~numbers[numbers != 0].astype(np.int64)])
         graph = PixelGraph(image, self.connectivity)
         places = np.where(numbers, np.cumsum(numbers != 0) + len(border), 0)
@@ -137,16 +137,6 @@ def _runs(plane: np.ndarray, masks: Sequence[np.ndarray | None]) -> tuple[np.nda
     values = plane.ravel()
     starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
     return values[starts], np.diff(starts, append=len(values))
-
-
-def _shared_pixels(shape: tuple[int, int], place: Place) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers of a block's terminals: in the block, and in the scene."""
-    height, width = shape
-    across, down = np.arange(width), np.arange(height) * width
-    ring = np.concatenate([across, down, down + width - 1, across + down[-1]])
-    numbers = place.numbers(*np.divmod(ring, width))
-    is_shared = place.shares(numbers)
-    return ring[is_shared], numbers[is_shared]
 
 
 def _edge_list(ends: np.ndarray, wanted: np.ndarray) -> np.ndarray:

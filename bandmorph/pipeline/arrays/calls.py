@@ -185,7 +185,7 @@ class OperatorCall(Generic[ImageT]):
         self._inputs.update(other._inputs)
         self._chunks = self._chunks or other._chunks
 
-    def area(self, spec: AreaLike) -> int:
+    def area(self, spec: AreaLike, name: str = "area") -> int:
         """An area in pixels."""
 
         def pixel_area() -> float:
@@ -194,7 +194,7 @@ class OperatorCall(Generic[ImageT]):
 
             return metadata.pixel_area_metres(self.image.array)
 
-        return parse_area(spec).pixels(pixel_area)
+        return parse_area(spec, name).pixels(pixel_area)
 
     def pixel_size(self) -> tuple[float, float]:
         """A pixel's height and width in metres."""

@@ -60,7 +60,7 @@ def _choose_tile(recipe: Recipe, threads: int) -> tuple[int, int]:
 
 def fill(output: Output, recipe: Recipe, tile: tuple[int, int] | None = None) -> None:
     """Hand the output every tile of the targets."""
-    tile = tile or _choose_tile(recipe, Threads().threads)
+    tile = recipe.allowed(tile or _choose_tile(recipe, Threads().threads))
     grid = TileGrid.regular(recipe.extra, recipe.shape, tile)
     readers = {node: np.asarray(given.array) for node, given in recipe.inputs.items()}
     scratch, stages = MemoryScratch(tile), split(recipe.targets, grid.counts == (1, 1))

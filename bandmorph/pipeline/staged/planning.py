@@ -204,10 +204,9 @@ class Planner:
         while side < wanted:
             side *= 2
         squares = [(n, n) for n in (side >> shift for shift in range(side.bit_length())) if n >= 16]
-        if not striped:
-            return squares
-        strips = [n for n, _ in squares if n * width <= 4 * side * side or n <= 256]
-        return [(n, width) for n in strips if n >= max(6 * halo, 64)] + squares
+        heights = [n for n, _ in squares if n * width <= 4 * side * side or n <= 256]
+        strips = [(n, width) for n in heights if striped and n >= max(6 * halo, 64)]
+        return list(dict.fromkeys(map(self.recipe.allowed, strips + squares)))
 
     def _fits(self, plan: Plan) -> bool:
         if self.machine and not self.machine.holds(plan.memory):
@@ -245,6 +244,7 @@ class Planner:
 
     def choose(self, tile: tuple[int, int] | None) -> tuple[int, int]:
         """`tile`, or the best tile that fits; else an error with what would."""
+        tile = tile and self.recipe.allowed(tile)
         if tile is not None and self._count(tile) > MOST_TILES:
             raise self._too_many(tile)
         asked = None if tile is None else self._passes(tile)

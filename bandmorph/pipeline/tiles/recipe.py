@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias
@@ -9,7 +10,8 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from bandmorph.errors import InputError
-from bandmorph.operators.expression import Input, Node, digest, origins_of, replaced
+from bandmorph.operators.connected.protocol import GlobalOperator
+from bandmorph.operators.expression import Input, Node, digest, origins_of, replaced, walk
 from bandmorph.pipeline.tiles.grid import Tile, Window
 
 if TYPE_CHECKING:
@@ -134,6 +136,20 @@ class Recipe:
     @property
     def result_shape(self) -> tuple[int, ...]:
         return (*self.extra, self.node.spectrum[0], *self.shape)
+
+    @functools.cached_property
+    def square_side(self) -> int:
+        """If not 0, its tiles must be squares of this times a power of two."""
+        nodes = (node for node in walk(self.targets) if isinstance(node, GlobalOperator))
+        return max((node.square_side for node in nodes), default=0)
+
+    def allowed(self, tile: tuple[int, int]) -> tuple[int, int]:
+        """This tile shape, or else the next smaller that the operators allow, if there is one."""
+        cuts = [side for side, whole in zip(tile, self.shape, strict=True) if side < whole]
+        if not (cuts and self.square_side):
+            return tile
+        side = self.square_side << max(min(cuts) // self.square_side, 1).bit_length() - 1
+        return side, side
 
     def for_later(self) -> Recipe:
         """The same on copies of its NumPy inputs, so that its pixels and its name stay."""

@@ -1,0 +1,147 @@
+"""Regions of like spectra: as labels, or filled with one of their pixels."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Unpack
+
+from bandmorph.api import checks
+from bandmorph.api.declaration import ImageT, Validity, operator
+from bandmorph.errors import InputError
+from bandmorph.operators.areas import AreaLike
+from bandmorph.operators.expression import Node
+from bandmorph.pipeline.arrays.calls import OperatorCall, calling
+
+if TYPE_CHECKING:
+    from bandmorph.operators.segments.rule import Rule
+
+_LARGEST_SAMPLED = 400  # pixels of a segment; larger ones are sampled at every few pixels
+_SEGMENTS_ACROSS = 4  # in a window
+_WINDOWS = 48, 256  # the fewest and the most
+_SAMPLED_SHARE = 1 / 10
+
+
+def _weights(weights: Sequence[float] | None, bands: int) -> list[float]:
+    listed = [1.0] * bands if weights is None else checks.several("weights", weights)
+    if len(listed) != bands:
+        raise InputError(f"weights has {len(listed)} values for {bands} bands. Give one a band.")
+    if not any([checks.number("Each weight", each, 0, 1e30) for each in listed]):  # noqa: C419
+        raise InputError("All weights are 0. Give at least one band a weight above 0.")
+    return list(map(float, listed))
+
+
+def _fitted_scale(call: OperatorCall, size: int, weights: Sequence[float]) -> float:
+    from bandmorph.operators.segments.scales import scale_for
+    from bandmorph.pipeline.arrays.sample_windows import sample_windows
+
+    step = math.ceil(math.sqrt(size / _LARGEST_SAMPLED))
+    side = max(32, round(_SEGMENTS_ACROSS * math.sqrt(size) / step))
+    share = _SAMPLED_SHARE * math.prod(call.image.extra + call.image.shape) / side**2
+    count = min(max(round(share), _WINDOWS[0]), _WINDOWS[1])
+    windows = sample_windows(call.image.pixels, call.valid_array(), side * step, step, count)
+    return step * scale_for(size / step**2, windows, weights)
+
+
+def _segments(
+    call: OperatorCall,
+    size: AreaLike,
+    scale: float | None,
+    min_size: AreaLike,
+    weights: Sequence[float] | None,
+) -> tuple[Node, Rule]:
+    """Each pixel's segment, by a number of its own, and how spectra compare."""
+    from bandmorph.operators.segments.merging import Merging
+    from bandmorph.operators.segments.rule import Rule
+
+    mean, least = call.area(size, "size"), call.area(min_size, "min_size")
+    weights, step = _weights(weights, call.bands), calling.get() or {}
+    if scale is None:
+        step["scale"] = scale = _fitted_scale(call, mean, weights)
+    else:
+        scale = float(checks.number("scale", scale, 0, sys.float_info.max))
+        step.pop("size", None)
+    rule = Rule.of(weights, call.dtype, scale)
+    node = Merging(call.node, None, rule.under(scale), call.label_type)
+    if least > 1:
+        node = Merging(call.node, node, rule._replace(min_size=least), call.label_type)
+    return node, rule
+
+
+@operator("--size 1ha")
+def segment(
+    image: ImageT,
+    size: AreaLike = 100,
+    *,
+    scale: float | None = None,
+    min_size: AreaLike = 1,
+    weights: Sequence[float] | None = None,
+    **options: Unpack[Validity],
+) -> ImageT:
+    """Divide the valid pixels into connected regions of like spectra, and number these.
+
+    It starts from the flat zones, and merges neighbours by Ward's cost: how much that adds to the
+    squared error of the means. The result is a label raster, whose regions are 4-connected.
+
+    Parameters
+    ----------
+    size
+        About the mean area of a segment: in pixels, or as in "0.5ha". A scale that gives it is
+        found on windows of the image, when the operator is called.
+    scale
+        In place of `size`. Merges cost under its square, in the values as they are stored. The
+        result records the scale that was used, and giving that treats other scenes alike.
+    min_size
+        Smaller segments then join their cheapest neighbour, if they have any.
+    weights
+        A factor for each band's values. With 0 a band does not count.
+
+    Examples
+    --------
+    >>> bm.segment(np.array([[1, 2, 1, 50, 52, 3]]), scale=10)
+    array([[1, 1, 1, 2, 2, 3]], dtype=uint32)
+    """
+    from bandmorph.operators.connected.labelling import Label
+
+    call = OperatorCall(image, options)
+    named, _ = _segments(call, size, scale, min_size, weights)
+    return call.labels(Label(named, 4, 0, call.label_type))
+
+
+@operator("--size 1ha")
+def simplify(
+    image: ImageT,
+    size: AreaLike = 100,
+    *,
+    scale: float | None = None,
+    min_size: AreaLike = 1,
+    weights: Sequence[float] | None = None,
+    **options: Unpack[Validity],
+) -> ImageT:
+    """Fill each region of `segment` with its own pixel that is nearest to its mean.
+
+    It needs no order, moves no edge and splits no flat zone. Of pixels that are as near, it takes
+    the first in raster order.
+
+    Parameters
+    ----------
+    size
+        About the mean area of a segment: in pixels, or as in "0.5ha".
+    scale
+        In place of `size`, as in `segment`. The result records the scale that was used.
+    min_size
+        Smaller segments then join their cheapest neighbour, if they have any.
+    weights
+        A factor for each band's values, in the merges and in the distance to the mean.
+
+    Examples
+    --------
+    >>> bm.simplify(np.array([[1, 2, 4, 50, 52, 3]]), scale=10)
+    array([[ 2,  2,  2, 50, 50,  3]])
+    """
+    from bandmorph.operators.segments.representatives import Represented, Summed
+
+    call = OperatorCall(image, options)
+    named, rule = _segments(call, size, scale, min_size, weights)
+    return call.result(Represented(call.node, Summed(call.node, named, rule), rule))

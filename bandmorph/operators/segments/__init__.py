@@ -1,0 +1,1 @@
+"""Segments: regions of like spectra, merged in a sequence that no tiling changes."""
