@@ -49,7 +49,7 @@ def scale_for(size: float, windows: Sequence[Window], weights: Sequence[float]) 
         paid[parents == np.arange(len(parents))] = np.inf
         prices.append(np.sqrt(paid[valid.ravel()], dtype=float) * rule.unit)
     scales = np.sort(np.concatenate(prices))[::-1]
-    islands = np.count_nonzero(np.isinf(scales))
+    islands = int(np.isinf(scales).sum())
     if islands == len(scales):
         return 0.0
     cut = _CUT_SEGMENTS * math.sqrt(size / area) if len(windows) > 1 else 0
