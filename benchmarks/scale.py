@@ -31,6 +31,7 @@ from benchmarks.processes import Run, bandmorph
 
 _LIMIT = 2 << 30
 _ASF_PASSES = 5
+_MERGING = ("segment", "simplify")
 _TENTH = "a tenth of the pixels"
 # A virtual machine hands freed pages back to its host within seconds. Until then they are ten
 # times as cheap to use, so without a rest each job's time would depend on the job before.
@@ -41,14 +42,9 @@ def _side(bench: Bench) -> int:
     return bench.size(10980, quick=1024)
 
 
-def _filter(bench: Bench, operator: str, source: Path, target: Path, *options: Any) -> Run:
-    """Run a command, check its output and delete it.
-
-    Filtering commutes with mirroring, so away from the far edges the output must be the mirrored
-    result of the original raster, filtered whole in memory.
-    """
-    run = bandmorph(operator, source, "-o", target, *options)
-    original, written = bench.original("thirteen"), bm.read(target)
+def _check_filtered(original: np.ndarray, operator: str, written: Any) -> None:
+    """Filtering commutes with mirroring, so away from the far edges the output must be the mirrored
+    result of the original raster, filtered whole in memory."""
     side, period = written.shape[-1], max(original.shape[1:])
     end = (side // period - 1) * period
     if end <= 0:
@@ -58,16 +54,33 @@ def _filter(bench: Bench, operator: str, source: Path, target: Path, *options: A
         span = range(start, min(start + 1100, end))
         window = written[:, span.start : span.stop, span.start : span.stop]
         agree(window, rasters.mirrored(expected, span, span), "the scene filtered in memory")
+
+
+def _check_merged(original: np.ndarray, operator: str, written: Any) -> None:
+    """Merging does not, so this takes the whole scene in memory."""
+    span = range(written.shape[-1])
+    expected = getattr(bm, operator)(rasters.mirrored(original, span, span))
+    for top in span[::1024]:
+        agree(written[:, top : top + 1024], expected[:, top : top + 1024], "the scene in memory")
+
+
+def _filter(bench: Bench, operator: str, source: Path, target: Path, *options: Any) -> Run:
+    """Run a command, check its output and delete it."""
+    run = bandmorph(operator, source, "-o", target, *options)
+    check = _check_merged if operator in _MERGING else _check_filtered
+    check(bench.original("thirteen"), operator, bm.read(target))
     shutil.rmtree(target) if target.is_dir() else target.unlink()
     return run
 
 
-def _on_cluster(bench: Bench, side: int, workers: int, *options: Any, cog: bool = False) -> Run:
+def _on_cluster(
+    bench: Bench, side: int, workers: int, *options: Any, cog: bool = False, operator: str = "asf"
+) -> Run:
     source = bench.file("thirteen", side, "tiled" if cog else "zarr")
     time.sleep(bench.size(_REST_SECONDS, quick=0))
     with bench.scratch() as folder:
         cluster = "--workers", workers, "--memory-limit", "2GiB"
-        run = _filter(bench, "asf", source, folder / f"out{source.suffix}", *cluster, *options)
+        run = _filter(bench, operator, source, folder / f"out{source.suffix}", *cluster, *options)
     if run.workers != workers:
         raise RuntimeError(f"{run.workers} worker processes ran, not {workers}: one was restarted.")
     return run
@@ -123,6 +136,22 @@ def _cog_on_cluster(bench: Bench) -> Iterator[Row]:
     )
     yield from _bounded(side, route, whole)
     yield _memory_growth(side, route, [whole], [tenth])
+
+
+def _segments_on_cluster(bench: Bench) -> Iterator[Row]:
+    """Times include start-up, and fitting the scale."""
+    side, chunks = _side(bench), bench.size(1024, quick=256)
+    _on_cluster(bench, 256, 2, "--chunks", 64)  # compiles
+    asf = _on_cluster(bench, side, 2, "--chunks", chunks)
+    for operator in _MERGING:
+        _, tenth, whole = (
+            _on_cluster(bench, length, 2, "--chunks", tile, operator=operator)
+            for length, tile in ((600, 256), (round(side / 10**0.5), chunks), (side, chunks))
+        )
+        work = f"{operator}, 13×uint16, {side}², Zarr to Zarr, 2 workers"
+        yield Row(work, "asf", whole.seconds, asf.seconds, goal=within(3))
+        yield Row(f"{work}, peak memory of one", "", whole.peak, must=under(_LIMIT), unit="bytes")
+        yield Row(f"{work}, peak memory", _TENTH, whole.peak, tenth.peak, within(1.3), unit="bytes")
 
 
 def _against_copy(bench: Bench) -> Iterator[Row]:
@@ -182,4 +211,5 @@ CASES = [
     Case("scale", "copy", _against_copy),
     Case("scale", "cluster zarr", _zarr_on_cluster),
     Case("scale", "cluster cog", _cog_on_cluster),
+    Case("scale", "cluster segments", _segments_on_cluster),
 ]

@@ -1,9 +1,11 @@
 """Real multi-band scenes, as they are, for measuring errors."""
 
+import json
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 import bandmorph as bm
 from bandmorph.io.metadata import nodata_of
@@ -43,3 +45,9 @@ def load(folder: Path, files: dict[str, str] = HELD_OUT) -> list[Scene]:
         nodata = nodata_of(parts[0])[0]
         scenes.append(Scene(name, pixels, (pixels != nodata).all(axis=0)))
     return scenes
+
+
+def fitted_scale(pixels: np.ndarray, valid: np.ndarray | None = None, size: int = 100) -> float:
+    """The scale that `segment` records for a size."""
+    result = bm.segment(xr.DataArray(pixels, dims=("band", "y", "x")), size, valid=valid)
+    return json.loads(result.attrs["bandmorph"])["steps"][-1]["scale"]
