@@ -36,7 +36,7 @@ def _ratio(row: Row) -> str:
     if row.peer is None:
         return ""
     if any(target.kind == "faster" for target in _targets(row).values()):
-        return f"{_figure(row.peer / row.ours)}× speed"
+        return f"{_figure(row.peer / row.ours)}× {'speed' if row.unit == 'seconds' else 'fewer'}"
     return f"{_figure(row.ours / row.peer)}×" + (" time" if row.unit == "seconds" else "")
 
 

@@ -43,6 +43,10 @@ def _error(pixels: np.ndarray, result: np.ndarray) -> float:
     return float(np.sqrt(np.mean((pixels.astype(float) - result) ** 2)))
 
 
+def _absolute_error(pixels: np.ndarray, result: np.ndarray) -> float:
+    return float(np.mean(np.abs(pixels.astype(float) - result)))
+
+
 def _error_of_means(pixels: np.ndarray, labels: np.ndarray) -> float:
     owners = np.unique(labels, return_inverse=True)[1].ravel()
     means = [np.bincount(owners, band.ravel()) / np.bincount(owners) for band in pixels]
@@ -103,22 +107,24 @@ def _flat_zones(pixels: np.ndarray) -> int:
     return int(bm.label(pixels, connectivity=8, background=None).max())
 
 
-def _zones_at_the_error_of(pixels: np.ndarray, theirs: np.ndarray) -> tuple[int, int]:
-    error, ours = _error(pixels, theirs), partial(bm.simplify, pixels)
-    scale, _ = _turning_point(
-        scenes.fitted_scale(pixels), lambda scale: _error(pixels, ours(scale=scale)) > error
-    )
-    if _error(pixels, result := ours(scale=scale)) > error:
+def _zones_at_its_error(
+    pixels: np.ndarray, theirs: np.ndarray, error: Callable[[np.ndarray, np.ndarray], float]
+) -> tuple[int, int]:
+    most, ours = error(pixels, theirs), partial(bm.simplify, pixels)
+    start = scenes.fitted_scale(pixels)
+    scale, _ = _turning_point(start, lambda scale: error(pixels, ours(scale=scale)) > most)
+    if error(pixels, result := ours(scale=scale)) > most:
         raise Disagreement("no scale gives an error as low as the peer's")
     return _flat_zones(result), _flat_zones(theirs)
 
 
 def _simplification(bench: Bench) -> Iterator[Row]:
-    against, targets = "band-by-band asf(3, 5)", (within(1 / 10), within(1 / 50))
-    for name, pixels, _ in _scenes(bench):
-        counts = _zones_at_the_error_of(pixels, bm.asf(pixels, (3, 5), order="marginal"))
-        work = f"simplify, flat zones at equal RMS error, {name}"
-        yield Row(work, against, *counts, *targets, unit="count")
+    against, targets = "band-by-band asf(3, 5)", (faster(10), faster(50))
+    for kind, error in (("RMS", _error), ("mean absolute", _absolute_error)):
+        for name, pixels, _ in _scenes(bench):
+            counts = _zones_at_its_error(pixels, bm.asf(pixels, (3, 5), order="marginal"), error)
+            work = f"simplify, flat zones at equal {kind} error, {name}"
+            yield Row(work, against, *counts, *targets, unit="count")
 
 
 def _seams(bench: Bench) -> Iterator[Row]:

@@ -36,6 +36,7 @@ def _fitted_scale(call: OperatorCall, size: int, weights: Sequence[float]) -> fl
     from bandmorph.operators.segments.scales import scale_for
     from bandmorph.pipeline.arrays.sample_windows import sample_windows
 
+    size = min(size, math.prod(call.image.shape))
     step = math.ceil(math.sqrt(size / _LARGEST_SAMPLED))
     side = max(32, round(_SEGMENTS_ACROSS * math.sqrt(size) / step))
     share = _SAMPLED_SHARE * math.prod(call.image.extra + call.image.shape) / side**2

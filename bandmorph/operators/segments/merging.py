@@ -16,7 +16,9 @@ from bandmorph.operators.segments.rule import Rule, row_bytes
 from bandmorph.operators.segments.squares import Graph, Renaming
 
 _NO_NAMES = np.empty(0, np.int64)
-_WAITING = 5  # regions for each pixel of a border; on real scenes, noise and slopes, 2 to 4
+_WAITING = (
+    6  # regions for each pixel of a border: 2 to 4 on real scenes and noise, 6 on smooth waves
+)
 
 
 def square_memory(spectrum: tuple[int, np.dtype], pixels: int) -> int:
@@ -53,7 +55,7 @@ class Merging(GlobalOperator):
         return super().working_memory(shape) + first + borders
 
     def joining_memory(self, border: int, pixels: int) -> int:
-        return _WAITING * (3 * row_bytes(*self.source.spectrum) + 192) * border
+        return _WAITING * (5 * row_bytes(*self.source.spectrum) // 2 + 160) * border
 
     def draft(self, blocks: Sequence[Block], place: Place) -> Draft:
         pixels, valid = self.rule.counted(blocks[0].pixels), blocks[0].valid_pixels

@@ -46,7 +46,7 @@ def scale_for(size: float, windows: Sequence[Window], weights: Sequence[float]) 
         _, parents, paid = squares.merge_pixels(
             pixels, valid, pixels, Place.alone(valid.shape), rule
         )
-        paid[parents == np.arange(len(parents))] = np.inf
+        paid[(parents == np.arange(len(parents))) | np.isnan(paid)] = np.inf
         prices.append(np.sqrt(paid[valid.ravel()], dtype=float) * rule.unit)
     scales = np.sort(np.concatenate(prices))[::-1]
     islands = int(np.isinf(scales).sum())

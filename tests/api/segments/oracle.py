@@ -11,7 +11,7 @@ SINGLE = np.float32
 
 def scrambled(number):
     mixed = number * 0x9E3779B1 % 2**32
-    return (mixed ^ mixed >> 15) * 0x85EBCA6B % 2**32 >> 12
+    return (mixed ^ mixed >> 15) * 0x85EBCA6B % 2**32 >> 11
 
 
 class Regions:
@@ -36,10 +36,10 @@ class Regions:
         return squared / (1 / SINGLE(self.size(a)) + 1 / SINGLE(self.size(b)))
 
     def rank(self, a, b):
-        """The cost to four binary digits, then a hash of the pair, then the neighbour."""
+        """The cost to three binary digits, then a hash of the pair, then the neighbour."""
         fraction, power = math.frexp(self.cost(a, b))
         lots = [scrambled(y * self.width + x) for y, x in (a, b)]
-        return math.ldexp(int(16 * fraction), power), lots[0] ^ lots[1], b
+        return math.ldexp(int(8 * fraction), power), lots[0] ^ lots[1], b
 
     def merge(self, pairs):
         groups = {}

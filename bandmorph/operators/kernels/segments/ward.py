@@ -22,7 +22,7 @@ from bandmorph.operators.kernels.support.vectors import Cursor, at, emitter, spl
 
 LANES = 4
 ANY_SIZE = 1 << 60
-HASH_BITS = 20  # of a float32, which leaves eight costs between one power of two and the next
+HASH_BITS = 21  # of a float32, which leaves four costs between one power of two and the next
 _CUT = (1 << 31) - 1
 _LOW = (1 << 32) - 1
 _NO_CHOICE = _CUT << 32
