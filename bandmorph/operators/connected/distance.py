@@ -1,10 +1,4 @@
-"""The Euclidean distance to the nearest target, across tiles.
-
-Tiles exchange targets, as (2, n) rows and columns of the scene. The straight line from a pixel to
-its nearest target has that nearest target all along. So only those targets matter across an edge
-that are the nearest at some point of it, which may lie between two of its pixels. There is at
-most one for each row or column that meets the edge's line.
-"""
+"""The Euclidean distance to the nearest target, across tiles."""
 
 import dataclasses
 import functools
@@ -18,16 +12,10 @@ from bandmorph._stored_names import stored_as
 from bandmorph.errors import InputError
 from bandmorph.operators.blocks import Block
 from bandmorph.operators.connected.protocol import Draft, GlobalOperator, Place, Record
+from bandmorph.operators.connected.targets import BYTES_TO_SIFT, crossing, row_ends
 from bandmorph.operators.expression import Node
-from bandmorph.operators.kernels.connected.distances import (
-    Metric,
-    distances,
-    lower_distances,
-    nearest_to_edge,
-)
+from bandmorph.operators.kernels.connected.distances import Metric, distances, lower_distances
 from bandmorph.operators.needs import Shape
-
-_BYTES_TO_SIFT = 128  # for each target, while those that matter are picked
 
 
 @stored_as("bandmorph.operators.connected.distance.Distance")
@@ -58,10 +46,10 @@ class Distance(GlobalOperator):
             )
 
     def working_memory(self, shape: Shape) -> int:
-        return super().working_memory(shape) + _BYTES_TO_SIFT * 2 * sum(shape)
+        return super().working_memory(shape) + BYTES_TO_SIFT * 2 * sum(shape)
 
     def joining_memory(self, border: int, pixels: int) -> int:
-        return _BYTES_TO_SIFT * (border + 2 * sum(self.scene))
+        return BYTES_TO_SIFT * (border + 2 * sum(self.scene))
 
     @functools.cached_property
     def _metric(self) -> Metric:
@@ -86,30 +74,14 @@ class Distance(GlobalOperator):
         return Block(found[None]), targets, ends
 
     def _crossing(self, targets: np.ndarray, place: Place, inwards: bool) -> np.ndarray:
-        """The targets outside a rectangle that matter inside it, or else the other way round."""
-        weights = self._metric[:2]
-        relative = targets - [[place.top], [place.left]]
-        matters = np.zeros(targets.shape[1], bool)
-        for axis, corner in enumerate((place.top, place.left)):
-            along, length, size = relative[1 - axis], place.shape[1 - axis], place.shape[axis]
-            for depth, is_shared in (
-                (relative[axis], corner > 0),
-                (size - 1 - relative[axis], corner + size < place.scene[axis]),
-            ):
-                if is_shared:
-                    away = np.where(depth < 0, -depth, -1) if inwards else depth
-                    pair = weights[1 - axis], weights[axis]
-                    matters[nearest_to_edge(along, away, length, pair)] = True
-        return targets[:, matters]
+        return targets[:, crossing(targets, place, self._metric[:2], inwards)]
 
     def whole(self, blocks: Sequence[Block]) -> Block:
         return self._within(blocks[0])[0]
 
     def draft(self, blocks: Sequence[Block], place: Place) -> Draft:
         block, targets, column_ends = self._within(blocks[0])
-        rows = np.flatnonzero(targets.any(axis=1))
-        first, last = targets.argmax(axis=1), place.shape[1] - 1 - targets[:, ::-1].argmax(axis=1)
-        ends = np.hstack([column_ends, [rows, first[rows]], [rows, last[rows]]])
+        ends = np.hstack([column_ends, row_ends(targets)])
         seam = self._crossing(ends + np.array([[place.top], [place.left]]), place, inwards=False)
         return Draft(block, [seam], [np.array([place.top, place.left, *place.shape])])
 

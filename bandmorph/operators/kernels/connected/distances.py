@@ -13,7 +13,7 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
-from bandmorph.operators.kernels.support.compiler import Ints, kernel
+from bandmorph.operators.kernels.support.compiler import Ints, helper, kernel
 from bandmorph.operators.kernels.support.planes import Planes, mask_planes
 from bandmorph.operators.kernels.support.vectors import (
     Cursor,
@@ -25,8 +25,9 @@ from bandmorph.operators.kernels.support.vectors import (
     splat,
 )
 
-_LANES = 16
-_NO_TARGET = 1 << 30  # a gap of this many rows or more
+_LANE_BITS = 4
+LANES = 1 << _LANE_BITS
+NO_TARGET = 1 << 30  # a gap of this many rows or more
 _STRIP_PIXELS = 1 << 16
 _FIRST = ir.IntType(64)(0)
 
@@ -52,26 +53,69 @@ def _lowest_lines(
     """Try the `lines` (height, slope) from `first` to `last` at x = `start`, `start + stride`, ….
 
     `found` gets the least `height - slope × x` at each, and the number of the line that gave it.
+    A tie goes to the least rank, if lines have that as a third plane, and then to the first line.
     """
     vector, second = found.vector, _FIRST.type(1)
 
     def spread(value: ir.Value) -> ir.Value:
-        return splat(builder, resize(builder, value, vector.element), _LANES)
+        return splat(builder, resize(builder, value, vector.element), LANES)
 
-    places = builder.add(spread(start), builder.mul(spread(stride), vector(list(range(_LANES)))))
-    least = cgutils.alloca_once_value(builder, vector([2 ** (found.kind.bits - 1) - 1] * _LANES))
+    places = builder.add(spread(start), builder.mul(spread(stride), vector(list(range(LANES)))))
+    least = cgutils.alloca_once_value(builder, vector([2 ** (found.kind.bits - 1) - 1] * LANES))
     winner = cgutils.alloca_once_value(builder, spread(first))
+    least_rank = cgutils.alloca_once_value(builder, vector(None))
     with cgutils.for_range(builder, builder.add(last, second), start=first) as loop:
-        height, slope = (
-            spread(builder.load(builder.gep(lines.pointer(plane), [loop.index])))
-            for plane in (_FIRST, second)
+        height, slope, *ranks = (
+            spread(builder.load(builder.gep(lines.pointer(_FIRST.type(plane)), [loop.index])))
+            for plane in range(lines.kind.unrolled)
         )
-        value = builder.sub(height, builder.mul(slope, places))
-        is_lower = builder.icmp_signed("<", value, builder.load(least))
-        for slot, new in ((least, value), (winner, spread(loop.index))):
+        value = judged = builder.sub(height, builder.mul(slope, places))
+        changes = [(least, value), (winner, spread(loop.index))]
+        for rank in ranks:
+            is_ahead = builder.icmp_signed("<", rank, builder.load(least_rank))
+            judged = builder.add(value, builder.sext(is_ahead, vector))  # 1 less, to win a tie
+            changes.append((least_rank, rank))
+        is_lower = builder.icmp_signed("<", judged, builder.load(least))
+        for slot, new in changes:
             builder.store(builder.select(is_lower, new, builder.load(slot)), slot)
     found.store(_FIRST, builder.load(least))
     found.store(second, builder.load(winner))
+
+
+@helper
+def lowest_along(
+    found: Planes, lines: Planes, ranked: Planes, first: int, last: int, start: int, length: int
+) -> None:
+    """Fill row 0 of `found` as `_lowest_lines` does, for `length` pixels from `start`.
+
+    Each further row has 16 times the stride. Those only bound the search, and their first winners
+    bound all tied ones too. So just the last step takes `ranked`, the lines with any ranks.
+    """
+    levels = 1
+    while (length - 1) >> _LANE_BITS * levels:
+        levels += 1
+    put(at(found, levels, 0), 1, 0, first)
+    for level in range(levels - 1, -1, -1):
+        coarse, stride = at(found, level + 1, 0), 1 << _LANE_BITS * level
+        groups = ((length - 1) >> _LANE_BITS * (level + 1)) + 1
+        put(coarse, 1, groups, last)
+        for group in range(groups):
+            low, high = get(coarse, 1, group), get(coarse, 1, group + 1)
+            fine, x = at(found, level, group * LANES), start + group * LANES * stride
+            if level:
+                _lowest_lines(fine, lines, low, high, x, stride)
+            else:
+                _lowest_lines(fine, ranked, low, high, x, 1)
+
+
+def room_to_search(width: int, greatest: int) -> np.ndarray:
+    """The `found` of `lowest_along`, in the narrowest words that hold the `greatest` height."""
+    levels = 2 + max(width - 1, 1).bit_length() // _LANE_BITS
+    return np.empty((2, levels, width + 2 * LANES), np.int32 if greatest < 2**31 else np.int64)
+
+
+def in_lanes(array: np.ndarray) -> Planes:
+    return Planes(array, lanes=LANES)
 
 
 @kernel
@@ -87,8 +131,8 @@ def _along_rows(
 ) -> None:
     """Set `out` from `gaps[:, picks]`, the rows to the nearest target in each of `columns`.
 
-    `out` may lie over `gaps`. Less the x² that they all have, the parabolas are `lines`. `found`
-    has a row for each stride, and `least` is its values for a stride of 1.
+    `out` may lie over `gaps`. Less the x² that they all have, the parabolas are `lines`. `least`
+    is the first row of `found`.
     """
     down, across, unit = metric
     width, last = out.shape[1], len(columns) - 1
@@ -98,16 +142,7 @@ def _along_rows(
         for i in range(len(columns)):
             gap = gaps[y, np.uint64(picks[i])]
             put(lines, 0, i, down * gap * gap + across * columns[i] * columns[i])
-        stride = _LANES ** (found.height - 1)
-        put(found, 1, 0, 0)
-        for level in range(1, found.height):
-            coarse, groups = at(found, level - 1, 0), (width - 1) // stride + 1
-            put(coarse, 1, groups, last)
-            stride //= _LANES
-            for group in range(groups):
-                first, final = get(coarse, 1, group), get(coarse, 1, group + 1)
-                fine = at(found, level, group * _LANES)
-                _lowest_lines(fine, lines, first, final, group * _LANES * stride, stride)
+        lowest_along(found, lines, lines, 0, last, 0, width)
         for x in range(width):
             out[y, x] = unit * math.sqrt(least[x] + across * x * x)
 
@@ -118,20 +153,16 @@ def _from_gaps(
     """Run `_along_rows` in the narrowest words that serve. No gap is over `longest`."""
     width = out.shape[1]
     span = max(int(columns[-1]), width) - min(int(columns[0]), 0)
-    greatest = metric.down * longest**2 + metric.across * span**2
-    word = np.int32 if greatest < 2**31 else np.int64
-    levels = 2 + max(width - 1, 1).bit_length() // 4
-    lines = np.empty((2, 1, len(columns)), word)
-    found = np.empty((2, levels, width + 2 * _LANES), word)
-    planes = Planes(lines, lanes=_LANES), Planes(found, lanes=_LANES)
-    _along_rows(out, gaps, picks, columns, metric, *planes, found[0, -1])
+    found = room_to_search(width, metric.down * longest**2 + metric.across * span**2)
+    lines = np.empty((2, 1, len(columns)), found.dtype)
+    _along_rows(out, gaps, picks, columns, metric, in_lanes(lines), in_lanes(found), found[0, 0])
 
 
 @kernel
 def _along_columns(gaps: Ints, targets: Planes) -> None:
     height, width = gaps.shape
     for x in range(width):
-        gaps[0, x] = 0 if get(targets, 0, x) else _NO_TARGET
+        gaps[0, x] = 0 if get(targets, 0, x) else NO_TARGET
     for y in range(1, height):
         above, here, flags = gaps[y - 1], gaps[y], at(targets, y, 0)
         for x in range(width):
@@ -151,7 +182,7 @@ def distances(targets: np.ndarray, metric: Metric) -> tuple[np.ndarray, Ints]:
     out = np.empty(targets.shape, np.float32)
     gaps = out.view(np.int32)
     _along_columns(gaps, mask_planes(targets))
-    held = np.flatnonzero(gaps[0] < _NO_TARGET)
+    held = np.flatnonzero(gaps[0] < NO_TARGET)
     ends = np.block([[gaps[0, held], height - 1 - gaps[-1, held]], [held, held]])
     if held.size:
         _from_gaps(out, gaps, held, held, metric, height)
