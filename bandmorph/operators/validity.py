@@ -50,7 +50,7 @@ def find_valid(
     for number, (band, nodata) in enumerate(zip(pixels, marking.nodata, strict=True)):
         tests = [differs_from(band, value) for value in nodata]
         tests += [band == band] if band.dtype.kind == "f" else []
-        tests += [mask[number] != 0 for mask in masks if len(mask) > 1]
+        tests += [mask[number].astype(bool) for mask in masks if len(mask) > 1]
         for test in tests[1:]:
             tests[0] &= test
         target = valid[number if per_band else 0]
