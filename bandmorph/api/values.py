@@ -17,6 +17,7 @@ from bandmorph.operators import limits
 from bandmorph.operators.areas import parse_area
 from bandmorph.operators.footprints import Footprint, as_footprint
 from bandmorph.operators.orders import Order
+from bandmorph.operators.reach import parse_reach
 from bandmorph.pipeline.runtime.clusters.sizes import size_in_bytes
 
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True}
@@ -149,14 +150,22 @@ def _number_or_none(value: object) -> int | float | None:
     return None if str(value).strip().lower() in ("none", "null") else number(value)
 
 
+def _amount(value: object) -> int | float | str:
+    """A number, or one with a unit."""
+    if match := re.fullmatch(r"([\d.,]++) *+([a-df-z].*)", keyword(value).lower()):
+        return f"{number(match[1])}{match[2]}"
+    return number(value)
+
+
 def _area(value: object) -> int | float | str:
     """Pixels, or an area on the ground that waits for a scene's pixel size."""
-    found: int | float | str
-    if match := re.fullmatch(r"([\d.,]++) *+([a-df-z].*)", keyword(value).lower()):
-        found = f"{number(match[1])}{match[2]}"
-    else:
-        found = number(value)
-    parse_area(found)
+    parse_area(found := _amount(value))
+    return found
+
+
+def _distance(value: object) -> int | float | str:
+    """Pixels, or a length on the ground that waits for a scene's pixel size."""
+    parse_reach(found := _amount(value), lambda: (1.0, 1.0))
     return found
 
 
@@ -290,6 +299,7 @@ NUMBER_OR_NAME = Kind(_number_or_name, {"type": ["string", "integer"]})
 NUMBER_OR_NONE = Kind(_number_or_none, {"type": ["number", "string", "null"]})
 AREA = Kind(_area, {"type": ["number", "string"]})
 AREAS = list_of(AREA, _areas)
+DISTANCE = Kind(_distance, AREA.schema)
 BANDS = list_of(NUMBER_OR_NAME)
 NODATA = Kind(_nodata, _list_schema(NUMBER_OR_NONE.schema))
 BOUNDS = Kind(_bounds, _list_schema(NUMBER.schema))

@@ -136,17 +136,21 @@ def _rectangle(height: float, width: float) -> Footprint:
     return Footprint(name, tuple(Chord(top + y, -(columns // 2), columns) for y in range(rows)))
 
 
+def disk_slack(down: float, across: float) -> float:
+    """The square columns by which a pixel may miss a disk with these radii, and still be in it."""
+    # Unequal radii were rounded apart, which must not drop a pixel that lies just on the circle.
+    return 1e-6 if down == across else 1e-6 + 1e-7 * across * (1 + across / max(down, 1))
+
+
 def _by_radius(shape: str, down: float, across: float) -> Footprint:
     """A disk, diamond or cross, with a radius in rows and one in columns."""
     reach = _checked(2 * down + 1 + _SLACK) // 2, _checked(2 * across + 1 + _SLACK) // 2
     limits.count_runs(2 * reach[0] + 1)
-    # Unequal radii were rounded apart, which must not drop a pixel that lies just on the circle.
-    slack = 1e-6 if down == across else 1e-6 + 1e-7 * across * (1 + across / max(down, 1))
     chords = []
     for y in range(-reach[0], reach[0] + 1):
         along = abs(y) / down if y else 0.0
         if shape == "disk":
-            half_squared = across**2 * (1 - along**2) + slack
+            half_squared = across**2 * (1 - along**2) + disk_slack(down, across)
             half = math.isqrt(int(half_squared)) if half_squared >= 0 else -1
         elif shape == "diamond":
             half = math.floor(across * (1 - along) + 1e-6)
@@ -170,7 +174,7 @@ def _line(length: float, angle: float) -> Footprint:
     return _from_runs(f"line:{count},{angle:.10g}", rows, columns[sequence][first], lengths)
 
 
-def _in_pixels(text: str, pixel_size: PixelSize, whole: bool = False) -> tuple[float, float]:
+def in_pixels(text: str, pixel_size: PixelSize, whole: bool = False) -> tuple[float, float]:
     """A length as a number of rows and as a number of columns."""
     match = _LENGTH.fullmatch(text)
     if match is None:
@@ -194,8 +198,8 @@ def _parse_line(arguments: str, pixel_size: PixelSize) -> Footprint:
     if abs(angle := float(options["angle"])) > limits.LARGEST_ANGLE:
         raise ValueError(f"its angle is over the limit of {limits.LARGEST_ANGLE:,} degrees")
     if not options["length"].endswith("m"):
-        return _line(_in_pixels(options["length"], pixel_size, whole=True)[0], angle)
-    down, across = _in_pixels(options["length"], pixel_size)
+        return _line(in_pixels(options["length"], pixel_size, whole=True)[0], angle)
+    down, across = in_pixels(options["length"], pixel_size)
     up, right = down * math.sin(math.radians(angle)), across * math.cos(math.radians(angle))
     on_grid = round(math.degrees(math.atan2(up, right)), 6)
     return _line(max(1, int(max(abs(up), abs(right)) + 0.5)), on_grid)
@@ -216,10 +220,10 @@ def _parse(text: str, pixel_size: PixelSize) -> Footprint:
     if shape == "line":
         return _parse_line(arguments, pixel_size)
     if shape == "square":
-        return _rectangle(*_in_pixels(arguments, pixel_size, whole=True))
+        return _rectangle(*in_pixels(arguments, pixel_size, whole=True))
     if shape != "rectangle":
-        return _by_radius(shape, *_in_pixels(arguments, pixel_size))
-    sides = [_in_pixels(side, pixel_size, whole=True) for side in re.split("[x,]", arguments)]
+        return _by_radius(shape, *in_pixels(arguments, pixel_size))
+    sides = [in_pixels(side, pixel_size, whole=True) for side in re.split("[x,]", arguments)]
     if len(sides) != 2:
         raise ValueError("a rectangle takes rows and columns, as in rectangle:3x7")
     return _rectangle(sides[0][0], sides[1][1])

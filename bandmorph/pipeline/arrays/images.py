@@ -292,19 +292,40 @@ class Image:
         if flags is None:
             return result
         if self.array is not None:
-            extra, _, y, x = self.dims
-            plane: Any = flags[..., 0, :, :]
-            if not isinstance(flags, np.ndarray):
-                from bandmorph.pipeline import lazy
-
-                lazy.remember(flags, plane.name)
-            return result.assign_coords(valid=((*extra, y, x), plane))
+            return self.with_mask_coordinate(result, "valid", flags)
         arrays = module_of(result, flags)
         if self.masked is None and arrays is np and flags.all():
             return result
         bands = result.size // flags.size
         mask = np.broadcast_to(~flags, (*self.extra, bands, *self.shape)).copy()
         return arrays.ma.masked_array(arrays.ma.getdata(result), self._from_canonical(mask))
+
+    def with_mask_coordinate(self, result: Any, name: str, mask: Pixels) -> Any:
+        """A wrapped result in which (*extra, 1, y, x) pixels are `valid` or `alpha`."""
+        extra, _, y, x = self.dims
+        plane: Any = mask[..., 0, :, :]
+        if not isinstance(mask, np.ndarray):
+            from bandmorph.pipeline import lazy
+
+            lazy.remember(mask, plane.name)
+        return result.assign_coords({name: ((*extra, y, x), plane)})
+
+    def with_band_masks(self, result: Any, unmasked: Pixels | None = None) -> Any:
+        """After `with_valid`, a masked array in which each band has a mask of its own again.
+
+        Valid pixels get that of `unmasked`, if given. Else invalid ones get the one that they had.
+        """
+        assert self.masked is not None
+        arrays = module_of(result)
+        mask = self._to_canonical(arrays.ma.getmaskarray(result))
+        if unmasked is not None:
+            mask = mask | ~unmasked
+        elif arrays is not np or mask[..., 0, :, :].any():
+            mask = mask & (self.masked | ~self.masked.any(axis=-3, keepdims=True))
+        value = self._fill_value
+        fill = value if np.isscalar(value) and _fits(value, result.dtype) else None
+        pixels = arrays.ma.getdata(result)
+        return arrays.ma.masked_array(pixels, self._from_canonical(mask), fill_value=fill)
 
     def template(self) -> xr.DataArray:
         """The image as a DataArray (*extra, band, y, x), with a record of this version."""
