@@ -19,6 +19,7 @@ from .api.extrema import h_maxima as h_maxima
 from .api.extrema import h_minima as h_minima
 from .api.extrema import regional_maxima as regional_maxima
 from .api.extrema import regional_minima as regional_minima
+from .api.gaps import fill_gaps as fill_gaps
 from .api.labels import label as label
 from .api.labels import sieve as sieve
 from .api.masks import clean_mask as clean_mask

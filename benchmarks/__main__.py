@@ -20,7 +20,8 @@ from benchmarks.results import Results
 
 _MODULES = (
     *("kernels", "analysis", "band_maths", "labels", "majority", "distance", "watershed"),
-    *("regions", "segments", "hard_inputs", "commands", "scale", "chains", "batch", "nightly"),
+    *("regions", "spikes", "gaps", "segments"),
+    *("hard_inputs", "commands", "scale", "chains", "batch", "nightly"),
 )
 _PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 

@@ -43,6 +43,7 @@ def _labels(scene: Any) -> Any:
 # For operators that do not take the scene itself, and for their other rasters.
 _SUBJECTS = {
     "decode": bm.encode,
+    "fill_gaps": lambda scene: bm.apply_mask(scene, _brightness(scene)),
     **dict.fromkeys(("majority", "sieve", "label", "distance"), _brightness),
     **dict.fromkeys(("regions", "filter_regions"), _labels),
 }

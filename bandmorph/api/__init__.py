@@ -8,6 +8,7 @@ from bandmorph.api import (  # noqa: F401
     differences,
     distances,
     extrema,
+    gaps,
     labels,
     masks,
     medians,

@@ -14,6 +14,7 @@ from bandmorph.api.values import Kind
 from bandmorph.operators.areas import AreaLike
 from bandmorph.operators.footprints import FootprintLike
 from bandmorph.operators.orders import OrderLike
+from bandmorph.operators.reach import DistanceLike
 
 TABLE_OPERATOR = "regions"  # all others give a raster
 
@@ -30,6 +31,7 @@ _KINDS: dict[object, Kind] = {
     int | float | None: values.NUMBER_OR_NONE,
     AreaLike: values.AREA,
     Sequence[AreaLike]: values.AREAS,
+    DistanceLike: values.DISTANCE,
     FootprintLike: values.FOOTPRINT,
     FootprintLike | None: values.RADIUS,
     Sequence[FootprintLike]: values.FOOTPRINTS,
