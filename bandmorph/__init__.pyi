@@ -43,6 +43,7 @@ from .api.regions import regions as regions
 from .api.regions import write_regions as write_regions
 from .api.segments import segment as segment
 from .api.segments import simplify as simplify
+from .api.spikes import despike as despike
 from .api.watersheds import watershed as watershed
 from .api.windows import closing as closing
 from .api.windows import dilation as dilation

@@ -16,6 +16,7 @@ from bandmorph.api import (  # noqa: F401
     reconstructions,
     regions,
     segments,
+    spikes,
     watersheds,
     windows,
 )
