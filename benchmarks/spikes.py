@@ -71,8 +71,8 @@ def _whole_pixels(bench: Bench) -> Iterator[Row]:
     errors, work = _errors(held_out), "Error at 10% noise, median of the scenes"
     yield _relative(work, errors, "despike", _MEDIAN, must=within(0.25), goal=within(0.15))
     yield _relative(work, errors, "despike", _BY_BAND, must=within(0.8))
-    for name in ("vector median 3×3", "bit-mixing median 3×3"):
-        yield _relative(f"The same of the {name}", errors, name, _MEDIAN)
+    for name in (_BY_BAND, "vector median 3×3", "bit-mixing median 3×3"):
+        yield _relative(f"Error of {name}, 10% noise", errors, name, _MEDIAN)
     for scene, ours, theirs in zip(held_out, errors["despike"], errors[_MEDIAN], strict=True):
         yield Row(f"Error at 10% noise, {scene.name}", _MEDIAN, ours, theirs, unit="count")
 
