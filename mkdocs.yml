@@ -31,6 +31,7 @@ nav:
   - Filtering:
       - Concepts: concepts.md
       - Operators: operators.md
+      - Spikes and gaps: repair.md
       - Orders: orders.md
       - Vector medians: medians.md
       - Profiles, masks and time series: analysis.md
@@ -39,6 +40,7 @@ nav:
       - From other libraries: migrating.md
   - From pixels to objects:
       - Band maths and masks: calc.md
+      - Segments: segments.md
       - Regions, tables and polygons: regions.md
   - Files:
       - Inputs: inputs.md

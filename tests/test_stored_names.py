@@ -56,6 +56,10 @@ OPERATIONS = {
     "calc": lambda x: bm.calc(x, "band(1) / band(3)", nodata=0),
     "calc with a mask": lambda x: bm.calc(x, "band(1) > 2", valid=VALID),
     "apply_mask": lambda x: bm.apply_mask(x, GREY),
+    "despike": bm.despike,
+    "fill_gaps": lambda x: bm.fill_gaps(x, max_distance=3, area=9, nodata=0),
+    "segment": lambda x: bm.segment(x, scale=9, min_size=4),
+    "simplify": lambda x: bm.simplify(x, scale=9),
     "codes": lambda x: bm.decode(bm.encode(x), bands=3, dtype="uint8"),
     "composite": lambda x: bm.median_composite([x, named("later", [3])]),
     "composite's mask": lambda x: (

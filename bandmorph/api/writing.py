@@ -78,7 +78,8 @@ class Writer(Delivery):
             return [_STILL_SEEN.format(f"{unmarked:,}", shown)]
         if file.dtype.itemsize > template.dtype.itemsize:
             return [_WIDENED.format(shown, file.dtype, template.dtype)]
-        return [_VALID_NOT_KEPT] if masked_as_nodata and "valid" in last else []
+        is_dropped = "valid" in last and last.get("operator") != "fill_gaps"
+        return [_VALID_NOT_KEPT] if masked_as_nodata and is_dropped else []
 
     def _run(
         self,
@@ -151,7 +152,8 @@ def write(
         For GeoTIFF "deflate" (default), "zstd", "lzw" or "none"; for Zarr "lz4" (default),
         "zstd", "deflate" or "none".
     chunks
-        The side of a tile, rounded up to a multiple of 16. By default it is chosen to fit.
+        The side of a tile, rounded up to a multiple of 16; with `segment` or `simplify`, to 256
+        or down to 256 times a power of two. By default it is chosen to fit.
     scratch
         A folder that all workers see, for staged tiles. By default they lie beside the output.
     progress

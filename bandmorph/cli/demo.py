@@ -9,15 +9,17 @@ import numpy as np
 from bandmorph.cli import options
 from bandmorph.errors import InputError, printable
 
-_FILES = ("scene.tif", "clean.tif", "before-after.png")
+_FILES = ("scene.tif", "clean.tif", "repaired.tif", "before-after.png")
 _TITLE = "Synthetic demo scene"
+_DRAWN = ("no filter", "asf, bandmorph", "despike, band by band", "despike, bandmorph")
 
 
 def add_commands(commands: options.Commands) -> None:
     parser = commands.add_parser(
         "demo",
         help="Filter a synthetic scene; needs no data.",
-        description="Make a noisy synthetic scene, filter it on a local cluster, and draw both.",
+        description="Make a noisy synthetic scene, filter it on a local cluster, and compare that "
+        "with filtering band by band.",
         epilog="example:\n  bandmorph demo -o bandmorph-demo",
     )
     parser.add_argument(
@@ -52,6 +54,17 @@ def _draw(path: Path, *scenes: np.ndarray) -> None:
         rasterio.shutil.copy(memory.name, path, driver="PNG", WRITE_METADATA_AS_TEXT="YES")
 
 
+def _compare(scene: np.ndarray, truth: np.ndarray, results: dict[str, np.ndarray]) -> None:
+    from bandmorph import measures
+
+    print("\nThe mean absolute error is against the scene without noise. An invented spectrum is")
+    print(f"nowhere in the input, which has {scene[0].size:,} pixels.\n")
+    print(f"  {'':<25} {'error':>6} {'invented':>9}")
+    for name, result in results.items():
+        error, invented = measures.mae(truth, result), measures.false_spectra(scene, result)
+        print(f"  {name:<25} {error:>6.1f} {invented:>9,}")
+
+
 def _run(arguments: argparse.Namespace) -> None:
     import rasterio.errors
     import rasterio.shutil
@@ -61,21 +74,28 @@ def _run(arguments: argparse.Namespace) -> None:
     from bandmorph.pipeline.runtime.clusters.options import ClusterOptions
 
     warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-    noisy, clean, picture = paths = [Path(arguments.output, name) for name in _FILES]
+    noisy, clean, repaired, picture = paths = [Path(arguments.output, name) for name in _FILES]
     for path in paths:
         if path.exists() and not arguments.overwrite and not _made_by_demo(path):
             raise InputError(f"{path} exists. Name another folder with -o, or pass --overwrite.")
-    scene, (made, wrote, drew) = bm.demo_scene(), map(printable, paths)
+    scene, (made, *wrote, drew) = bm.demo_scene(), map(printable, paths)
     bm.write(scene, noisy, overwrite=True, progress=False)
     print(f"Made {made}: a synthetic scene of 4 bands, with 5% of its pixels replaced by noise.")
     with ClusterOptions(workers=2).start() as runner:
-        Writer(bm.asf(bm.read(noisy)), runner, chunks=256).write(clean, overwrite=True)
-    print(f"Wrote {wrote}: its alternating sequential filter, from a local cluster of 2 workers.")
-    ours = bm.read(clean).compute()
-    _draw(picture, scene.values, ours.values)
-    print(f"Drew {drew}: before on the left, after on the right.")
-    results = {"band by band": bm.asf(scene, order="marginal"), "bandmorph": ours}
-    counts = {name: bm.measures.false_spectra(scene, result) for name, result in results.items()}
-    print(f"\nPixels, of {ours[0].size:,}, with a spectrum that is nowhere in the input:")
-    for name, count in counts.items():
-        print(f"  {name:<13} {count:>8,}")
+        for operator, path in ((bm.asf, clean), (bm.despike, repaired)):
+            Writer(operator(bm.read(noisy)), runner, chunks=256).write(path, overwrite=True)
+    print(
+        f"Wrote {wrote[0]}: its alternating sequential filter, from a local cluster of 2 workers."
+    )
+    print(f"Wrote {wrote[1]}: the scene with its spikes repaired, from the same cluster.")
+    results = {
+        "no filter": scene.values,
+        "asf, band by band": bm.asf(scene.values, order="marginal"),
+        "asf, bandmorph": bm.read(clean).values,
+        "3x3 median, band by band": bm.median(scene.values, 3, order="marginal"),
+        "despike, band by band": bm.despike(scene.values, order="marginal"),
+        "despike, bandmorph": bm.read(repaired).values,
+    }
+    _draw(picture, *(results[name] for name in _DRAWN))
+    print(f"Drew {drew}, from left to right: {'; '.join(_DRAWN)}.")
+    _compare(scene.values, bm.demo_scene(noise=0).values, results)

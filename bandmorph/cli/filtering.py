@@ -16,15 +16,17 @@ from bandmorph.errors import InputError, held_warnings
 from bandmorph.jobs.reading import Reading
 
 _LISTED_FIRST = (
-    *("asf", "median", "erosion", "dilation", "opening", "closing"),
+    *("asf", "despike", "simplify", "fill_gaps", "median"),
+    *("erosion", "dilation", "opening", "closing"),
     *("opening_by_reconstruction", "closing_by_reconstruction", "reconstruction", "leveling"),
     *("area_opening", "area_closing", "rank", "vector_median", "profile", "clean_mask"),
     *("calc", "apply_mask", "majority", "sieve", "label", "filter_regions", "regions"),
-    *("distance", "watershed"),
+    *("distance", "watershed", "segment"),
 )
 _EXAMPLE_FILES = {
     "majority": "classes.tif -o out.tif",
     "sieve": "classes.tif -o out.tif",
+    "segment": "scene.tif -o labels.tif",
     "label": "mask.tif -o labels.tif",
     "filter_regions": "labels.tif -o out.tif",
     "regions": "labels.tif -o out.gpkg",

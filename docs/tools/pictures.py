@@ -2,7 +2,7 @@
 
 import io
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ import bandmorph as bm
 
 SCENE, QUIET = bm.demo_scene(), bm.demo_scene(noise=0)
 VILLAGE = np.s_[..., 50:210, 130:290]
-PINK = (214, 0, 110)
+PINK, WORST = (214, 0, 110), 400  # the colour of an error of this or more
 BY_RED: Any = {"order": "band:red"}  # so that what looks bright is what the order calls greater
 
 
@@ -25,35 +25,45 @@ def colours(image: Any, white: float = 2900) -> np.ndarray:
     return (shown.transpose(1, 2, 0) / white).clip(0, 1) ** 0.75
 
 
-def strip(panels: dict[str, np.ndarray], inches: float = 2) -> Figure:
+def strip(
+    panels: dict[str, np.ndarray], inches: float = 2, below: Sequence[np.ndarray] = ()
+) -> Figure:
     """Panels in a row. A side of 2 inches shows each pixel of the village as 2 × 2."""
     gap, head = 0.05, 0.14 + 0.13 * (1 + max(title.count("\n") for title in panels))
-    width, height = len(panels) * (inches + gap) - gap, inches + head
+    floor = inches + gap if below else 0
+    width, height = len(panels) * (inches + gap) - gap, floor + inches + head
     figure = Figure(figsize=(width, height), dpi=160)
     for number, (title, pixels) in enumerate(panels.items()):
-        box = number * (inches + gap) / width, 0, inches / width, inches / height
-        axes = figure.add_axes(box)
-        axes.imshow(pixels, interpolation="nearest")
-        axes.set_title(title, fontsize=8, pad=4)
-        axes.set_axis_off()
+        shown = [(floor, title, pixels), *((0, "", each) for each in below[number : number + 1])]
+        for bottom, name, picture in shown:
+            box = number * (inches + gap) / width, bottom / height, inches / width, inches / height
+            axes = figure.add_axes(box)
+            axes.imshow(picture, interpolation="nearest")
+            axes.set_title(name, fontsize=8, pad=4)
+            axes.set_axis_off()
     return figure
 
 
 def band_by_band() -> Figure:
-    results = {"band by band": bm.asf(SCENE, order="marginal"), "bandmorph": bm.asf(SCENE)}
-    panels = {"synthetic scene\nwith 5% of pixels replaced by noise": colours(SCENE)}
-    flags = []
+    """Figures are of the whole scene. Below is each pixel's error, on one scale for all."""
+    results = {
+        "synthetic scene, 5% of it noise": SCENE,
+        "band by band: 3×3 median": bm.median(SCENE, 3, order="marginal"),
+        "band by band: our despike rule": bm.despike(SCENE, order="marginal"),
+        "bandmorph: despike": bm.despike(SCENE),
+    }
+    panels, errors = {}, []
     for name, result in results.items():
-        flags.append(bm.measures.false_spectra_map(SCENE, result)[VILLAGE])
-        panels[f"{name}\n{flags[-1].mean():.0%} of pixels have an invented spectrum"] = colours(
-            result
+        invented = bm.measures.false_spectra(SCENE, result) / SCENE[0].size
+        figures = (
+            f"mean error {bm.measures.mae(QUIET, result):.1f}, {invented:.1%} invented spectra"
         )
-    figure = strip(panels, 3)
-    for axes, false in zip(figure.axes[1:], flags, strict=True):
-        inset = axes.inset_axes((0.62, 0.02, 0.36, 0.36), xticks=[], yticks=[])
-        inset.imshow(np.where(false[..., None], PINK, 255), interpolation="nearest")
-        box = {"facecolor": "white", "linewidth": 0, "pad": 1.5}
-        inset.set_title("invented spectra", fontsize=7, pad=3, bbox=box)
+        panels[f"{name}\n{figures}"] = colours(result)
+        error = np.abs(result.values.astype(int) - QUIET.values).mean(axis=0)[VILLAGE]
+        errors.append(1 - (error[..., None] / WORST).clip(0, 1) ** 0.5 * (1 - np.array(PINK) / 255))
+    figure = strip(panels, 3, below=errors)
+    box = {"facecolor": "white", "linewidth": 0, "pad": 2}
+    figure.axes[1].text(3, 7, "error against the scene without noise", fontsize=8, bbox=box)
     return figure
 
 
@@ -68,7 +78,11 @@ def windows() -> Figure:
 
 def denoising() -> Figure:
     return gallery(
-        SCENE, median=bm.median(SCENE), vector_median=bm.vector_median(SCENE), asf=bm.asf(SCENE)
+        SCENE,
+        despike=bm.despike(SCENE),
+        median=bm.median(SCENE),
+        vector_median=bm.vector_median(SCENE),
+        asf=bm.asf(SCENE),
     )
 
 
@@ -97,6 +111,15 @@ def regions() -> Figure:
     )
 
 
+def segments() -> Figure:
+    scene = bm.despike(SCENE)
+    labels, simplified = (f(scene, 1000, min_size=4)[VILLAGE] for f in (bm.segment, bm.simplify))
+    titles = "outlines of segment", "simplify"
+    return bm.plot.before_after(
+        scene[VILLAGE], simplified, outlines=labels, titles=titles, pixels=400
+    )
+
+
 PICTURES: dict[str, Callable[[], Figure]] = {
     "band-by-band": band_by_band,
     "operators-windows": windows,
@@ -105,6 +128,7 @@ PICTURES: dict[str, Callable[[], Figure]] = {
     "operators-differences": differences,
     "plot-changes": lambda: bm.plot.changes(SCENE[VILLAGE], bm.asf(SCENE)[VILLAGE], pixels=400),
     "plot-regions": regions,
+    "plot-segments": segments,
     "plot-profile": lambda: bm.plot.profile(
         bm.profile(QUIET, (7, 15), **BY_RED)[VILLAGE], pixels=240
     ),

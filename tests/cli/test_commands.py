@@ -216,14 +216,16 @@ def test_a_running_scheduler_and_an_unreachable_one(tmp_path):
 def test_demo(tmp_path):
     done = command("demo")
     assert done.returncode == 0, done.stderr
-    marginal, ours = (
-        int(line.split()[-1].replace(",", "")) for line in done.stdout.splitlines()[-2:]
-    )
-    assert marginal > 10_000
-    assert ours == 0
+    rows = [line.strip().rsplit(maxsplit=2) for line in done.stdout.splitlines()[-6:]]
+    errors = {name: float(error) for name, error, _ in rows}
+    assert all((invented != "0") == ("band by band" in name) for name, _, invented in rows)
+    assert min(errors, key=errors.get) == "despike, bandmorph"
+    repaired, truth = bm.read("bandmorph-demo/repaired.tif"), bm.demo_scene(noise=0)
+    error = np.abs(repaired.values.astype(int) - truth.values).mean()
+    assert errors["despike, bandmorph"] == round(error, 1)
     assert "synthetic" in done.stdout
     assert_same(bm.read("bandmorph-demo/clean.tif"), bm.asf(bm.demo_scene().values))
-    assert np.shape(bm.read("bandmorph-demo/before-after.png")) == (3, 512, 1032)
-    assert len(list((tmp_path / "bandmorph-demo").iterdir())) == 3
+    assert np.shape(bm.read("bandmorph-demo/before-after.png")) == (3, 512, 2072)
+    assert len(list((tmp_path / "bandmorph-demo").iterdir())) == 4
     bm.write(SCENE.assign_attrs(title="Mine"), "scene.tif", overwrite=True)
     assert main(["demo", "-o", "."]) == 2

@@ -60,12 +60,12 @@ def test_the_merges_are_those_of_the_oracle(bands, dtype, trial, side):
         cases.assert_same(bm.simplify(image, valid=valid, **options), simplified)
 
 
-@pytest.mark.parametrize("shape", [(5, 600), (520, 4)])
+@pytest.mark.parametrize("shape", [(24, 300), (300, 24)])
 def test_the_squares_have_a_side_of_256(shape):
     pixels = np.random.default_rng(0).integers(0, 70, (3, *shape), "uint8")
     (labels,), valid = bm.segment(pixels, scale=90), np.ones(shape, bool)
     cases.assert_same(labels, oracle.segments(pixels, valid, 256, 90))
-    assert (labels != oracle.segments(pixels, valid, 128, 90)).any()
+    assert (labels != oracle.segments(pixels, valid, 512, 90)).any()
 
 
 @pytest.mark.parametrize("trial", range(2))

@@ -1,1 +1,1 @@
-"""Kernels that take an extremum or a rank of codes."""
+"""Kernels that pick a pixel from each window."""
