@@ -16,7 +16,7 @@ def test_the_command_writes_tables_and_figures(data, tmp_path, capsys):
     )
     report = (tmp_path / "report.md").read_text(encoding="utf-8")
     assert report.strip() == capsys.readouterr().out.strip()
-    assert report.count("## ") >= 8 and "nan" not in report
+    assert report.count("## ") >= 10 and "nan" not in report
     figures = {path.stem for path in tmp_path.glob("*.png")}
     assert figures >= {"levelings", "jpeg", "noise", "noise-curves", "sharpening"}
 
@@ -47,6 +47,20 @@ def test_larger_markers_flatten_more_and_lsh_keeps_the_most_signal(photographs):
     small, large = scores("ASF 5", "lsh"), scores("ASF 15", "lsh")
     assert large[0] < small[0] and large[1] > small[1]
     assert small[0] > max(scores("ASF 5", "slh")[0], scores("ASF 5", "hsl")[0])
+
+
+def test_simplify_is_matched_to_a_leveling_and_beats_it_on_the_other_measure(photographs):
+    image = photographs["astronaut"]
+    leveled = levelings._leveled(image, "VMF 11", "i-rgb")
+
+    def scores(result):
+        return bm.measures.snr(image, result), bm.measures.flat_zones(result)
+
+    snr, zones = scores(leveled)
+    matched_snr, fewer_zones = scores(levelings._at_equal_snr(image, leveled))
+    assert snr <= matched_snr < snr + 0.5 and fewer_zones < zones / 10
+    higher_snr, matched_zones = scores(levelings._at_equal_zones(image, leveled))
+    assert 0.95 * zones < matched_zones <= zones and higher_snr > snr + 10
 
 
 def test_the_vector_median_has_the_least_error(photographs):
