@@ -117,9 +117,9 @@ def _square_erosion(size: int, bench: Bench) -> Iterator[Row]:
     yield from contest(bench, work, pixels, partial(bm.erosion, pixels, size), rivals, check)
 
 
-def _wide_erosion(size: int, must: Target | None, bench: Bench) -> Iterator[Row]:
+def _wide_erosion(size: int, must: Target | None, goal: Target, bench: Bench) -> Iterator[Row]:
     pixels = bench.pixels("thirteen")
-    rivals = [_opencv_by_band(pixels, size, must, within(1.25))]
+    rivals = [_opencv_by_band(pixels, size, must, goal)]
     check = _check_by_ranks(bench, "thirteen", partial(peers.opencv_erosion, window=size))
     work = f"Erosion, 13×uint16, square {size}"
     yield from contest(bench, work, pixels, partial(bm.erosion, pixels, size), rivals, check)
@@ -143,7 +143,7 @@ def _cube_erosion(bench: Bench) -> Iterator[Row]:
     _check_by_ranks(bench, "cube", partial(peers.opencv_erosion, window=15))(wide.result)
     times = wide.seconds / len(cube), narrow.seconds / len(scene)
     work, copy = "Erosion, 200×uint16, square 15, per band", copy_seconds(cube) / len(cube)
-    yield Row(work, "ours on 13×uint16", *times, goal=within(1.5), copy=copy)
+    yield Row(work, "ours on 13×uint16", *times, within(1.7), within(1.3), copy)
 
 
 def _variants(name: str, bench: Bench) -> Iterator[Row]:
@@ -180,6 +180,32 @@ def _median(size: int, bench: Bench) -> Iterator[Row]:
         rivals = [diplib(must=faster(8)), opencv(goal=within(2), fast=True)]
     work = f"Median, 3×uint8, square {size}"
     yield from contest(bench, work, pixels, partial(bm.median, pixels, size), rivals)
+
+
+def _median_by_band(name: str, size: int, must: float, goal: float, bench: Bench) -> Iterator[Row]:
+    pixels, (keys, spectra) = bench.pixels(name), _ranks(bench, name, "bitmix")
+    calls = [peers.together([peers.opencv_median(band, size) for band in pixels])]
+    marginal = bm.median(pixels, size, order="marginal")
+    targets, reach = (within(must), within(goal)), size // 2
+    peer = Peer("medianBlur on each band", calls, lambda _: marginal, *targets, reach, fast=True)
+
+    def check(result: np.ndarray) -> None:
+        medians = as_array(peers.diplib_median(rasters.mirror(keys, 256), size)()).astype(np.intp)
+        agree(rasters.mirror(result, 256), spectra[:, medians], "the result on ranks", reach)
+
+    work, ours = f"Median, {TYPES[name]}, square {size}", partial(bm.median, pixels, size)
+    yield from contest(bench, work, pixels, ours, [peer], check)
+
+
+def _fitted_median(bench: Bench) -> Iterator[Row]:
+    pixels = bench.pixels("thirteen")
+    orders = bm.fit_order(pixels, "auto"), "auto", "bitmix"
+    fitted, fitting, plain = race([partial(bm.median, pixels, 3, order=each) for each in orders])
+    agree(fitted.result, fitting.result, "the order fitted in the call")
+    work, against, copy = "Median, 13×uint16, square 3", "ours under bitmix", copy_seconds(pixels)
+    times = fitted.seconds, plain.seconds
+    yield Row(f"{work}, a fitted auto", against, *times, within(3), within(1.5), copy)
+    yield Row(f"{work}, auto with fitting", against, fitting.seconds, plain.seconds, copy=copy)
 
 
 def _window_filter(
@@ -237,10 +263,22 @@ def _wide_reconstruction(bench: Bench) -> Iterator[Row]:
     pixels = bench.pixels("thirteen")
     ours = partial(bm.opening_by_reconstruction, pixels, 15)
     calls = [peers.together([peers.itk_opening(band, 15) for band in pixels])]
-    rivals = [Peer("ITK band by band", calls, lambda _: ours(order="marginal"), goal=faster(15))]
+    rivals = [
+        Peer("ITK band by band", calls, lambda _: ours(order="marginal"), faster(18), faster(30))
+    ]
     check = _check_by_ranks(bench, "thirteen", partial(peers.itk_opening, size=15))
     work = "Opening by reconstruction, 13×uint16, square 15"
     yield from contest(bench, work, pixels, ours, rivals, check)
+
+
+def _wide_area_opening(bench: Bench) -> Iterator[Row]:
+    pixels = bench.pixels("thirteen")
+    calls = partial(bm.area_opening, pixels, 100), partial(bm.opening_by_reconstruction, pixels, 15)
+    by_area, by_window = race(calls)
+    _check_by_ranks(bench, "thirteen", partial(peers.diplib_area_opening, area=100))(by_area.result)
+    work, against = "Area opening 100, 13×uint16", "our opening by reconstruction 15"
+    times = by_area.seconds, by_window.seconds
+    yield Row(work, against, *times, within(2.5), within(1.5), copy_seconds(pixels))
 
 
 def _leveling(bench: Bench) -> Iterator[Row]:
@@ -265,8 +303,15 @@ def _leveling(bench: Bench) -> Iterator[Row]:
 
 CASES = [
     *(Case("erosion", f"rgb square {n}", partial(_square_erosion, n)) for n in (3, 5, 15, 51)),
-    Case("erosion", "thirteen square 15", partial(_wide_erosion, 15, within(2.5))),
-    Case("erosion", "thirteen square 51", partial(_wide_erosion, 51, None)),
+    *(
+        Case("erosion", f"thirteen square {size}", partial(_wide_erosion, size, *targets))
+        for size, *targets in (
+            (3, within(1.4), within(1)),
+            (5, within(1.4), within(1)),
+            (15, within(1), within(0.6)),
+            (51, None, within(1.25)),
+        )
+    ),
     *(
         Case("erosion", f"{name} disk {radius}", partial(_disk_erosion, name, radius))
         for name in ("rgb", "four")
@@ -276,9 +321,21 @@ CASES = [
     *(Case("orders", f"{name} variants", partial(_variants, name)) for name in ("rgb", "thirteen")),
     Case("orders", "lsh", _colour_erosion),
     *(Case("medians", f"square {n}", partial(_median, n)) for n in (3, 5, 11, 31)),
+    *(
+        Case("medians", f"{row[0]} by band {row[1]}", partial(_median_by_band, *row))
+        for row in (
+            ("rgb", 3, 3.5, 2),
+            ("thirteen", 3, 3.5, 2),
+            ("rgb", 5, 3, 2),
+            ("thirteen", 5, 5, 3),
+            ("rgb", 31, 1.2, 0.8),
+        )
+    ),
+    Case("medians", "auto", _fitted_median),
     Case("medians", "vector", _vector_median),
     Case("medians", "graph", _graph_median),
     Case("reconstruction", "rgb", _reconstruction),
     Case("reconstruction", "thirteen", _wide_reconstruction),
+    Case("reconstruction", "area", _wide_area_opening),
     Case("reconstruction", "leveling", _leveling),
 ]

@@ -182,8 +182,27 @@ def _seams(real: bool, bench: Bench) -> Iterator[Row]:
     tiled, whole = race([partial(run, image) for image in images], slow=np.inf)
     agree(tiled.result, whole.result, "the result in one tile")
     work = f"Opening by reconstruction 15, {side}², 64 tiles, {'real' if real else 'serpentine'}"
-    must, goal = (within(3), within(1.5)) if real else (within(5), None)
+    must, goal = (within(1.6), within(1.3)) if real else (within(5), None)
     yield Row(work, "one tile", tiled.seconds, whole.seconds, must, goal, copy_seconds(pixels))
+
+
+def _small_chunks(bench: Bench) -> Iterator[Row]:
+    """One band, in which a path winds through every chunk many times, from a seed at its start."""
+    mask = serpentine(bench.side)[0]
+    seed = np.zeros_like(mask)
+    seed[0, 0] = mask[0, 0]
+
+    def run(chunk: int) -> np.ndarray:
+        lazy = (da.from_array(image, chunk, name=False) for image in (seed, mask))
+        return bm.reconstruction(*lazy).compute()
+
+    tiled, whole = race([partial(run, chunk) for chunk in (bench.side // 8, bench.side)])
+    agree(tiled.result, mask, "the whole path")
+    agree(whole.result, mask, "the whole path")
+    work = f"Reconstruction, uint8 serpentine, {bench.side}², chunks of {bench.side // 8}"
+    yield Row(
+        work, "one tile", tiled.seconds, whole.seconds, within(5), within(2), copy_seconds(mask)
+    )
 
 
 def _planning(bench: Bench) -> Iterator[Row]:
@@ -206,6 +225,7 @@ def _planning(bench: Bench) -> Iterator[Row]:
 CASES = [
     Case("scale", "seams real", partial(_seams, True)),
     Case("scale", "seams serpentine", partial(_seams, False)),
+    Case("scale", "seams small chunks", _small_chunks),
     Case("scale", "planning", _planning),
     Case("scale", "many tiles", many_tiles.costs),
     Case("scale", "copy", _against_copy),
