@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import TYPE_CHECKING, Unpack
 
 from bandmorph.api import checks
@@ -17,32 +17,39 @@ from bandmorph.pipeline.arrays.calls import OperatorCall, calling
 if TYPE_CHECKING:
     from bandmorph.operators.segments.rule import Rule
 
-_LARGEST_SAMPLED = 400  # pixels of a segment; larger ones are sampled at every few pixels
-_SEGMENTS_ACROSS = 4  # in a window
 _WINDOWS = 48, 256  # the fewest and the most
+_SIDES = 32, 200  # of a window, in sampled pixels. Larger ground is sampled at every few.
+_SEGMENTS_ACROSS = 4  # in a window
 _SAMPLED_SHARE = 1 / 10
+_SAMPLED_BYTES = 64 << 20
 
 
 def _weights(weights: Sequence[float] | None, bands: int) -> list[float]:
+    if isinstance(weights, Mapping | Set):
+        raise InputError("weights is a list, with a number for each band in turn.")
     listed = [1.0] * bands if weights is None else checks.several("weights", weights)
     if len(listed) != bands:
         raise InputError(f"weights has {len(listed)} values for {bands} bands. Give one a band.")
-    if not any([checks.number("Each weight", each, 0, 1e30) for each in listed]):  # noqa: C419
+    factors = [float(checks.number("Each weight", each, 0, 1e30)) for each in listed]
+    if not any(factors):
         raise InputError("All weights are 0. Give at least one band a weight above 0.")
-    return list(map(float, listed))
+    return factors
 
 
 def _fitted_scale(call: OperatorCall, size: int, weights: Sequence[float]) -> float:
     from bandmorph.operators.segments.scales import scale_for
     from bandmorph.pipeline.arrays.sample_windows import sample_windows
 
-    size = min(size, math.prod(call.image.shape))
-    step = math.ceil(math.sqrt(size / _LARGEST_SAMPLED))
-    side = max(32, round(_SEGMENTS_ACROSS * math.sqrt(size) / step))
-    share = _SAMPLED_SHARE * math.prod(call.image.extra + call.image.shape) / side**2
+    shape, room = call.image.shape, _SAMPLED_BYTES // call.node.pixel_bytes
+    widest = min(max(math.isqrt(room // _WINDOWS[0]), _SIDES[0]), _SIDES[1])
+    ground = min(max(_SEGMENTS_ACROSS * math.sqrt(size), _SIDES[0]), max(shape))
+    stride = math.ceil(ground / widest)
+    is_whole = max(shape) <= stride * widest
+    side = math.ceil((max(shape) if is_whole else ground) / stride)
+    share = min(_SAMPLED_SHARE * math.prod(call.image.extra + shape), room) / side**2
     count = min(max(round(share), _WINDOWS[0]), _WINDOWS[1])
-    windows = sample_windows(call.image.pixels, call.valid_array(), side * step, step, count)
-    return step * scale_for(size / step**2, windows, weights)
+    windows = sample_windows(call.image.pixels, call.valid_array(), side * stride, stride, count)
+    return stride * scale_for(size / stride**2, windows, weights, None if is_whole else side)
 
 
 def _segments(
@@ -57,12 +64,12 @@ def _segments(
     from bandmorph.operators.segments.rule import Rule
 
     mean, least = call.area(size, "size"), call.area(min_size, "min_size")
-    weights, step = _weights(weights, call.bands), calling.get() or {}
+    weights, record = _weights(weights, call.bands), calling.get() or {}
     if scale is None:
-        step["scale"] = scale = _fitted_scale(call, mean, weights)
+        record["scale"] = scale = _fitted_scale(call, mean, weights)
     else:
         scale = float(checks.number("scale", scale, 0, sys.float_info.max))
-        step.pop("size", None)
+        record.pop("size", None)
     rule = Rule.of(weights, call.dtype, scale)
     node = Merging(call.node, None, rule.under(scale), call.label_type)
     if least > 1:

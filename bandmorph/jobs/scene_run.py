@@ -37,14 +37,23 @@ class Step(NamedTuple):
     shares_order: bool = False  # it takes the job's order, which is fitted once for all such steps
 
     @property
-    def needs_fit(self) -> bool:
+    def fits_order(self) -> bool:
         return "order" in self.arguments and as_order(self.arguments["order"]).needs_fit
+
+    @property
+    def fits_scale(self) -> bool:
+        has_one = any(each.name == "scale" for each in OPERATORS[self.operator].parameters)
+        return has_one and self.arguments.get("scale") is None
+
+    @property
+    def needs_fit(self) -> bool:
+        return self.fits_order or self.fits_scale
 
     @property
     def without_fitting(self) -> Step:
         """A stand-in that reads no pixel."""
-        plain = {name: value for name, value in self.arguments.items() if name != "order"}
-        return self._replace(arguments=plain) if self.needs_fit else self
+        plain = {k: v for k, v in self.arguments.items() if not (k == "order" and self.fits_order)}
+        return self._replace(arguments=plain | ({"scale": 0} if self.fits_scale else {}))
 
     @property
     def rasters(self) -> list[str]:
@@ -183,7 +192,7 @@ class SceneRun:
         fitted: dict[str, Any] = {}
         more = self._first_step
         for step in self._request.raster_steps:
-            shared = step.shares_order and step.needs_fit
+            shared = step.shares_order and step.fits_order
             image = step.apply(image, self.open_raster, **(fitted if shared else {}), **more)
             if shared and not fitted:
                 fitted = {

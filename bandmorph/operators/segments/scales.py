@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -27,34 +27,43 @@ def _in_a_column(windows: Sequence[Window]) -> Window:
 
 
 def _magnitude(pixels: np.ndarray, valid: np.ndarray, weights: Sequence[float]) -> float:
-    """A typical weighted value."""
-    some = pixels.reshape(len(pixels), -1)[:, np.flatnonzero(valid)[:: 1 + valid.size // 1024]]
+    """A typical weighted difference between valid pixels that follow each other, and differ."""
+    places = np.flatnonzero(valid)
+    firsts = np.arange(0, len(places) - 1, 1 + len(places) // 4096)
+    a, b = (pixels.reshape(len(pixels), -1)[:, places[firsts + n]] for n in (0, 1))
     with np.errstate(over="ignore", invalid="ignore"):
-        sizes = np.abs(some * np.array(weights)[:, None]).max(axis=0)
-    sizes = sizes[(sizes > 0) & np.isfinite(sizes)]
-    return float(np.quantile(sizes, 0.5, method="lower")) if sizes.size else 0.0
+        gaps = np.fmax.reduce(np.abs(np.subtract(a, b, dtype=float)) * np.array(weights)[:, None])
+    gaps = gaps[(gaps > 0) & np.isfinite(gaps)]
+    return float(np.quantile(gaps, 0.25, method="lower")) if gaps.size else 0.0
 
 
-def scale_for(size: float, windows: Sequence[Window], weights: Sequence[float]) -> float:
-    """Merge each window to the end, and see what the merge cost that left just enough segments."""
-    prices, area = [], max(valid.size for _, valid in windows)
-    count = max(1, squares.SIDE**2 // area)
+def _scales(windows: Sequence[Window], weights: Sequence[float]) -> Iterator[np.ndarray]:
+    """For each valid pixel, the scale from which it is not the first of a segment."""
+    count = max(1, squares.SIDE**2 // max(valid.size for _, valid in windows))
     for first in range(0, len(windows), count):
         pixels, valid = _in_a_column(windows[first : first + count])
         rule = Rule.of(weights, pixels.dtype, _magnitude(pixels, valid, weights))
-        pixels = rule.counted(pixels)
-        _, parents, paid = squares.merge_pixels(
-            pixels, valid, pixels, Place.alone(valid.shape), rule
-        )
+        pixels, place = rule.counted(pixels), Place.alone(valid.shape)
+        _, parents, paid = squares.merge_pixels(pixels, valid, pixels, place, rule)
         paid[(parents == np.arange(len(parents))) | np.isnan(paid)] = np.inf
-        prices.append(np.sqrt(paid[valid.ravel()], dtype=float) * rule.unit)
-    scales = np.sort(np.concatenate(prices))[::-1]
-    islands = int(np.isinf(scales).sum())
-    if islands == len(scales):
+        yield np.sqrt(paid[valid.ravel()], dtype=float) * rule.unit
+
+
+def scale_for(
+    size: float, windows: Sequence[Window], weights: Sequence[float], side: int | None
+) -> float:
+    """Merge each window to the end, and see what the merge cost that left just enough segments.
+
+    `side` is that of the windows, or None if they are whole slices, and so cut no segment.
+    """
+    scales = np.sort(np.concatenate([*_scales(windows, weights)]))[::-1]
+    apart = int(np.isinf(scales).sum())
+    if apart == len(scales):
         return 0.0
-    cut = _CUT_SEGMENTS * math.sqrt(size / area) if len(windows) > 1 else 0
-    wanted = max(1, round(len(scales) / size * (1 + cut)))
-    # Scattered nodata can leave more islands than that, and the mainland must not pay for them.
-    wanted = min(max(wanted, islands + wanted // 4), len(scales))
-    found = scales[wanted - 1] if wanted > islands else 2 * float(scales[islands])
+    wanted = len(scales) / size * (1 + (_CUT_SEGMENTS * math.sqrt(size) / side if side else 0))
+    # Nodata can leave many islands, each a segment. The mainland makes up for them only so far.
+    islands = max(apart - sum(valid.any() for _, valid in windows), 0)
+    mainland = min(max(1.25 * wanted - islands, wanted / 2), wanted)
+    count = min(round(mainland + islands), len(scales))
+    found = scales[count - 1] if count > apart else 2 * float(scales[apart])
     return min(float(f"{found:.3g}"), sys.float_info.max)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bandmorph.pipeline.runtime.runners import scheduler_in_a_task
-from bandmorph.pipeline.tiles.recipe import Pixels
+from bandmorph.pipeline.tiles.recipe import Pixels, as_planes
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -63,7 +63,7 @@ def sample_windows(
             [each[at] for each in (pixels, valid) if each is not None for at in places]
         )
         masks = found[len(places) :] or [np.ones(window.shape[1:], bool) for window in found]
-        return list(zip(found, masks, strict=False))
+        return list(zip(map(as_planes, found), masks, strict=False))
 
     windows = read(_spread(math.prod(grid), count))
     if valid is not None and 2 * sum(mask.any() for _, mask in windows) < count < math.prod(grid):

@@ -10,6 +10,7 @@ import xarray as xr
 
 import bandmorph as bm
 from bandmorph.errors import InputError
+from bandmorph.operators.segments import scales
 from benchmarks import scenes
 from benchmarks.borders import edge_odds
 from tests import cases
@@ -49,6 +50,36 @@ def test_the_fit_finds_a_small_valid_part():
     ]
     assert last_step(results[0]) == last_step(results[1])
     assert 20 / 1.5 < valid.sum() / results[0].max() < 20 * 1.5
+
+
+def test_the_fit_takes_either_byte_order():
+    cases.assert_same(bm.segment(SCENE.values.astype(">u2")), bm.segment(SCENE.values))
+
+
+def test_a_huge_fill_value_does_not_spoil_the_fit():
+    pixels = SCENE.values.astype("float32")
+    pixels[0, :200] = -3.4e38
+    assert 100 / 1.5 < pixels[0].size / bm.segment(pixels).max() < 100 * 1.5
+
+
+def test_islands_at_most_double_the_segments_of_the_mainland():
+    valid = np.ones(SCENE.shape[1:], bool)
+    valid[:, :200] = np.indices((300, 200)).sum(axis=0) % 2
+    mainland = bm.segment(SCENE.values, 100, valid=valid)[0, :, 201:]
+    assert 100 < mainland.size / len(np.unique(mainland)) < 250
+
+
+def test_a_job_fits_once_and_a_dry_run_never(tmp_path, monkeypatch):
+    fits, fit = [], scales.scale_for
+    monkeypatch.setattr(scales, "scale_for", lambda *given: fits.append(1) or fit(*given))
+    bm.write(SCENE, tmp_path / "scene.tif")
+    job = tmp_path / "job.yaml"
+    job.write_text("input: scene.tif\noutput: out/{stem}.tif\nsteps: [median, segment: 1ha]")
+    assert command("run", job, "--dry-run") == 0
+    assert not fits
+    assert command("run", job) == 0
+    assert len(fits) == 1
+    cases.assert_same(bm.read(tmp_path / "out/scene.tif"), bm.segment(bm.median(SCENE)).values)
 
 
 def test_scenes_with_nothing_to_merge():
@@ -109,6 +140,7 @@ def test_the_commands_keep_what_describes_the_scene(tmp_path):
         ({"scale": float("nan")}, "scale must be"),
         ({"weights": [1]}, "1 values for 2 bands"),
         ({"weights": [1, -1]}, "Each weight must be"),
+        ({"weights": {0: 5, 1: 5}}, "weights is a list"),
         ({"weights": [0, 0]}, "All weights are 0"),
     ],
 )
