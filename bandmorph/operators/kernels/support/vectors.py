@@ -4,16 +4,22 @@ Each acts on one vector of pixels at a cursor. They emit plain LLVM vector code 
 instruction of any one processor, so the same source runs on AVX-512, AVX2, SSE2 and NEON.
 """
 
+import copy as copying
 from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import cgutils, config, types
 from numba.core.base import BaseContext
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
 from bandmorph.operators.kernels.support.planes import VECTOR_BYTES, PlanesType
 
+_FEATURES = config.CPU_FEATURES if config.CPU_FEATURES is not None else get_host_cpu_features()
+# What the processor compares at once. Those with registers of 16 bytes do best with pairs of them.
+REGISTER_BYTES = VECTOR_BYTES if "+avx512bw" in _FEATURES else 32
+_HELD_PLANES = 16 if REGISTER_BYTES == VECTOR_BYTES else 6
 _INDEX = ir.IntType(64)
 _Emit = Callable[..., ir.Value | None]
 
@@ -28,13 +34,27 @@ class Cursor:
         self.fields = cgutils.create_struct_proxy(kind)(context, builder, value=value)
         self.vector = ir.VectorType(ir.IntType(kind.bits), kind.lanes)
         self.count = _INDEX(kind.unrolled) if kind.unrolled else self.fields.count
+        self._first = 0
+
+    @property
+    def parts(self) -> int:
+        """Many planes overflow the registers unless they are taken a register's width at a time."""
+        size = self.kind.lanes * self.kind.bits // 8
+        return 1 if self.kind.unrolled == 1 else max(size // REGISTER_BYTES, 1)
+
+    def part(self, number: int) -> "Cursor":
+        if self.parts == 1:
+            return self
+        part, lanes = copying.copy(self), self.kind.lanes // self.parts
+        part.vector, part._first = ir.VectorType(self.vector.element, lanes), number * lanes
+        return part
 
     def pointer(self, plane: ir.Value) -> ir.Value:
         offset = self.builder.mul(plane, self.fields.plane_stride)
         return self.builder.gep(self.fields.data, [offset])
 
     def _vector_pointer(self, plane: ir.Value, column: int = 0) -> ir.Value:
-        pointer = self.builder.gep(self.pointer(plane), [_INDEX(column)])
+        pointer = self.builder.gep(self.pointer(plane), [_INDEX(self._first + column)])
         return self.builder.bitcast(pointer, self.vector.as_pointer())
 
     def load(self, plane: ir.Value, column: int = 0) -> ir.Value:
@@ -54,6 +74,8 @@ class Cursor:
 
 class Registers(Cursor):
     """A vector of unrolled planes that is held as values, not in memory."""
+
+    parts = 1
 
     def __init__(self, like: Cursor, values: Iterable[ir.Value] = ()) -> None:
         self.kind, self.values = like.kind, dict(enumerate(values))
@@ -110,7 +132,7 @@ def resize(builder: ir.IRBuilder, value: ir.Value, target: ir.Type) -> ir.Value:
     return builder.zext(value, target) if old < new else builder.trunc(value, target)
 
 
-def _less(builder: ir.IRBuilder, a: Cursor, b: Cursor) -> ir.Value:
+def emit_less(builder: ir.IRBuilder, a: Cursor, b: Cursor) -> ir.Value:
     """The lanes in which the code at `a` is less than the code at `b`.
 
     From the last plane to the first, keep each side's part wherever the two differ: whole
@@ -118,13 +140,19 @@ def _less(builder: ir.IRBuilder, a: Cursor, b: Cursor) -> ir.Value:
     so a bit-mixing code is compared without ever being built.
     """
     last = _INDEX(a.kind.unrolled - 1) if a.kind.unrolled else builder.sub(a.count, _INDEX(1))
-    kept = [cgutils.alloca_once_value(builder, side.load(last)) for side in (a, b)]
+    # Without AVX-512's three-way logic it is cheaper to keep one side, and where the two differ.
+    one_sided = a.kind.mixed and REGISTER_BYTES < VECTOR_BYTES
+    pair = a.load(last), b.load(last)
+    first = (pair[0], builder.xor(*pair)) if one_sided else pair
+    kept = [cgutils.alloca_once_value(builder, value) for value in first]
 
     def keep(plane: ir.Value) -> None:
         pair = a.load(plane), b.load(plane)
         for slot, value in zip(kept, pair, strict=True):
             old = builder.load(slot)
-            if a.kind.mixed:
+            if one_sided and slot is kept[1]:
+                new = builder.or_(old, builder.xor(*pair))
+            elif a.kind.mixed:
                 new = builder.xor(old, builder.and_(builder.xor(old, value), builder.xor(*pair)))
             else:
                 new = builder.select(builder.icmp_unsigned("!=", *pair), value, old)
@@ -136,13 +164,21 @@ def _less(builder: ir.IRBuilder, a: Cursor, b: Cursor) -> ir.Value:
     else:
         with cgutils.for_range(builder, a.count, start=_INDEX(1)) as loop:
             keep(builder.sub(last, loop.index))
-    return builder.icmp_unsigned("<", *map(builder.load, kept))
+    own, other = map(builder.load, kept)
+    return builder.icmp_unsigned("<", own, builder.xor(own, other) if one_sided else other)
 
 
 def emit_sort(
     builder: ir.IRBuilder, low: Cursor | None, high: Cursor | None, a: Cursor, b: Cursor
 ) -> None:
-    less = _less(builder, a, b)
+    for part in range(a.parts):
+        _sort_part(builder, *(side and side.part(part) for side in (low, high, a, b)))
+
+
+def _sort_part(
+    builder: ir.IRBuilder, low: Cursor | None, high: Cursor | None, a: Cursor, b: Cursor
+) -> None:
+    less = emit_less(builder, a, b)
     stores = []
 
     def select(plane: ir.Value) -> None:
@@ -150,8 +186,8 @@ def emit_sort(
         for target, choices in ((low, pair), (high, pair[::-1])):
             if target is not None:
                 stores.append((target, plane, builder.select(less, *choices)))
-        # Unrolled planes all load before any stores, so that the loads of `_less` are reused.
-        while stores and not a.kind.unrolled:
+        # Planes that fit the registers all load before any stores, so those loads are reused.
+        while stores and not 0 < a.kind.unrolled <= _HELD_PLANES:
             target, plane, value = stores.pop()
             target.store(plane, value)
 
@@ -179,7 +215,9 @@ def exchange(builder: ir.IRBuilder, low: Cursor, high: Cursor, a: Cursor, b: Cur
 @emitter(types.int64)
 def lanes_less(builder: ir.IRBuilder, a: Cursor, b: Cursor) -> ir.Value:
     """A bit for each lane, set where `a` is less than `b`."""
-    return resize(builder, builder.bitcast(_less(builder, a, b), ir.IntType(a.kind.lanes)), _INDEX)
+    return resize(
+        builder, builder.bitcast(emit_less(builder, a, b), ir.IntType(a.kind.lanes)), _INDEX
+    )
 
 
 @emitter()
