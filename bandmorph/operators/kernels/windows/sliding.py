@@ -1,7 +1,8 @@
 """Rank filters of large windows: rank a small block, then slide the window over it.
 
 Within a block every pixel has its own rank, so a window is a set of flags, and its k-th
-element is found by counting from the previous one (after Weiss 2025).
+element is found by counting from the previous one (after Weiss 2025). Rectangles need no
+flags, and take a faster way.
 """
 
 import numpy as np
@@ -11,17 +12,19 @@ from numba.core import types
 from bandmorph.operators.footprints import Footprint
 from bandmorph.operators.kernels.codes.pointwise import single
 from bandmorph.operators.kernels.codes.sorting import ranks as rank_image
-from bandmorph.operators.kernels.support.compiler import Ints, Words, helper, kernel
+from bandmorph.operators.kernels.support.compiler import Ints, helper, kernel
 from bandmorph.operators.kernels.support.planes import Planes, mask_planes
 from bandmorph.operators.kernels.support.vectors import Cursor, at, emitter, fill_run, get, put
+from bandmorph.operators.kernels.windows.block_sorting import Pair, note_ranks, row_of, sort_blocks
+from bandmorph.operators.kernels.windows.rectangle_ranks import (
+    LONGEST_BLOCK,
+    choose_in_rectangles,
+    count_bits,
+    nth_bit,
+)
 
-_ABSENT = np.uint64(2**64 - 2**32)
-_POSITION = np.uint64(2**31 - 1)
-
-
-@emitter(types.int64)
-def _count_bits(builder: ir.IRBuilder, word: ir.Value) -> ir.Value:
-    return builder.ctpop(word)
+# Blocks have this many windows on a side, or more. Those of a long rectangle may have to be narrow.
+_LEAST_SIDE, _NARROWEST = 64, 40
 
 
 @emitter(types.int64)
@@ -30,35 +33,6 @@ def _flag_bits(builder: ir.IRBuilder, flags: Cursor, word: ir.Value) -> ir.Value
     start = builder.gep(flags.fields.data, [builder.shl(word, word.type(6))])
     vector = builder.load(builder.bitcast(start, flags.vector.as_pointer()), align=1)
     return builder.bitcast(builder.icmp_unsigned("!=", vector, flags.vector(None)), word.type)
-
-
-@helper
-def _nth_bit(word: int, skip: int) -> int:
-    """The position of the set bit after `skip` others, found by halving, without a branch."""
-    position = 0
-    for step in range(6):
-        half = 32 >> step
-        lower = _count_bits((word >> position) & ((1 << half) - 1))
-        beyond = (lower - skip - 1) >> 63
-        position += half & beyond
-        skip -= lower & beyond
-    return position
-
-
-@kernel
-def _fill(blocks: Words, keys: Ints, valid: Planes, top: int, left: int, side: int) -> None:
-    """Each block's pixels, as the key above the position within the block."""
-    count, height, width = blocks.shape
-    for block in range(count):
-        for i in range(height):
-            y = top + i
-            for j in range(width):
-                x = left + block * side + j
-                entry = _ABSENT
-                inside = 0 <= y < keys.shape[0] and 0 <= x < keys.shape[1]
-                if inside and (valid.height == 0 or get(at(valid, y, 0), 0, x)):
-                    entry = np.uint64(keys[y, x]) << np.uint64(31)
-                blocks[block, i, j] = entry | np.uint64(i * width + j)
 
 
 @helper
@@ -81,7 +55,8 @@ def _shift(
 @kernel
 def _slide(
     chosen: Ints,
-    blocks: Words,
+    places: Ints,
+    counts: Ints,
     side: int,
     pitch: int,
     edges: tuple[Ints, ...],
@@ -89,17 +64,15 @@ def _slide(
     rank_at: Ints,
     held: Planes,
 ) -> None:
-    """Set `chosen` to the position in its block of each window's element, or to -1.
+    """Set `chosen` to the place in its block of each window's element, or to -1.
 
     The window snakes through the block, and `held` flags the ranks in it. `edges` lists the
     pixels that enter it and leave it: at the start, on a step to the right, and on a step down.
     """
     window, sideways, downwards = edges
-    for block in range(len(blocks)):
-        present = 0
-        for rank in range(blocks.shape[1]):
-            rank_at[blocks[block, rank] & _POSITION] = rank
-            present += blocks[block, rank] < _ABSENT
+    for block in range(len(places)):
+        present, sequence = counts[block], places[block]
+        note_ranks(rank_at, sequence[:present])
         fill_run(held, held.width, False)
         # `count` of the window's pixels are present, and `before` have ranks below 64 × `word`.
         count = before = word = gain = more = 0
@@ -116,13 +89,13 @@ def _slide(
                     while before > wanted:
                         word -= 1
                         bits = _flag_bits(held, word)
-                        before -= _count_bits(bits)
-                    while before + _count_bits(bits) <= wanted:
-                        before += _count_bits(bits)
+                        before -= count_bits(bits)
+                    while before + count_bits(bits) <= wanted:
+                        before += count_bits(bits)
                         word += 1
                         bits = _flag_bits(held, word)
-                    entry = blocks[block, np.uint64(64 * word + _nth_bit(bits, wanted - before))]
-                    chosen[y, block * side + x] = entry & _POSITION
+                    found = np.uint64(64 * word + nth_bit(bits, wanted - before))
+                    chosen[y, block * side + x] = sequence[found]
                 if step < width - 1:
                     back, origin = y & 1, y * pitch + x - (y & 1)
                     gain, more = _shift(held, rank_at, sideways, back, origin, 64 * word, present)
@@ -135,18 +108,21 @@ def _slide(
 
 @kernel
 def _fetch(
-    out: Planes, image: Planes, chosen: Ints, y: int, corner: tuple[int, int], side: int, pitch: int
+    out: Planes, image: Planes, chosen: Ints, y: int, corner: Pair, side: int, pitch: int
 ) -> None:
-    for i in range(len(chosen)):
-        for start in range(0, image.width, side):
-            block = at(image, y + corner[0], start + corner[1])
-            for x in range(start, min(start + side, image.width)):
-                source = at(image, y + i, x)
-                if chosen[i, x] >= 0:
-                    row = np.uint32(chosen[i, x]) // np.uint32(pitch)
-                    source = at(block, row, chosen[i, x] - row * pitch)
-                for plane in range(image.count):
-                    put(at(out, y + i, 0), plane, x, get(source, plane, 0))
+    """Copy the chosen pixels to the rows from `y`. A window with none keeps its own pixel."""
+    sources = np.empty(side, np.int64)
+    for start in range(0, image.width, side):
+        for i in range(len(chosen)):
+            places = chosen[i][start : start + side]
+            for x in range(len(places)):
+                row = row_of(places[x], pitch)
+                offset = (corner[0] + row) * image.row_stride + corner[1] + places[x] - row * pitch
+                sources[x] = offset if places[x] >= 0 else i * image.row_stride + x
+            target, origin = at(out, y + i, start), at(image, y, start)
+            for plane in range(image.count):
+                for x in range(len(places)):
+                    put(target, plane, x, get(origin, plane, sources[x]))
 
 
 def moving_edges(footprint: Footprint, pitch: int) -> tuple[Ints, ...]:
@@ -171,17 +147,26 @@ def sliding_rank(
     keys = rank_image(codes, mixed)
     height, width = keys.shape
     top, bottom, left, right = footprint._box
-    side = max(40, bottom - top, right - left)
-    pitch = side + right - left
-    edges = moving_edges(footprint, pitch)
-    blocks = np.empty((-(-width // side), side + bottom - top, pitch), np.uint64)
-    entries = blocks.reshape(len(blocks), -1)
-    rank_at = np.empty(entries.shape[1], np.int32)
-    held = Planes(np.empty((1, 1, entries.shape[1] + 64), np.uint8))
+    window = bottom - top + 1, right - left + 1
+    side = max(_LEAST_SIDE, bottom - top, right - left)
+    fitting = LONGEST_BLOCK + 1 - max(window)
+    is_rectangle = footprint.size == window[0] * window[1] and fitting >= _NARROWEST
+    if is_rectangle:
+        side = min(side, fitting)
+    else:
+        edges = moving_edges(footprint, side + right - left)
+    pitch, blocks = side + right - left, -(-width // side)
+    places = np.empty((blocks, (side + bottom - top) * pitch), np.int32)
+    counts = np.empty(blocks, np.int64)
     images = single(out, False), single(codes, False)
     for y in range(0, height, side):
-        _fill(blocks, keys, mask_planes(valid), y + top, left, side)
-        entries.sort(axis=1)
         chosen = np.empty((min(side, height - y), width), np.int32)
-        _slide(chosen, entries, side, pitch, edges, ranks, rank_at, held)
+        shape = len(chosen) + bottom - top, pitch
+        sort_blocks(places, counts, keys, mask_planes(valid), (y + top, left), shape, side)
+        if is_rectangle:
+            choose_in_rectangles(chosen, places, counts, side, window, ranks)
+        else:
+            rank_at = np.empty(shape[0] * pitch, np.int32)
+            held = Planes(np.empty((1, 1, len(rank_at) + 64), np.uint8))
+            _slide(chosen, places, counts, side, pitch, edges, ranks, rank_at, held)
         _fetch(*images, chosen, y, (top, left), side, pitch)
