@@ -1,6 +1,7 @@
 """The window primitives, on blocks."""
 
 import functools
+from collections.abc import Callable
 from fractions import Fraction
 
 import numpy as np
@@ -9,9 +10,12 @@ from bandmorph.operators.blocks import Block
 from bandmorph.operators.codec import Codec, lexicographic_codec
 from bandmorph.operators.footprints import Footprint
 from bandmorph.operators.kernels.codes.pointwise import restore
+from bandmorph.operators.kernels.support.vectors import REGISTER_BYTES
+from bandmorph.operators.kernels.windows.counting import counted_rank
 from bandmorph.operators.kernels.windows.extremum import window_extremum
 from bandmorph.operators.kernels.windows.networks import comparisons, network_rank
 from bandmorph.operators.kernels.windows.sliding import sliding_rank
+from bandmorph.operators.kernels.windows.square_medians import MOST_PLANES
 
 _LARGEST_NETWORK = 169  # pixels; a larger one is not worth designing
 
@@ -52,12 +56,25 @@ def _ranks(size: int, quantile: float) -> np.ndarray:
     return np.arange(-1, size).clip(0) * exact.numerator // exact.denominator
 
 
-def _network_is_faster(footprint: Footprint, rank: int, code_bytes: int, masked: bool) -> bool:
-    """Compare measured nanoseconds a pixel. Only sliding has to rank wide codes first."""
-    if not 1 < footprint.size <= _LARGEST_NETWORK:
-        return False
-    network = comparisons(footprint, rank) * code_bytes * (0.04 if masked else 0.02)
-    return network < 40 + 6 * code_bytes * (code_bytes > 4)
+def _fastest(
+    footprint: Footprint, rank: int, planes: int, word: int, masked: bool
+) -> Callable[..., None]:
+    """By measured nanoseconds a pixel. Only sliding has to rank wide codes first."""
+    size, code = footprint.size, planes * word
+    costs = {sliding_rank: 50.0 + 7 * code * (code > 4)}
+    if 1 < size <= _LARGEST_NETWORK:
+        each = (
+            code
+            * (0.7 if planes == 1 else 1.4 if planes <= MOST_PLANES else 2.1)
+            * (1 + masked)
+            / REGISTER_BYTES
+        )
+        costs[network_rank] = comparisons(footprint, rank) * each
+        top, bottom, left, right = footprint._box
+        is_rectangle = size == (bottom - top + 1) * (right - left + 1)
+        if planes > 1 and is_rectangle and top <= 0 <= bottom and left <= 0 <= right:
+            costs[counted_rank] = planes / 3 + size * (1.8 * code + 8 * word) / REGISTER_BYTES
+    return min(costs, key=costs.__getitem__)
 
 
 def rank(block: Block, codec: Codec, footprint: Footprint, quantile: float) -> Block:
@@ -65,8 +82,7 @@ def rank(block: Block, codec: Codec, footprint: Footprint, quantile: float) -> B
     out = np.empty(codes.shape, codes.dtype)
     ranks = _ranks(footprint.size, quantile)
     for planes, valid in block.layers(codec):
-        code_bytes = len(codes[planes]) * codes.itemsize
-        small = _network_is_faster(footprint, int(ranks[-1]), code_bytes, valid is not None)
-        select = network_rank if small else sliding_rank
+        layout = len(codes[planes]), codes.itemsize
+        select = _fastest(footprint, int(ranks[-1]), *layout, valid is not None)
         select(out[planes], codes[planes], codec.mixed, valid, footprint, ranks)
     return block.with_codes(out, codec)

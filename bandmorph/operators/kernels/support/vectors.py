@@ -19,7 +19,7 @@ from bandmorph.operators.kernels.support.planes import VECTOR_BYTES, PlanesType
 _FEATURES = config.CPU_FEATURES if config.CPU_FEATURES is not None else get_host_cpu_features()
 # What the processor compares at once. Those with registers of 16 bytes do best with pairs of them.
 REGISTER_BYTES = VECTOR_BYTES if "+avx512bw" in _FEATURES else 32
-_HELD_PLANES = 16 if REGISTER_BYTES == VECTOR_BYTES else 6
+_HELD_PLANES, _FETCHED_PLANES = (16, 16) if REGISTER_BYTES == VECTOR_BYTES else (6, 8)
 _INDEX = ir.IntType(64)
 _Emit = Callable[..., ir.Value | None]
 
@@ -321,7 +321,12 @@ def blend(builder: ir.IRBuilder, target: Cursor, mask: Cursor, source: Cursor) -
 
 @emitter()
 def prefetch(builder: ir.IRBuilder, planes: Cursor) -> None:
-    """Start fetching the vector at the cursor, which may lie outside the array."""
+    """Start fetching the vector at the cursor, which may lie outside the array.
+
+    Not for many planes: those of an image often share their cache sets, and would evict each other.
+    """
+    if not 0 < planes.kind.unrolled <= _FETCHED_PLANES:
+        return
     byte, number = ir.IntType(8).as_pointer(), ir.IntType(32)
     signature = ir.FunctionType(ir.VoidType(), [byte, number, number, number])
     fetch = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
@@ -351,6 +356,13 @@ def spread(builder: ir.IRBuilder, left: Cursor, right: Cursor, source: Cursor) -
 def add(builder: ir.IRBuilder, total: Cursor, term: Cursor) -> None:
     total.each_plane(
         lambda plane: total.store(plane, builder.add(total.load(plane), term.load(plane)))
+    )
+
+
+@emitter()
+def subtract(builder: ir.IRBuilder, total: Cursor, term: Cursor) -> None:
+    total.each_plane(
+        lambda plane: total.store(plane, builder.sub(total.load(plane), term.load(plane)))
     )
 
 

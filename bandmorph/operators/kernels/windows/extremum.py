@@ -21,10 +21,10 @@ from bandmorph.operators.kernels.support.planes import (
 from bandmorph.operators.kernels.support.rows import Box, load_row, pick, pick_run
 from bandmorph.operators.kernels.support.vectors import at, copy_run, fill_run, lanes, prefetch
 
-_RING_BYTES = 768 << 10
+_RING_BYTES = 1 << 20
 _ROW_BYTES = 64 << 10
 # An image's planes often share their cache sets. With more than this, a vector of each evicts the
-# others, so rows are neither prefetched nor written in place, but copied a plane at a time.
+# others, so rows are not written in place, but copied a plane at a time.
 _CACHE_WAYS = 16
 _WIDE_SPAN = 512  # pixels; shorter copies waste the memory's bandwidth
 _ENCODER, _DECODER = range(2)  # in `Tables`
@@ -39,25 +39,6 @@ def _grow(target: Planes, row: Planes, span: int, old: int, new: int, high: bool
         pick_run(target if old == new else row, row, at(row, 0, step), span - old + 1, high)
         if old == new:
             return
-
-
-@helper
-def _step_down(
-    out: Planes,
-    prefix: Planes,
-    before: Planes,
-    newest: Planes,
-    suffix: Planes,
-    ahead: Planes,
-    length: int,
-    high: bool,
-) -> None:
-    """Extend the block's prefix by its newest row, and join it to the last block's suffix."""
-    for x in range(0, length, lanes(out)):
-        if out.count <= _CACHE_WAYS:
-            prefetch(at(ahead, 0, x))
-        pick(at(prefix, 0, x), at(before, 0, x), at(newest, 0, x), high)
-        pick(at(out, 0, x), at(prefix, 0, x), at(suffix, 0, x), high)
 
 
 @helper
@@ -92,14 +73,19 @@ def _rectangle(
             if tables is not None:
                 move_in_place(row, span, tables[_ENCODER])
             _grow(newest, row, span, 1, width, high)
-            before = prefix if slot else newest
-            suffix = at(newest, 1, 0) if y > 0 and slot < height - 1 else newest
-            direct = y >= 0 and in_place
-            target = at(out, y, x) if direct else row
-            ahead = at(image, step + top + 1, x + left)
-            _step_down(target, prefix, before, newest, suffix, ahead, length, high)
-            if y >= 0 and not direct:
-                _store(at(out, y, x), row, length, tables)
+            is_direct, is_last = y >= 0 and in_place, slot == height - 1
+            target = at(out, y, x) if is_direct else row
+            before = prefix if slot > 1 else work
+            if 0 < slot < height - 1:
+                pick_run(prefix, before, newest, length, high)
+                before = prefix
+            if y >= 0:
+                other = newest if is_last else at(newest, 1, 0)
+                for c in range(0, length, lanes(out)):
+                    prefetch(at(image, step + top + 1, x + left + c))
+                    pick(at(target, 0, c), at(before, 0, c), at(other, 0, c), high)
+                if not is_direct:
+                    _store(at(out, y, x), row, length, tables)
             if slot == height - 1:
                 for above in range(height - 2, 0, -1):
                     suffix = at(work, above, 0)

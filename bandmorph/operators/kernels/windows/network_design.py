@@ -5,7 +5,7 @@ side by side ask for the same comparisons, only shifted, so each is made once fo
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -51,23 +51,46 @@ class _Designer:
         half = (len(lists) + 1) // 2
         return self.merge(self.merge_all(lists[:half]), self.merge_all(lists[half:]))
 
+    def sort(self, values: Iterable[Value]) -> list[Value]:
+        return self.merge_all([[value] for value in values])
+
 
 @functools.lru_cache(maxsize=64)
 def design(pixels: tuple[Value, ...], ranks: range) -> Network:
     """A network for these `ranks` of a window, given as (input row, column) from 0."""
     designer = _Designer(1 + max(row for row, _ in pixels))
     columns = [
-        designer.merge_all([[pixel] for pixel in pixels if pixel[1] == column])
+        designer.sort(pixel for pixel in pixels if pixel[1] == column)
         for column in sorted({column for _, column in pixels})
     ]
     return _pruned(designer, designer.merge_all(columns), ranks)
 
 
-def design_merge(lists: int, length: int, ranks: range) -> Network:
-    """A network for these `ranks` of sorted lists, whose values are the input rows in turn."""
-    designer = _Designer(lists * length)
-    values = [[(i * length + j, 0) for j in range(length)] for i in range(lists)]
-    return _pruned(designer, designer.merge_all(values), ranks)
+def design_sort(count: int) -> Network:
+    """A network that sorts the input rows."""
+    designer = _Designer(count)
+    return _pruned(designer, designer.sort([(row, 0) for row in range(count)]), range(count))
+
+
+def design_median(side: int) -> Network:
+    """For 3 or 5 sorted columns, whose values are the input rows in turn.
+
+    Once the rows are sorted too, the median lies on the middle diagonal or, of 5, just beside it.
+    """
+    designer = _Designer(side * side)
+    rows = [designer.sort([(side * x + y, 0) for x in range(side)]) for y in range(side)]
+
+    def diagonal(total: int) -> list[Value]:
+        return [rows[y][total - y] for y in range(side) if 0 <= total - y < side]
+
+    def greatest(values: list[Value]) -> Value:
+        return functools.reduce(lambda a, b: designer.compare(a, b)[1], values)
+
+    if side == 3:
+        last = [greatest([(3 * x, 0) for x in range(3)]), *diagonal(2)[1:]]
+    else:
+        last = [greatest(diagonal(3)), designer.sort(diagonal(4))[2], designer.sort(diagonal(5))[0]]
+    return _pruned(designer, designer.sort(last), range(1, 2))
 
 
 def _pruned(designer: _Designer, ordered: list[Value], ranks: range) -> Network:

@@ -17,6 +17,7 @@ from bandmorph.operators.kernels.support.planes import (
 )
 from bandmorph.operators.kernels.support.rows import Box, blank_run, load_row, pick_run
 from bandmorph.operators.kernels.support.vectors import (
+    REGISTER_BYTES,
     add,
     at,
     copy_run,
@@ -60,7 +61,7 @@ def _select(work: Planes, places: Ints, steps: Ints, ring: int, start: int, leng
 
 
 @helper
-def _count_missing(missing: Planes, flags: Planes, pixels: Ints, y: int, length: int) -> None:
+def count_missing(missing: Planes, flags: Planes, pixels: Ints, y: int, length: int) -> None:
     """For each window of row `y`, the pixels that the ring `flags` marks as missing."""
     fill_run(missing, length + lanes(missing), False)
     for i in range(len(pixels)):
@@ -70,7 +71,7 @@ def _count_missing(missing: Planes, flags: Planes, pixels: Ints, y: int, length:
 
 
 @helper
-def _flag_row(row: Planes, image: Planes, valid: Planes, y: int, x: int, length: int) -> None:
+def flag_row(row: Planes, image: Planes, valid: Planes, y: int, x: int, length: int) -> None:
     """1 where a pixel is invalid or outside the image, else 0."""
     for i in range(length):
         put(row, 0, i, (y < 0) | (y >= image.height) | (x + i < 0) | (x + i >= image.width))
@@ -156,9 +157,9 @@ def _rank_rows(
             load_row(at(work, newest, 0), image, valid, step + top, x + left, span, True)
             # Without a mask, the counts change only near the top and the bottom.
             if valid.height or y <= max(-top, 0) or step + top >= image.height:
-                _flag_row(at(flags, newest, 0), image, valid, step + top, x + left, span)
+                flag_row(at(flags, newest, 0), image, valid, step + top, x + left, span)
                 if y >= 0:
-                    _count_missing(missing, flags, pixels, y, length)
+                    count_missing(missing, flags, pixels, y, length)
             if y < 0:
                 continue
             if balanced != (len(lows) > 0 and y + top >= 0 and step + top < image.height):
@@ -174,7 +175,7 @@ def _rank_rows(
                 places[i] = newest * work.row_stride
             for start in range(0, length, run):
                 count = min(run, length - start)
-                for ahead in range(x + start, x + start + count, lanes(work)):
+                for ahead in range(x + start, x + start + count, lanes(image)):
                     prefetch(at(image, step + top + 1, ahead))
                 chosen = at(work, 0, places[result[_PLACE]] + result[_SHIFT])
                 if unrolled and count % lanes(work) == 0:
@@ -241,14 +242,17 @@ def network_rank(
     wire, wires = (vectors + overhang) * vector, max(full.wires, partial.wires, height + 1)
     pitch = max(min(codes.shape[2], _STRIP) + 2 * width + vector, wire)
     row, column = np.divmod(np.arange(-height, wires), pitch // wire)
-    work = Planes(aligned_planes(planes, height + row[-1] + 1, pitch, codes.dtype), mixed)
+    held = REGISTER_BYTES // codes.itemsize if unrolled and planes > 1 else vector
+    work = Planes(
+        aligned_planes(planes, height + row[-1] + 1, pitch, codes.dtype), mixed, lanes=held
+    )
     flags, missing = (
         Planes(aligned_planes(1, rows, pitch + VECTOR_BYTES, np.dtype(np.uint8)))
         for rows in (height, 1)
     )
     _rank_rows(
-        Planes(out, mixed),
-        Planes(codes, mixed),
+        Planes(out, mixed, lanes=held),
+        Planes(codes, mixed, lanes=held),
         mask_planes(valid),
         work,
         flags,

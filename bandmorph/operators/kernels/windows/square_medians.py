@@ -17,7 +17,12 @@ from bandmorph.operators.kernels.support.vectors import (
     emitter,
     lanes,
 )
-from bandmorph.operators.kernels.windows.network_design import UNUSED, Network, design_merge
+from bandmorph.operators.kernels.windows.network_design import (
+    UNUSED,
+    Network,
+    design_median,
+    design_sort,
+)
 
 MOST_PLANES = 4
 
@@ -50,15 +55,19 @@ def _emit(
 def _sort_columns(builder: ir.IRBuilder, *rows: Cursor) -> None:
     """Sort the columns of the second half of `rows` into the first."""
     side = len(rows) // 2
-    _emit(builder, design_merge(side, 1, range(side)), [(r, 0) for r in rows[side:]], rows[:side])
+    _emit(builder, design_sort(side), [(r, 0) for r in rows[side:]], rows[:side])
 
 
 @emitter()
 def _median(builder: ir.IRBuilder, out: Cursor, *rows: Cursor) -> None:
     """The median of as many sorted columns as there are rows."""
     side = len(rows)
-    network = design_merge(side, side, range(side**2 // 2, side**2 // 2 + 1))
-    _emit(builder, network, [(row, column) for column in range(side) for row in rows], [out])
+    _emit(
+        builder,
+        design_median(side),
+        [(row, column) for column in range(side) for row in rows],
+        [out],
+    )
 
 
 @helper
