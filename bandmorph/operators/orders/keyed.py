@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bandmorph.operators.codec import Codec, bit_depth, from_unsigned, to_unsigned, unsigned_type
-from bandmorph.operators.kernels.codes.bits import BitMover, undoing
+from bandmorph.operators.kernels.codes.pointwise import single
+from bandmorph.operators.kernels.keys.packing import pack, unpack
 from bandmorph.operators.orders.banded import SortKey
 
 _BATCH_VALUES = 2**18  # Keys are made in batches, so that their intermediates stay in cache.
@@ -29,15 +30,7 @@ class KeyedCodec(Codec):
         self._total = sum(key.widths) + bands * depth
         self.word = np.dtype(np.uint64)
         self.planes = -(-self._total // 64)
-        own_planes = -(-bands * depth // 64)
-        self._first_own = self.planes - own_planes
-        moves = [
-            (band, bit, own_planes - 1 - (place * depth + bit) // 64, (place * depth + bit) % 64)
-            for place, band in enumerate(reversed(ranked))
-            for bit in range(depth)
-        ]
-        self._pack = BitMover(unsigned_type(dtype), self.word, moves)
-        self._unpack = BitMover(self.word, unsigned_type(dtype), undoing(moves))
+        self._positions = depth * np.argsort(ranked[::-1])  # of each band's lowest bit
 
     def encode(self, pixels: NDArray) -> NDArray:
         height, width = pixels.shape[1:]
@@ -62,8 +55,7 @@ class KeyedCodec(Codec):
             yield top * width, batch.reshape(self.bands, -1)
 
     def _encode_batch(self, pixels: NDArray, planes: NDArray) -> None:
-        planes[: self._first_own] = 0
-        self._pack(to_unsigned(pixels)[:, None], planes[self._first_own :, None])
+        pack(single(planes, False), single(to_unsigned(pixels), False), self._positions)
         position = self._total
         for width, field in zip(self._key.widths, self._key.compute(pixels), strict=True):
             position -= width
@@ -73,11 +65,16 @@ class KeyedCodec(Codec):
             if shift + width > 64:
                 planes[plane - 1] |= field >> np.uint64(64 - shift)
 
+    def _unpack(self, planes: NDArray, out: NDArray) -> NDArray:
+        unpack(single(out, False), single(planes, False), self._positions, bit_depth(self.dtype))
+        return out
+
     def decode(self, planes: NDArray) -> NDArray:
-        return from_unsigned(self._unpack(planes[self._first_own :]), self.dtype)
+        values = np.empty((self.bands, *planes.shape[1:]), unsigned_type(self.dtype))
+        return from_unsigned(self._unpack(planes, values), self.dtype)
 
     def decode_into(self, planes: NDArray, out: NDArray) -> None:
         if self.dtype.kind == "u" and out.strides[2] == out.itemsize:
-            self._unpack(planes[self._first_own :], out)
+            self._unpack(planes, out)
         else:
             super().decode_into(planes, out)
