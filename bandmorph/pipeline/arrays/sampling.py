@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bandmorph.operators.kernels.statistics.sampling import mark_draws
+from bandmorph.operators.kernels.statistics.sampling import find_neighbours, mark_draws
 from bandmorph.operators.orders.sample import Sample
 from bandmorph.pipeline.runtime.runners import Runner, scheduler_in_a_task
 from bandmorph.pipeline.tiles.recipe import InputArray, Pixels
@@ -58,9 +58,16 @@ class _Draw:
         marks = np.zeros(usable.shape, np.uint8)
         limit = np.uint64(min(int(self.share * 2**64), 2**64 - 1))
         mark_draws(first, self.shape[-2:], (top, left), limit, self.offsets, marks)
-        y, x = np.nonzero((marks > 0) & usable)
-        positions = first + (top + y) * self.shape[-1] + left + x
-        return _Found(positions, marks[y, x] == 2, strip[:, y, x], int(np.count_nonzero(usable)))
+        places = np.flatnonzero((marks > 0) & usable)
+        y, width = places // usable.shape[1], usable.shape[1]
+        positions = places + y * (self.shape[-1] - width) + (first + top * self.shape[-1] + left)
+        if strip[0].flags.c_contiguous:  # else `take` would copy each band
+            pixels = np.empty((len(strip), len(places)), strip.dtype)
+            for band, taken in zip(strip, pixels, strict=True):
+                band.take(places, out=taken, mode="clip")
+        else:
+            pixels = strip[:, y, places - y * width]
+        return _Found(positions, marks.take(places) == 2, pixels, int(np.count_nonzero(usable)))
 
     def from_scene(self, pixels: Pixels, valid: "Pixels | None") -> list[_Found]:
         if isinstance(pixels, np.ndarray):
@@ -152,21 +159,17 @@ def _offsets(footprint: NDArray[np.bool_] | None) -> NDArray[np.int64]:
 
 
 def _assemble(found: list[_Found], shape: tuple[int, ...], offsets: NDArray[np.int64]) -> Sample:
-    positions = np.concatenate([each.positions for each in found])
-    sequence = np.argsort(positions)
-    positions = positions[sequence]
-    drawn = np.flatnonzero(np.concatenate([each.drawn for each in found])[sequence])
-    pixels = np.concatenate([each.pixels for each in found], axis=1)
+    positions, is_drawn, pixels = (
+        np.concatenate(parts, axis=-1) if len(parts) > 1 else parts[0]
+        for parts in zip(*(each[:3] for each in found), strict=True)
+    )
     found.clear()
-    pixels = pixels.take(sequence, axis=1)
-    del sequence
-
-    height, width = shape[-2:]
-    y, x = positions[drawn] // width % height, positions[drawn] % width
+    if (positions[1:] < positions[:-1]).any():
+        sequence = np.argsort(positions, kind="stable")  # which merges the ascending runs
+        positions, is_drawn = positions[sequence], is_drawn[sequence]
+        pixels = pixels.take(sequence, axis=1)
+        del sequence
+    drawn = np.flatnonzero(is_drawn)
     neighbours = np.empty((len(drawn), len(offsets)), np.int32)
-    for i, (dy, dx) in enumerate(offsets):
-        wanted = positions[drawn] + dy * width + dx
-        place = np.minimum(np.searchsorted(positions, wanted), len(positions) - 1)
-        inside = (y + dy >= 0) & (y + dy < height) & (x + dx >= 0) & (x + dx < width)
-        neighbours[:, i] = np.where(inside & (positions[place] == wanted), place, -1)
+    find_neighbours(positions, drawn, shape[-2:], offsets, neighbours)
     return Sample(np.ascontiguousarray(pixels), drawn, neighbours)

@@ -43,3 +43,31 @@ def mark_draws(
                 v, u = y + offsets[i, 0], x + offsets[i, 1]
                 if 0 <= v < height and 0 <= u < width and marks[v, u] == 0:
                     marks[v, u] = 1
+
+
+@kernel
+def find_neighbours(
+    positions: Ints, drawn: Ints, shape: tuple[int, ...], offsets: Ints, neighbours: Ints
+) -> None:
+    """Set `neighbours` to which of `positions` lie at `offsets` from each drawn one, or to -1.
+
+    All three ascend, so each search goes on from the last one.
+    """
+    height, width = shape[0], shape[1]
+    reached = np.zeros(len(offsets), np.int64)
+    for i in range(len(drawn)):
+        centre, place = positions[drawn[i]], 0
+        y, x = centre // width % height, centre % width
+        for k in range(len(offsets)):
+            neighbours[i, k] = -1
+            if 0 <= y + offsets[k, 0] < height and 0 <= x + offsets[k, 1] < width:
+                wanted, place = (
+                    centre + offsets[k, 0] * width + offsets[k, 1],
+                    max(place, reached[k]),
+                )
+                while place < len(positions) and positions[place] < wanted:
+                    place += 1
+                reached[k] = place
+                if place < len(positions) and positions[place] == wanted:
+                    neighbours[i, k] = place
+                    place += 1
