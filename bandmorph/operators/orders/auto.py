@@ -5,6 +5,7 @@ spectrum fall in the middle of a window, so spectra beyond a fence around the sc
 the two ends of the order, half to each. A clean scene gets no fence.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -19,6 +20,7 @@ from bandmorph.operators.orders.sample import Sample
 _WINDOWS = 2**15
 _FEWEST_WINDOWS = 256
 _AXES = 6
+_VALUES_AT_ONCE = 2**15
 #: The shares of the sample that a fence may leave outside.
 _SHARES = np.concatenate([[0.002, 0.005], np.arange(1, 41) / 100])
 #: A fence is put up only if it lowers the error to this share or less.
@@ -46,14 +48,12 @@ class AutoOrder(BandedOrder):
         return 9 * windows * (48 * bands + 96) + 48 * bands**2 + 12 * sample.neighbours.size
 
     def _learn(self, sample: Sample) -> Model:
-        windows = np.column_stack([sample.drawn, sample.neighbours])
-        windows = windows[(windows >= 0).all(axis=1)]
-        if len(windows) < _FEWEST_WINDOWS or len(self.chosen(len(sample.pixels))) == 1:
-            values = self.values(sample.pixels)
-            return _model(_describe(values, values - values.mean(axis=1, keepdims=True)))
-        windows = windows[:: -(-len(windows) // _WINDOWS)]
-        places = np.arange(windows.size).reshape(windows.shape)
-        return _fit(self.values(sample.pixels[:, windows.ravel()])[:, places])
+        whole = np.flatnonzero((sample.neighbours >= 0).all(axis=1))
+        if len(whole) < _FEWEST_WINDOWS or len(self.chosen(len(sample.pixels))) == 1:
+            return _model(_describe_spread(self.values(sample.pixels)))
+        whole = whole[:: -(-len(whole) // _WINDOWS)]
+        windows = np.column_stack([sample.drawn[whole], sample.neighbours[whole]])
+        return _fit(self.numbers(sample.pixels.take(windows.ravel(), axis=1)))
 
     def _key(self, bands: int, dtype: np.dtype) -> SortKey:
         from bandmorph.operators.kernels.keys.scalars import sortable
@@ -61,7 +61,7 @@ class AutoOrder(BandedOrder):
         model = self.learnt
 
         def compute(pixels: NDArray) -> list[NDArray]:
-            values = self.values(pixels)
+            values = self.numbers(pixels)
             place = _place(values, model)
             key = sortable(place) >> np.uint64(34)
             if not model["fence"]:
@@ -76,13 +76,13 @@ def _model(shape: dict[str, Floats], fence: float = 0, divide: float = 0) -> Mod
     return Model(**{name: rounded(value) for name, value in every.items()})
 
 
-def _place(values: Floats, model: Model) -> Floats:
+def _place(values: NDArray, model: Model) -> Floats:
     from bandmorph.operators.kernels.keys.scalars import project
 
     return project(values, model["mean"], model["direction"])
 
 
-def _oddness(values: Floats, model: Model) -> Floats:
+def _oddness(values: NDArray, model: Model) -> Floats:
     from bandmorph.operators.kernels.keys.scalars import quadratic
 
     return quadratic(values, model["mean"], float(model["base"]), model["axes"], model["weights"])
@@ -90,8 +90,20 @@ def _oddness(values: Floats, model: Model) -> Floats:
 
 def _zones(place: Floats, oddness: Floats, fence: Floats, divide: Floats) -> NDArray[np.uint8]:
     """1 inside the fence; outside it, 0 below the divide and 2 above."""
-    outside = np.where(place < divide, np.uint8(0), np.uint8(2))
-    return np.where(oddness <= fence, np.uint8(1), outside)
+    is_inside = oddness <= fence
+    return 2 * (~(is_inside | (place < divide))).view(np.uint8) + is_inside
+
+
+def _shorten(differences: Floats) -> None:
+    """Shorten (band, n) differences in place, so that a few great ones do not decide."""
+    lengths = np.linalg.norm(differences, axis=0)
+    differences /= np.sqrt(np.where(lengths > 0, lengths, 1))
+
+
+def _describe_spread(values: Floats) -> dict[str, Floats]:
+    differences = values - values.mean(axis=1, keepdims=True)
+    _shorten(differences)
+    return _describe(values, differences)
 
 
 def _describe(values: Floats, differences: Floats) -> dict[str, Floats]:
@@ -104,9 +116,7 @@ def _describe(values: Floats, differences: Floats) -> dict[str, Floats]:
     variances = np.maximum(variances, 1e-6 * variances[0] or 1)
     base = 1 / variances[_AXES:].mean() if len(variances) > _AXES else 0
     weights = np.append(0, 1 / variances[1:_AXES]) - base
-    # Shortened, so that a few great differences do not decide.
-    lengths = np.linalg.norm(differences, axis=0)
-    direction = principal_axes(differences / np.sqrt(np.where(lengths > 0, lengths, 1)))[1][0]
+    direction = principal_axes(differences)[1][0]
     direction *= 1 if direction.sum() >= 0 else -1  # So that brighter is greater.
     return {
         "mean": mean,
@@ -117,40 +127,68 @@ def _describe(values: Floats, differences: Floats) -> dict[str, Floats]:
     }
 
 
-def _fit(windows: Floats) -> Model:
-    """Fit to (band, n, 9) windows, each with its centre first."""
-    flat = np.ascontiguousarray(windows).reshape(len(windows), -1)
-    steps = windows[:, :, 1:] - windows[:, :, :1]
-    # The root keeps centres that are noise themselves from outweighing the rest.
-    errors = np.sqrt(np.abs(steps).sum(axis=0))
+def _fit(values: NDArray) -> Model:
+    """Fit to (band, 9n) values: windows, each with its centre first."""
+    from bandmorph.operators.kernels.statistics.windows import outline
+
+    bands, count = len(values), values.shape[1] // 9
+    centres, medians = np.empty((2, count, bands))
+    steps, errors = np.empty((count, 8, bands)), np.empty((count, 8))
+    outline(values, centres, medians, steps)
+    batch = max(1, _VALUES_AT_ONCE // (8 * bands))  # so that intermediates stay in cache
+    for start in range(0, count, batch):
+        part = steps[start : start + batch]
+        # The root keeps centres that are noise themselves from outweighing the rest.
+        errors[start : start + batch] = np.sqrt(np.abs(part).sum(axis=2))
+        _shorten(part.reshape(-1, bands).T)
     # Band-by-band medians hold no noise, so they give a first outline of the scene's spectra.
-    medians = np.sort(windows, axis=2)[:, :, 4]
-    shape = _describe(medians, medians - medians.mean(axis=1, keepdims=True))
-    for again in (True, True, False):
+    shape, described = _describe_spread(medians.T), None
+    for is_last in (False, False, True):
         model = _model(shape)
-        place, oddness = _place(flat, model).reshape(-1, 9), _oddness(flat, model).reshape(-1, 9)
+        place, oddness = (each(values, model).reshape(-1, 9) for each in (_place, _oddness))
         fence, divide = _best_fence(place, oddness, errors)
-        if again:
-            inside = oddness <= (fence or np.inf)
-            shape = _describe(windows[:, inside[:, 0], 0], steps[:, inside[:, 1:] & inside[:, :1]])
+        inside = oddness <= (fence or np.inf)
+        if is_last or (described is not None and np.array_equal(inside, described)):
+            break
+        pairs = inside[:, 1:] & inside[:, :1]
+        kept = steps.reshape(-1, bands) if pairs.all() else steps[pairs]
+        shape, described = _describe(centres[inside[:, 0]].T, kept.T), inside
+        del kept
     return _model(shape, fence, divide)
+
+
+@functools.cache
+def _middles() -> NDArray[np.uint8]:
+    """For each pattern of the zones of eight sorted neighbours, the two that end in the middle."""
+    zones = np.indices((3,) * 8, np.uint8).reshape(8, -1).T
+    return np.argsort(zones, axis=1, kind="stable")[:, 3:5].astype(np.uint8, order="C")
+
+
+def _median(values: Floats) -> float:
+    """As `np.median`, which partitions at several places and so forgoes vector instructions."""
+    half = len(values) // 2
+    parted = np.partition(values, half)
+    return float(parted[half] if len(values) % 2 else (parted[:half].max() + parted[half]) / 2)
 
 
 def _best_fence(place: Floats, oddness: Floats, errors: Floats) -> tuple[float, float]:
     """The fence, or 0, under which the median of eight neighbours best predicts their centre."""
-    sequence = np.argsort(place[:, 1:], axis=1, kind="stable")
-    places, odd, errors = (
-        np.take_along_axis(each, sequence, 1) for each in (place[:, 1:], oddness[:, 1:], errors)
-    )
+    from bandmorph.operators.kernels.keys.scalars import sortable
+    from bandmorph.operators.kernels.statistics.windows import middle_errors, sort_neighbours
+
+    neighbours, middle = np.empty((3, 8, len(place))), np.empty((len(place), 2))
+    sort_neighbours(sortable(place.ravel()).reshape(-1, 9), place, oddness, errors, neighbours)
 
     def error(fence: float, divide: float) -> float:
-        zones = _zones(places, odd, np.array(fence), np.array(divide))
-        middle = np.argsort(zones, axis=1, kind="stable")[:, 3:5]
-        return float(np.take_along_axis(errors, middle, 1).sum())
+        middle_errors(neighbours, fence, divide, _middles(), middle)
+        return float(middle.sum())
 
-    trials = [(_WORTHWHILE * error(np.inf, 0), 0.0, 0.0)]
-    for fence in np.unique(np.quantile(odd, 1 - _SHARES)):
-        if fence > 0 and (odd > fence).any():
-            divide = float(np.median(places[odd > fence]))
-            trials.append((error(fence, divide), float(fence), divide))
+    trials = [(_WORTHWHILE * error(np.inf, 0.0), 0.0, 0.0)]
+    places, odd = neighbours[0].ravel(), neighbours[1].ravel()
+    for fence in np.unique(np.quantile(np.sort(odd), 1 - _SHARES)).tolist():
+        outside = np.flatnonzero(odd > fence)  # Fences ascend, so each leaves fewer to look at.
+        places, odd = places.take(outside), odd.take(outside)
+        if fence > 0 and len(outside):
+            divide = _median(places)
+            trials.append((error(fence, divide), fence, divide))
     return min(trials)[1:]

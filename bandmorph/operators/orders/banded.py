@@ -163,6 +163,13 @@ class BandedOrder(Order):
             values *= stretch[:, None]
         return values
 
+    def numbers(self, pixels: NDArray) -> NDArray:
+        """The same as `values`, but in the pixels' own type if a kernel can convert it."""
+        if self.is_scaled or pixels.dtype.kind == "b" or pixels.dtype == np.float16:
+            return self.values(pixels)
+        chosen = pixels if self.bands is None else pixels[list(self.chosen(len(pixels)))]
+        return np.require(chosen, requirements=("C", "W"))
+
     def fitted(self, sample: Sample) -> Self:
         order = self._with_fitted_scaling(sample) if self._fits_scaling else self
         return replace(order, model=order._learn(sample)) if order.needs_fit else order

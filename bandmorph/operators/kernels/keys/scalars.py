@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 from bandmorph.operators.kernels.support.compiler import Floats, Words, kernel
 
+_RUN = 256  # pixels, whose sums stay in the nearest cache from one band to the next
+
 
 @kernel
 def quantise(pixels: NDArray, offset: Floats, stretch: Floats, top: float, out: NDArray) -> None:
@@ -33,27 +35,43 @@ def sortable(keys: Floats) -> Words:
 
 
 @kernel
-def project(values: Floats, centre: Floats, axis: Floats) -> Floats:
+def project(values: NDArray, centre: Floats, axis: Floats) -> Floats:
     """axis · (value − centre)."""
     out = np.zeros(values.shape[1])
-    for band in range(len(values)):
-        row, middle, weight = values[band], centre[band], axis[band]
-        for i in range(len(out)):
-            out[i] += weight * (row[i] - middle)
+    for start in range(0, len(out), 4 * _RUN):
+        total = out[start : start + 4 * _RUN]
+        for band in range(len(values)):
+            row, middle, weight = values[band][start:], centre[band], axis[band]
+            for i in range(len(total)):
+                total[i] += weight * (np.float64(row[i]) - middle)
     return out
 
 
 @kernel
-def quadratic(values: Floats, centre: Floats, base: float, axes: Floats, weights: Floats) -> Floats:
+def quadratic(
+    values: NDArray, centre: Floats, base: float, axes: Floats, weights: Floats
+) -> Floats:
     """base · ‖value − centre‖² + Σ weight · (axis · (value − centre))²."""
     out = np.zeros(values.shape[1])
-    if base != 0:
+    centred, along = np.empty(_RUN), np.empty((len(axes), _RUN))
+    for start in range(0, len(out), _RUN):
+        total = out[start : start + _RUN]
+        for k in range(len(axes)):
+            for i in range(len(total)):
+                along[k, i] = 0.0
         for band in range(len(values)):
-            row, middle = values[band], centre[band]
-            for i in range(len(out)):
-                out[i] += base * ((row[i] - middle) * (row[i] - middle))
-    for k in range(len(axes)):
-        along, weight = project(values, centre, axes[k]), weights[k]
-        for i in range(len(out)):
-            out[i] += weight * (along[i] * along[i])
+            row, middle = values[band][start:], centre[band]
+            for i in range(len(total)):
+                centred[i] = np.float64(row[i]) - middle
+            if base != 0:
+                for i in range(len(total)):
+                    total[i] += base * (centred[i] * centred[i])
+            for k in range(len(axes)):
+                weight = axes[k, band]
+                for i in range(len(total)):
+                    along[k, i] += weight * centred[i]
+        for k in range(len(axes)):
+            weight = weights[k]
+            for i in range(len(total)):
+                total[i] += weight * (along[k, i] * along[k, i])
     return out
