@@ -27,11 +27,11 @@ def check(pixels, valid, footprint, quantile):
 @pytest.mark.parametrize(
     ("window", "shape", "is_rectangle"),
     [
-        ((7, 6), (140, 135), True),  # has a block with no pixel missing
+        ((7, 6), (170, 165), True),  # has a block with no pixel missing
         ((7, 6), (140, 135), False),
         ((2, 32), (9, 140), True),
         ((3, 33), (9, 140), True),
-        ((70, 1), (150, 9), True),
+        ((90, 1), (190, 9), True),
         ((1, 216), (3, 300), True),  # the longest that is taken as a rectangle
         ((216, 2), (300, 3), True),
         ((1, 217), (3, 300), True),

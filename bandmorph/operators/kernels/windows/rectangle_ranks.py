@@ -34,16 +34,27 @@ def count_bits(builder: ir.IRBuilder, word: ir.Value) -> ir.Value:
 
 
 @helper
+def _halve(counts: int, half: int, position: int, skip: int) -> Pair:
+    """Step over the `half` bits from `position`, unless more than `skip` of them are set."""
+    lower = np.int64(np.uint64(counts) >> np.uint64(position)) & min((1 << half) - 1, 255)
+    beyond = int(lower - skip - 1) >> 63
+    return position + (half & beyond), skip - int(lower & beyond)
+
+
+@helper
 def nth_bit(word: int, skip: int) -> int:
     """The position of the set bit after `skip` others, found by halving, without a branch."""
-    position = 0
-    for step in range(6):
-        half = 32 >> step
-        lower = count_bits((word >> position) & ((1 << half) - 1))
-        beyond = (lower - skip - 1) >> 63
-        position += half & beyond
-        skip -= lower & beyond
-    return position
+    # Count the set bits in fields of each size, since AVX2 has no instruction that counts them.
+    twos = word - ((word >> 1) & 0x5555555555555555)
+    fours = (twos & 0x3333333333333333) + ((twos >> 2) & 0x3333333333333333)
+    eights = (fours + (fours >> 4)) & 0x0F0F0F0F0F0F0F0F
+    sixteens = eights + (eights >> 8)
+    position, skip = _halve(sixteens + (sixteens >> 16), 32, 0, skip)
+    position, skip = _halve(sixteens, 16, position, skip)
+    position, skip = _halve(eights, 8, position, skip)
+    position, skip = _halve(fours, 4, position, skip)
+    position, skip = _halve(twos, 2, position, skip)
+    return _halve(word, 1, position, skip)[0]
 
 
 def _repeated(builder: ir.IRBuilder, value: ir.Value, like: Cursor) -> ir.Value:

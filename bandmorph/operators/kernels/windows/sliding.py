@@ -23,8 +23,8 @@ from bandmorph.operators.kernels.windows.rectangle_ranks import (
     nth_bit,
 )
 
-# Blocks have this many windows on a side, or more. Those of a long rectangle may have to be narrow.
-_LEAST_SIDE, _NARROWEST = 64, 40
+# The windows on a side of a block. Rectangles spend more of their time on sorting its margin.
+_LEAST_SIDE, _RECTANGLE_SIDE = 40, 80
 
 
 @emitter(types.int64)
@@ -112,8 +112,8 @@ def _fetch(
 ) -> None:
     """Copy the chosen pixels to the rows from `y`. A window with none keeps its own pixel."""
     sources = np.empty(side, np.int64)
-    for start in range(0, image.width, side):
-        for i in range(len(chosen)):
+    for i in range(len(chosen)):
+        for start in range(0, image.width, side):
             places = chosen[i][start : start + side]
             for x in range(len(places)):
                 row = row_of(places[x], pitch)
@@ -150,9 +150,9 @@ def sliding_rank(
     window = bottom - top + 1, right - left + 1
     side = max(_LEAST_SIDE, bottom - top, right - left)
     fitting = LONGEST_BLOCK + 1 - max(window)
-    is_rectangle = footprint.size == window[0] * window[1] and fitting >= _NARROWEST
+    is_rectangle = footprint.size == window[0] * window[1] and fitting >= _LEAST_SIDE
     if is_rectangle:
-        side = min(side, fitting)
+        side = min(max(side, _RECTANGLE_SIDE), fitting)
     else:
         edges = moving_edges(footprint, side + right - left)
     pitch, blocks = side + right - left, -(-width // side)
