@@ -228,7 +228,9 @@ class Extremum(_Window):
             min(2 * n + 1, 2 * side) for n, side in zip(self.reach, shape, strict=True)
         )
         ring = (rows + 2) * (columns + min(2 * columns + 640, shape[1] + 256))
-        return self.held_bytes * ring + 4 * math.prod(shape)
+        # The rows of 5 to 16 planes lie at a fixed pitch, however narrow the block.
+        pitched = min(rows + 2, 258) * min(self.held_bytes, 16) * 4288 * (self.held_bytes > 4)
+        return max(self.held_bytes * ring, pitched) + 4 * math.prod(shape)
 
 
 @stored_as("bandmorph.operators.expression.Rank")

@@ -16,10 +16,11 @@ from numba.extending import intrinsic
 
 from bandmorph.operators.kernels.support.planes import VECTOR_BYTES, PlanesType
 
-_FEATURES = config.CPU_FEATURES if config.CPU_FEATURES is not None else get_host_cpu_features()
+_CHOSEN = getattr(config, "CPU_FEATURES", None)
+_FEATURES = get_host_cpu_features() if _CHOSEN is None else _CHOSEN
 # What the processor compares at once. Those with registers of 16 bytes do best with pairs of them.
 REGISTER_BYTES = VECTOR_BYTES if "+avx512bw" in _FEATURES else 32
-_HELD_PLANES, _FETCHED_PLANES = (16, 16) if REGISTER_BYTES == VECTOR_BYTES else (6, 8)
+_HELD_PLANES = 16 if REGISTER_BYTES == VECTOR_BYTES else 6
 _INDEX = ir.IntType(64)
 _Emit = Callable[..., ir.Value | None]
 
@@ -172,7 +173,9 @@ def emit_sort(
     builder: ir.IRBuilder, low: Cursor | None, high: Cursor | None, a: Cursor, b: Cursor
 ) -> None:
     for part in range(a.parts):
-        _sort_part(builder, *(side and side.part(part) for side in (low, high, a, b)))
+        _sort_part(
+            builder, low and low.part(part), high and high.part(part), a.part(part), b.part(part)
+        )
 
 
 def _sort_part(
@@ -186,8 +189,8 @@ def _sort_part(
         for target, choices in ((low, pair), (high, pair[::-1])):
             if target is not None:
                 stores.append((target, plane, builder.select(less, *choices)))
-        # Planes that fit the registers all load before any stores, so those loads are reused.
-        while stores and not 0 < a.kind.unrolled <= _HELD_PLANES:
+        # The planes that the registers still hold from comparing all load before any stores.
+        while stores and not (a.kind.unrolled and plane.constant < _HELD_PLANES - 1):
             target, plane, value = stores.pop()
             target.store(plane, value)
 
@@ -215,9 +218,8 @@ def exchange(builder: ir.IRBuilder, low: Cursor, high: Cursor, a: Cursor, b: Cur
 @emitter(types.int64)
 def lanes_less(builder: ir.IRBuilder, a: Cursor, b: Cursor) -> ir.Value:
     """A bit for each lane, set where `a` is less than `b`."""
-    return resize(
-        builder, builder.bitcast(emit_less(builder, a, b), ir.IntType(a.kind.lanes)), _INDEX
-    )
+    bits = builder.bitcast(emit_less(builder, a, b), ir.IntType(a.kind.lanes))
+    return resize(builder, bits, _INDEX)
 
 
 @emitter()
@@ -321,11 +323,8 @@ def blend(builder: ir.IRBuilder, target: Cursor, mask: Cursor, source: Cursor) -
 
 @emitter()
 def prefetch(builder: ir.IRBuilder, planes: Cursor) -> None:
-    """Start fetching the vector at the cursor, which may lie outside the array.
-
-    Not for many planes: those of an image often share their cache sets, and would evict each other.
-    """
-    if not 0 < planes.kind.unrolled <= _FETCHED_PLANES:
+    """Start fetching the vector at the cursor, which may lie outside the array."""
+    if not planes.kind.unrolled:  # so many would evict each other
         return
     byte, number = ir.IntType(8).as_pointer(), ir.IntType(32)
     signature = ir.FunctionType(ir.VoidType(), [byte, number, number, number])
@@ -356,13 +355,6 @@ def spread(builder: ir.IRBuilder, left: Cursor, right: Cursor, source: Cursor) -
 def add(builder: ir.IRBuilder, total: Cursor, term: Cursor) -> None:
     total.each_plane(
         lambda plane: total.store(plane, builder.add(total.load(plane), term.load(plane)))
-    )
-
-
-@emitter()
-def subtract(builder: ir.IRBuilder, total: Cursor, term: Cursor) -> None:
-    total.each_plane(
-        lambda plane: total.store(plane, builder.sub(total.load(plane), term.load(plane)))
     )
 
 

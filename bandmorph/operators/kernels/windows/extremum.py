@@ -8,6 +8,7 @@ and Wilkinson 2008). Work goes down strips narrow enough to stay in cache.
 import functools
 
 import numpy as np
+from llvmlite import ir
 
 from bandmorph.operators.footprints import Chord, Footprint
 from bandmorph.operators.kernels.codes.bits import OVERRUN, Tables, move_in_place
@@ -19,15 +20,34 @@ from bandmorph.operators.kernels.support.planes import (
     mask_planes,
 )
 from bandmorph.operators.kernels.support.rows import Box, load_row, pick, pick_run
-from bandmorph.operators.kernels.support.vectors import at, copy_run, fill_run, lanes, prefetch
+from bandmorph.operators.kernels.support.vectors import (
+    REGISTER_BYTES,
+    Cursor,
+    at,
+    copy_run,
+    emitter,
+    fill_run,
+    lanes,
+    prefetch,
+)
 
 _RING_BYTES = 1 << 20
 _ROW_BYTES = 64 << 10
 # An image's planes often share their cache sets. With more than this, a vector of each evicts the
 # others, so rows are not written in place, but copied a plane at a time.
-_CACHE_WAYS = 16
+_CACHE_WAYS = 16 if REGISTER_BYTES == VECTOR_BYTES else 8
+# A pointer to each of so many planes would overflow the registers. So their working rows lie at a
+# pitch that the kernel knows, an odd number of cache lines. Vast windows go without unrolling.
+_PITCHED, _PITCH_BYTES, _MOST_PITCHED_ROWS = range(5, 17), 67 * VECTOR_BYTES, 256
 _WIDE_SPAN = 512  # pixels; shorter copies waste the memory's bandwidth
 _ENCODER, _DECODER = range(2)  # in `Tables`
+
+
+@emitter(lambda kind: kind)
+def _at_fixed_pitch(builder: ir.IRBuilder, work: Cursor) -> ir.Value:
+    if work.kind.unrolled in _PITCHED:
+        work.fields.plane_stride = work.count.type(8 * _PITCH_BYTES // work.kind.bits)
+    return work.fields._getvalue()
 
 
 @helper
@@ -59,7 +79,7 @@ def _rectangle(
     high: bool,
     tables: Tables | None,
 ) -> None:
-    top, left, height, width = box
+    (top, left, height, width), work = box, _at_fixed_pitch(work)
     row, prefix = at(work, height, 0), at(work, height + 1, 0)
     for x in range(0, image.width, strip):
         length = min(strip, image.width - x)
@@ -104,7 +124,7 @@ def _chords(
     tables: Tables | None,
     chords: Ints,
 ) -> None:
-    top, left, height, width = box
+    (top, left, height, width), work = box, _at_fixed_pitch(work)
     row = at(work, height, 0)
     for x in range(0, image.width, strip):
         length = min(strip, image.width - x)
@@ -153,7 +173,7 @@ def _box_and_chords(footprint: Footprint, height: int, width: int) -> tuple[Box,
 def _strip(planes: int, word_bytes: int, width: int, rows: int, columns: int) -> int:
     """The width of a strip. Whole vectors fill what is written in place, or else what is read."""
     fits = max(min(_ROW_BYTES, _RING_BYTES // (rows + 2)) // (planes * word_bytes), 2 * columns)
-    if planes > _CACHE_WAYS:
+    if planes > _PITCHED[-1]:
         return min(-(-max(fits, _WIDE_SPAN) // 64) * 64 - columns + 1, width)
     strips = -(-width // max(fits, 128))
     return -(-width // (64 * strips)) * 64
@@ -177,8 +197,14 @@ def window_extremum(
     _, _, rows, columns = box
     strip = _strip(count, codes.itemsize, width, rows, columns)
     slack = 0 if tables is None else OVERRUN * VECTOR_BYTES // codes.itemsize
-    work = aligned_planes(count, rows + 2, strip + columns + slack, codes.dtype)
-    images = Planes(out, mixed), Planes(codes, mixed), mask_planes(valid), Planes(work, mixed)
+    span, room = strip + columns + slack, (_PITCH_BYTES - VECTOR_BYTES) // codes.itemsize
+    unroll = count not in _PITCHED or (3 * columns + slack <= room and rows <= _MOST_PITCHED_ROWS)
+    if count in _PITCHED and unroll:
+        span, strips = room, -(-width // min(strip, (room - columns - slack) // 64 * 64))
+        strip = -(-width // (64 * strips)) * 64
+    work = aligned_planes(count, rows + 2, span, codes.dtype)
+    result, image, ring = (Planes(each, mixed, unroll=unroll) for each in (out, codes, work))
+    images = result, image, mask_planes(valid), ring
     if chords is None:
         _rectangle(*images, box, strip, high, tables)
     else:
