@@ -40,6 +40,8 @@ _CACHE_WAYS = 16 if REGISTER_BYTES == VECTOR_BYTES else 8
 # pitch that the kernel knows, an odd number of cache lines. Vast windows go without unrolling.
 _PITCHED, _PITCH_BYTES, _MOST_PITCHED_ROWS = range(5, 17), 67 * VECTOR_BYTES, 256
 _WIDE_SPAN = 512  # pixels; shorter copies waste the memory's bandwidth
+_SHARES = 4
+_Ahead = tuple[Planes, int]  # the image's next row, and how many shares of it are on their way
 _ENCODER, _DECODER = range(2)  # in `Tables`
 
 
@@ -51,14 +53,29 @@ def _at_fixed_pitch(builder: ir.IRBuilder, work: Cursor) -> ir.Value:
 
 
 @helper
-def _grow(target: Planes, row: Planes, span: int, old: int, new: int, high: bool) -> None:
+def _pick(target: Planes, a: Planes, b: Planes, length: int, high: bool, ahead: _Ahead) -> _Ahead:
+    """Pick a run, and meanwhile fetch a share of the next row. All at once would stall."""
+    row, share = ahead
+    for x in range(0, length, lanes(a)):
+        if share < _SHARES and x % (_SHARES * lanes(a)) == 0:
+            prefetch(at(row, 0, (share * length + x) // _SHARES))
+        pick(at(target, 0, x), at(a, 0, x), at(b, 0, x), high)
+    return row, share + 1
+
+
+@helper
+def _grow(
+    target: Planes, row: Planes, span: int, old: int, new: int, high: bool, ahead: _Ahead
+) -> _Ahead:
     """From extrema over runs of `old` pixels to runs of `new`. Only the last step leaves `row`."""
     while True:
         step = min(old, new - old)
         old += step
-        pick_run(target if old == new else row, row, at(row, 0, step), span - old + 1, high)
+        ahead = _pick(
+            target if old == new else row, row, at(row, 0, step), span - old + 1, high, ahead
+        )
         if old == new:
-            return
+            return ahead
 
 
 @helper
@@ -87,29 +104,29 @@ def _rectangle(
         in_place = tables is None and length % lanes(out) == 0 and out.count <= _CACHE_WAYS
         for step in range(image.height + height - 1):
             # Slots before this one hold rows of this block; later ones, suffixes of the last.
+            # The block's first row is its own prefix.
             slot, y = step % height, step - height + 1
             newest = at(work, slot, 0)
             load_row(row, image, valid, step + top, x + left, span, not high)
             if tables is not None:
                 move_in_place(row, span, tables[_ENCODER])
-            _grow(newest, row, span, 1, width, high)
+            ahead = at(image, step + top + 1, x + left), 0
+            ahead = _grow(newest, row, span, 1, width, high, ahead)
             is_direct, is_last = y >= 0 and in_place, slot == height - 1
             target = at(out, y, x) if is_direct else row
             before = prefix if slot > 1 else work
             if 0 < slot < height - 1:
-                pick_run(prefix, before, newest, length, high)
+                ahead = _pick(prefix, before, newest, length, high, ahead)
                 before = prefix
             if y >= 0:
                 other = newest if is_last else at(newest, 1, 0)
-                for c in range(0, length, lanes(out)):
-                    prefetch(at(image, step + top + 1, x + left + c))
-                    pick(at(target, 0, c), at(before, 0, c), at(other, 0, c), high)
+                ahead = _pick(target, before, other, length, high, ahead)
                 if not is_direct:
                     _store(at(out, y, x), row, length, tables)
             if slot == height - 1:
                 for above in range(height - 2, 0, -1):
                     suffix = at(work, above, 0)
-                    pick_run(suffix, suffix, at(suffix, 1, 0), length, high)
+                    ahead = _pick(suffix, suffix, at(suffix, 1, 0), length, high, ahead)
 
 
 @kernel
@@ -136,11 +153,11 @@ def _chords(
                 load_row(row, image, valid, step + top, x + left, span, not high)
                 if tables is not None:
                     move_in_place(row, span, tables[_ENCODER])
-                run = 1
+                run, ahead = 1, (at(image, step + top + 1, x + left), 0)
                 for chord in range(len(chords)):
                     down, across, reach = chords[chord, 0], chords[chord, 1], chords[chord, 2]
                     if reach > run:
-                        _grow(row, row, span, run, reach, high)
+                        ahead = _grow(row, row, span, run, reach, high, ahead)
                         run = reach
                     y = step + top - down
                     if 0 <= y < image.height:
