@@ -60,18 +60,12 @@ def _fastest(
     footprint: Footprint, rank: int, planes: int, word: int, masked: bool
 ) -> Callable[..., None]:
     """By measured nanoseconds a pixel. Only sliding has to rank wide codes first."""
-    size, code = footprint.size, planes * word
-    costs = {sliding_rank: 50.0 + 7 * code * (code > 4)}
+    size, code, (top, bottom, left, right) = footprint.size, planes * word, footprint._box
+    is_rectangle = size == (bottom - top + 1) * (right - left + 1)
+    costs = {sliding_rank: (40.0 if is_rectangle else 60.0) + 7 * code * (code > 4)}
     if 1 < size <= _LARGEST_NETWORK:
-        each = (
-            code
-            * (0.7 if planes == 1 else 1.4 if planes <= MOST_PLANES else 2.1)
-            * (1 + masked)
-            / REGISTER_BYTES
-        )
-        costs[network_rank] = comparisons(footprint, rank) * each
-        top, bottom, left, right = footprint._box
-        is_rectangle = size == (bottom - top + 1) * (right - left + 1)
+        vector = (0.7 if planes == 1 else 1.4 if planes <= MOST_PLANES else 2.1) * (1 + masked)
+        costs[network_rank] = comparisons(footprint, rank) * code * vector / REGISTER_BYTES
         if planes > 1 and is_rectangle and top <= 0 <= bottom and left <= 0 <= right:
             costs[counted_rank] = planes / 3 + size * (1.8 * code + 8 * word) / REGISTER_BYTES
     return min(costs, key=costs.__getitem__)
