@@ -10,6 +10,7 @@ import numpy as np
 import rasterio
 
 import bandmorph as bm
+from benchmarks import rasters
 from benchmarks.harness import (
     Bench,
     Case,
@@ -18,12 +19,13 @@ from benchmarks.harness import (
     copy_seconds,
     faster,
     race,
-    under,
     within,
 )
 from benchmarks.processes import Run, bandmorph, watch
 
 _DEPENDENCIES = "numpy, numba, dask.array, distributed, xarray, zarr, rasterio"
+_SMALL = 256
+_FURTHER_COUNTS = (4, 7)  # large work packs their codes into words of other sizes
 _SCRIPTS = (
     ("scipy", "SciPy and scikit-image script", faster(18), faster(30)),
     ("itk", "OpenCV and ITK script", faster(3), faster(5)),
@@ -78,23 +80,55 @@ def _striped(bench: Bench) -> Iterator[Row]:
             yield Row(work, "ours on a tiled file", *times, within(1.5), copy=copy_seconds(result))
 
 
+def _first_and_second(source: Path, folder: Path) -> tuple[Run, Run]:
+    """The next two commands on the kernel cache in `folder`."""
+    first, second = (
+        _asf(source, folder / name, NUMBA_CACHE_DIR=str(folder / "cache"))
+        for name in ("first.tif", "second.tif")
+    )
+    if "compiling" in second.stderr:
+        raise RuntimeError("A second run must compile nothing.")
+    agree(_pixels(folder / "second.tif"), _pixels(folder / "first.tif"), "the first run")
+    return first, second
+
+
+def _first_runs(name: str, bench: Bench) -> Iterator[Row]:
+    """One cache starts empty, and meets each band count in turn. The best of a few such turns."""
+    pixels = bench.pixels(name, _SMALL)
+    counts = [len(pixels), *_FURTHER_COUNTS]
+    # Bands beyond the image's own are those again, upside down and then mirrored too.
+    bands = np.concatenate([pixels, pixels[:, ::-1], pixels[:, ::-1, ::-1]])
+    sources = [rasters.stored(bands[:n], _SMALL, "tiled", bench.work / name) for n in counts]
+    turns = []
+    for _ in range(bench.size(3, quick=1)):
+        with bench.scratch() as folder:
+            runs = [_first_and_second(source, folder) for source in sources]
+        if "compiling" not in runs[0][0].stderr:
+            raise RuntimeError("The first run must say that it compiles.")
+        turns.append([[run.seconds for run in pair] for pair in runs])
+    for count, (first, second) in zip(counts, np.min(turns, axis=0).tolist(), strict=True):
+        work = f"asf, {count}×{pixels.dtype}, {_SMALL}²"
+        if count == len(pixels):
+            yield Row(f"{work}, first run", "its second run", first, second, within(3), within(2))
+        else:
+            work = f"{work}, first run after {len(pixels)} bands"
+            yield Row(work, "its second run", first, second, within(1.5), within(1.1))
+
+
 def _start_up(bench: Bench) -> Iterator[Row]:
-    source, work = bench.file("rgb", 256, "tiled"), "asf, 3×uint8, 256²"
+    source, work = bench.file("rgb", _SMALL, "tiled"), f"asf, 3×uint8, {_SMALL}², kernels cached"
     with bench.scratch() as folder:
-        run = partial(_asf, source, NUMBA_CACHE_DIR=str(folder / "cache"))
-        first = run(folder / "first.tif")
+        _first_and_second(source, folder)
+        run = partial(_asf, source, folder / "warm.tif", NUMBA_CACHE_DIR=str(folder / "cache"))
         imports = partial(watch, [sys.executable, "-c", f"import {_DEPENDENCIES}"])
-        warm, floor = race([partial(run, folder / "warm.tif")], [imports], bench.size(4, quick=1))
-        if "compiling" not in first.stderr or "compiling" in warm.result.stderr:
-            raise RuntimeError("The first run, and no other, must say that it compiles.")
-        agree(_pixels(folder / "warm.tif"), _pixels(folder / "first.tif"), "the first run")
-    against = "importing its dependencies"
-    yield Row(f"{work}, kernels cached", against, warm.seconds, floor.seconds, goal=within(1.5))
-    yield Row(f"{work}, first run", "", first.seconds, goal=under(20))
+        warm, floor = race([run], [imports], bench.size(4, quick=1))
+    yield Row(work, "importing its dependencies", warm.seconds, floor.seconds, goal=within(1.5))
 
 
 CASES = [
     Case("commands", "asf", _whole_asf),
     Case("commands", "striped", _striped),
     Case("commands", "start-up", _start_up),
+    Case("commands", "first run uint8", partial(_first_runs, "rgb")),
+    Case("commands", "first run uint16", partial(_first_runs, "thirteen")),
 ]
