@@ -6,6 +6,17 @@ from pathlib import Path
 import pytest
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _as_for_large_work():
+    """Test images are small, but it is the tuned kernels that must meet the oracle."""
+    from bandmorph.operators.kernels.support import cache, tuning
+
+    # Nor may the notice of compiling land in whichever test first has to.
+    with tuning.only("tuned"), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cache, "_explain_the_wait", lambda: None)
+        yield
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real rasters."""

@@ -6,12 +6,16 @@ import numpy as np
 
 from bandmorph.operators.codec import Codec
 from bandmorph.operators.kernels.codes.pointwise import less, restore
+from bandmorph.operators.kernels.support import tuning
 from bandmorph.operators.orders import Order
 
 
 def compact(codec: Codec) -> Codec:
     """The form that suits connected filters: one word where the code fits in one."""
-    return codec.packed() if codec.packed().planes == 1 else codec
+    packed = codec.packed()
+    if packed is codec or packed.planes > 1:
+        return codec
+    return packed if tuning.packs(codec.word, packed.word) else codec
 
 
 class Block:

@@ -8,7 +8,7 @@ import numpy as np
 from bandmorph.errors import ConvergenceError
 from bandmorph.operators.connected.protocol import Iterative, State
 from bandmorph.pipeline.tiles.grid import Tile, TileGrid
-from bandmorph.pipeline.tiles.tile_work import StoredTile
+from bandmorph.pipeline.tiles.tile_work import StoredTile, work_on
 
 log = logging.getLogger("bandmorph.rounds")
 
@@ -31,7 +31,8 @@ def turn(
         for other, offered in offers.items():
             held = planes[:, *_shared(node, grid, tile, other)]
             np.copyto(held, offered, where=node.beats(offered, held))
-        state = node.advance(state._replace(planes=planes))
+        with work_on(grid, tile).running():
+            state = node.advance(state._replace(planes=planes))
     return state, {
         other: state.planes[:, *_shared(node, grid, tile, other)].copy()
         for other in grid.neighbours(tile)

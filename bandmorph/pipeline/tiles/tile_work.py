@@ -1,5 +1,6 @@
 """What a task does with one tile, wherever the data comes from."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
@@ -14,7 +15,8 @@ from bandmorph.operators.connected.protocol import (
     wants_rounds,
 )
 from bandmorph.operators.evaluation import evaluate
-from bandmorph.operators.expression import Node
+from bandmorph.operators.expression import Input, Node
+from bandmorph.operators.kernels.support.tuning import Work
 from bandmorph.pipeline.tiles.grid import Tile, TileGrid, Window
 from bandmorph.pipeline.tiles.stages import Stage
 
@@ -73,8 +75,20 @@ def _assemble(node: Node, window: Window, tiles: Iterable[StoredTile]) -> Block:
     return Block(planes, valid, codec)
 
 
+def work_on(grid: TileGrid, tile: Tile, stores_codes: bool = True) -> Work:
+    """A tile's share of its job, by which kernels are chosen."""
+    job_pixels = math.prod((*grid.extra, *grid.whole.shape))
+    return Work(math.prod(grid.window(tile).shape), job_pixels, stores_codes)
+
+
 def evaluate_tile(stage: Stage, grid: TileGrid, tile: Tile, fetch: Fetch) -> Iterator[Block]:
     """Each of the stage's needs on one tile, without its halo."""
+    is_alone = not stage.operators and all(isinstance(leaf, Input) for leaf in stage.leaves)
+    work = work_on(grid, tile, stores_codes=not is_alone)
+    return work.making(_evaluate_tile(stage, grid, tile, fetch))
+
+
+def _evaluate_tile(stage: Stage, grid: TileGrid, tile: Tile, fetch: Fetch) -> Iterator[Block]:
     window = stage.window(grid, tile)
     inner = grid.window(tile, overlap=stage.overlap).within(window)
     blocks = evaluate(stage.needs, stage.leaves, lambda leaf: fetch(leaf, window), stage.is_global)
@@ -85,7 +99,13 @@ def draft_tile(
     stage: Stage, grid: TileGrid, tile: Tile, fetch: Fetch, by_rounds: bool = True
 ) -> Iterator[tuple[GlobalOperator, Draft | State]]:
     """Each global operator of a stage, run on one tile. One that goes by rounds gives its state."""
-    blocks = evaluate_tile(stage, grid, tile, fetch)
+    return work_on(grid, tile).making(_draft_tile(stage, grid, tile, fetch, by_rounds))
+
+
+def _draft_tile(
+    stage: Stage, grid: TileGrid, tile: Tile, fetch: Fetch, by_rounds: bool
+) -> Iterator[tuple[GlobalOperator, Draft | State]]:
+    blocks = _evaluate_tile(stage, grid, tile, fetch)
     for node in stage.operators:
         seen = grid.window(tile, overlap=node.overlap)
         sources = [next(blocks).crop(*seen.within(seen)) for _ in node.sources]

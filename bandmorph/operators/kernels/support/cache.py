@@ -15,7 +15,7 @@ import sys
 import tempfile
 import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -125,11 +125,39 @@ def _private_names() -> Iterator[None]:
         _warn_of_no_cache()
 
 
-def attach(dispatcher: Any) -> None:
-    """Give a numba function this cache in place of its own."""
+@functools.cache
+def _explain_the_wait() -> None:
+    """At this level Python shows it even if nobody has set up logging."""
+    log.warning("bandmorph: compiling kernels for this kind of image, once")
+
+
+def _holds(name: str) -> bool:
+    # Unlike `Path.exists`, this never raises for a folder that may not be read.
+    return any(os.path.exists(folder / name) for folder in _folders())  # noqa: PTH110
+
+
+def _note_name(fact: str) -> str:
+    return f"{fact}-{_source_digest()[:16]}-{numba.__version__}"
+
+
+def note(fact: str) -> None:
+    """Leave word for later processes about what the cache holds."""
+    if not is_noted(fact) and (folder := _writable_folder()):
+        with contextlib.suppress(OSError):
+            (folder / _note_name(fact)).touch()
+
+
+def is_noted(fact: str) -> bool:
+    return _holds(_note_name(fact))
+
+
+def attach(dispatcher: Any) -> Callable[[object], bool]:
+    """Give a numba function this cache in place of its own. Returns a test for a signature."""
     with _private_names():
         cache = _KernelCache(dispatcher)
         dispatcher._cache, dispatcher.compile = cache, cache.compile_once
+        return cache.holds
+    return lambda signature: False
 
 
 class _KernelCache:
@@ -158,6 +186,11 @@ class _KernelCache:
         key = (signature, code, self._codegen.magic_tuple(), numba.__version__, sys.version)
         return f"{self._function.__name__}-{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}"
 
+    def holds(self, signature: object) -> bool:
+        with _private_names():
+            return _holds(self._name(signature))
+        return False
+
     def _load(self, name: str, context: object) -> object:
         from numba.core.compiler import CompileResult
         from numba.core.runtime import rtsys
@@ -181,9 +214,11 @@ class _KernelCache:
             name = self._name(sig)
             found = self._load(name, target_context)
             if found is None and (folder := _writable_folder()):
+                _explain_the_wait()
                 _Turns.take(folder / f"{name}.lock", self._file_lock)
                 found = self._load(name, target_context)  # of the process that we waited for
         if found is None:
+            _explain_the_wait()
             log.info("compiling the kernel %s; later runs reuse it", self._function.__name__)
         return found
 

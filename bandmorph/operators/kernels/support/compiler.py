@@ -1,14 +1,18 @@
 """The one way kernels are compiled: without the GIL, on first use, cached on disk."""
 
 import contextlib
+import functools
+import operator
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import typeof_impl
 from numpy.typing import NDArray
 
-from bandmorph.operators.kernels.support import cache
+from bandmorph.operators.kernels.support import cache, haste, tuning
+from bandmorph.operators.kernels.support.planes import Planes
 
 # The arrays that kernels take.
 Flags = NDArray[np.bool_]
@@ -19,7 +23,7 @@ Index = int | np.int64  # one type to numba
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
-_njit: Any = numba.njit  # its stubs lack the options that skip unused wrappers
+_njit: Any = functools.partial(numba.njit, error_model="numpy", pipeline_class=haste.Pipeline)
 
 
 def _skipping(*wrappers: str) -> dict[str, bool]:
@@ -31,14 +35,48 @@ def _skipping(*wrappers: str) -> dict[str, bool]:
     return {}
 
 
+def _general(argument: Any) -> Any:
+    """An argument as a general kernel takes it: the same object, unless it holds codes."""
+    if type(argument) is not tuple:
+        return argument.general() if isinstance(argument, Planes) else argument
+    parts = tuple(map(_general, argument))
+    return argument if all(map(operator.is_, parts, argument)) else parts
+
+
+class _Kernel:
+    """Calls the tuned or the general form of a compiled function."""
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        self.dispatcher = _njit(nogil=True, **_skipping("no_cfunc_wrapper"))(function)
+        self._is_cached = cache.attach(self.dispatcher)
+        functools.update_wrapper(self, function)
+
+    def _is_ready(self, arguments: tuple[object, ...]) -> bool:
+        signature = tuple(map(numba.typeof, arguments))
+        return signature in self.dispatcher.overloads or self._is_cached(signature)
+
+    def __call__(self, *arguments: object) -> object:
+        work = tuning.small_work()
+        general = _general(arguments) if work else arguments
+        if work and general is not arguments and work.takes_cached and self._is_ready(arguments):
+            return self.dispatcher(*arguments)
+        return self.dispatcher(*general)
+
+    def __reduce__(self) -> str:
+        return self.dispatcher.__qualname__
+
+
+@typeof_impl.register(_Kernel)
+def _typeof(value: _Kernel, context: object) -> object:
+    return numba.typeof(value.dispatcher)  # so that one kernel can call another
+
+
 def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Compile a function that Python calls."""
-    dispatcher = _njit(nogil=True, error_model="numpy", **_skipping("no_cfunc_wrapper"))(function)
-    cache.attach(dispatcher)
-    return dispatcher
+    """Compile a function that Python calls, with its arguments by position."""
+    return cast(Callable[_P, _R], _Kernel(function))
 
 
 def helper(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Compile a small function that only kernels call; LLVM inlines it."""
     unused = _skipping("no_cpython_wrapper", "no_cfunc_wrapper")
-    return _njit(error_model="numpy", forceinline=True, **unused)(function)
+    return _njit(forceinline=True, **unused)(function)

@@ -2,9 +2,10 @@
 
 One compiled kernel serves every stride. It is specialised only on the word, on the plane
 count when that is small, and on how the planes compare: first plane first, or `mixed`, as if
-their bits were interleaved.
+their bits were interleaved. Small work does without the count: see `tuning`.
 """
 
+import copy
 import functools
 import math
 from typing import Any
@@ -28,12 +29,17 @@ _FIELDS = ("plane_stride", "row_stride", "count", "height", "width")
 
 
 class PlanesType(types.Type):
-    """The numba type of `Planes`. `unrolled` is the plane count, or 0 if known only at run time."""
+    """The numba type of `Planes`. `unrolled` is the plane count, or 0 if known only at run time.
 
-    def __init__(self, bits: int, unrolled: int, mixed: bool, lanes: int) -> None:
+    A function that takes a `general` one is compiled in haste.
+    """
+
+    def __init__(
+        self, bits: int, unrolled: int, mixed: bool, lanes: int, general: bool = False
+    ) -> None:
         self.bits, self.unrolled, self.mixed, self.lanes = bits, unrolled, mixed, lanes
-        self.word = types.Integer.from_bitwidth(bits, signed=False)
-        super().__init__(f"Planes({bits}, {unrolled}, {mixed}, {lanes})")
+        self.word, self.general = types.Integer.from_bitwidth(bits, signed=False), general
+        super().__init__(f"Planes({bits}, {'any' if general else unrolled}, {mixed}, {lanes})")
 
 
 _planes_type = functools.cache(PlanesType)
@@ -43,10 +49,11 @@ class Planes:
     """Wraps a (plane, row, column) array of unsigned words for a kernel.
 
     `lanes` is the number of pixels in a vector. `unroll=False` shares one compiled kernel
-    between all plane counts.
+    between all plane counts. Planes that say whether they are `mixed` are codes, and a kernel must
+    take those with any count, unrolled or not.
     """
 
-    __slots__ = ("_numba_type_", "array", "raw", "row_stride")
+    __slots__ = ("_is_codes", "_numba_type_", "array", "raw", "row_stride")
 
     # Only a kernel can read these.
     count: int
@@ -54,21 +61,30 @@ class Planes:
     width: int
 
     def __init__(
-        self, array: np.ndarray, mixed: bool = False, *, lanes: int = 0, unroll: bool = True
+        self, array: np.ndarray, mixed: bool | None = None, *, lanes: int = 0, unroll: bool = True
     ) -> None:
         size = array.itemsize
         if array.strides[2] != size and array.shape[2] > 1:
             array = np.ascontiguousarray(array)
         count = len(array)
-        self.array = array
+        self.array, self._is_codes = array, unroll and mixed is not None
         self.row_stride = array.strides[1] // size
         self.raw = (array.ctypes.data, array.strides[0] // size, self.row_stride, *array.shape)
         self._numba_type_ = _planes_type(
             8 * size,
             count if unroll and count <= _MOST_UNROLLED_PLANES else 0,
-            mixed and count > 1,
+            bool(mixed) and count > 1,
             lanes or VECTOR_BYTES // size,
         )
+
+    def general(self) -> "Planes":
+        """The same codes for the kernel that serves every count. Other planes stay as they are."""
+        if not self._is_codes:
+            return self
+        other, kind = copy.copy(self), self._numba_type_
+        mixed = kind.mixed or len(self.array) == 1  # as the default order is; one plane is either
+        other._numba_type_ = _planes_type(kind.bits, 0, mixed, kind.lanes, True)
+        return other
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
