@@ -8,6 +8,7 @@ rectangle needs none: just so many missing pixels get the least code that the ra
 import numpy as np
 
 from bandmorph.operators.footprints import Footprint
+from bandmorph.operators.kernels.support import tuning
 from bandmorph.operators.kernels.support.compiler import Ints, helper, kernel
 from bandmorph.operators.kernels.support.planes import (
     VECTOR_BYTES,
@@ -229,6 +230,7 @@ def network_rank(
 
     is_median = len(window) == height * width == 2 * rank + 1
     unrolled = is_median and (height, width) in ((3, 3), (5, 5)) and planes <= MOST_PLANES
+    unrolled &= not tuning.small_work()  # a general kernel unrolls nothing
 
     lows = ranks[:0]
     is_rectangle = len(window) == height * width and top <= 0 <= bottom and left <= 0 <= right
