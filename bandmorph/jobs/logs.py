@@ -44,6 +44,7 @@ def to_standard_error(form: str) -> Iterator[None]:
     log.setLevel(logging.INFO)
     if form == "json":  # the notice of compiling is a plain line
         compiling.handlers, compiling.propagate = [], True
+        handler.addFilter(lambda it: it.name != compiling.name or it.levelno < logging.WARNING)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda text, *_, **__: log.warning("%s", text)  # type: ignore[assignment]

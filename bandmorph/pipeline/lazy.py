@@ -23,6 +23,7 @@ from bandmorph.operators.connected.protocol import (
 )
 from bandmorph.operators.expression import Node, Part, digest, walk
 from bandmorph.pipeline import graphs, spilling
+from bandmorph.pipeline.runtime.runners import listen_to_workers
 from bandmorph.pipeline.spilling import Kept, Spill
 from bandmorph.pipeline.tiles import rounds, seam_tree, tile_work
 from bandmorph.pipeline.tiles.grid import Tile, TileGrid, Window
@@ -133,6 +134,7 @@ class _Builder:
     """
 
     def __init__(self, recipe: Recipe, chunks: Chunks, by_rounds: bool = False) -> None:
+        listen_to_workers()
         self.recipe = recipe = recipe.for_later()
         self.chunks = grid = TileGrid.of_chunks(recipe.extra, [[*filter(None, n)] for n in chunks])
         self.grid = grid

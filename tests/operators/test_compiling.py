@@ -32,6 +32,7 @@ def start(script, prefix=(), cwd=None, **environment):
     )
 
 
+NOTICE = "bandmorph: compiling kernels for this kind of image, once\n"
 CACHE = "from bandmorph.operators.kernels.support import cache\n"
 
 
@@ -64,7 +65,9 @@ def test_a_read_only_install_and_home(tmp_path):
 def test_a_processor_without_wide_vectors_gives_the_same_bits():
     script = """
 import numpy as np, bandmorph as bm
+from bandmorph.operators.kernels.support import tuning
 from tests import cases, oracle
+tuning.SMALL_PIXELS = 0
 image = cases.image(np.random.default_rng(0), 3, "uint8", (20, 150))
 expected = oracle.apply(
     lambda codes: oracle.asf(oracle.median(codes, 3), [3]), [image], [oracle.validity(image, 0)]
@@ -73,7 +76,7 @@ cases.assert_same(bm.asf(bm.median(image, nodata=0), [3], nodata=0), expected)
 print("same")
 """
     process = start(script, cwd=Path(__file__).parents[2], NUMBA_CPU_NAME="generic")
-    assert process.communicate()[0] == "same\n"
+    assert process.communicate()[0].removeprefix(NOTICE) == "same\n"
 
 
 def test_an_edit_to_any_kernel_file_is_compiled(tmp_path):
@@ -88,7 +91,7 @@ def test_an_edit_to_any_kernel_file_is_compiled(tmp_path):
     for value in ("1", "22"):
         (folder / "callee.py").write_text(f"{head}@helper\ndef value():\n    return {value}\n")
         process = start(script, cwd=tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
-        assert process.communicate()[0] == f"{value}\n"
+        assert process.communicate()[0] == f"{NOTICE}{value}\n"
 
 
 SMALL_KERNEL = """
@@ -109,10 +112,39 @@ print(make_set(np.array([[7], [7], [8]], np.uint64))[1].tolist())
 def test_a_private_name_that_numba_drops_costs_only_the_cache(loss, tmp_path):
     folder = {"NUMBA_CACHE_DIR": str(tmp_path)}
     if loss.endswith("_rebuild"):
-        assert start(SMALL_KERNEL, **folder).communicate()[0] == "[True, False, True]\n"
+        assert start(SMALL_KERNEL, **folder).communicate()[0].endswith("[True, False, True]\n")
     output = start(f"import numba; del {loss}{SMALL_KERNEL}", **folder).communicate()[0]
     assert output.count("cannot be cached") == 1
     assert output.endswith("[True, False, True]\n")
+
+
+def test_python_is_told_once_why_it_waits_and_only_then(tmp_path):
+    script = f"{SMALL_KERNEL}make_set(np.array([[7, 8]], np.uint64)[:, ::2])"
+    for notices in (1, 0):
+        output = start(script, NUMBA_CACHE_DIR=str(tmp_path)).communicate()[0]
+        assert output.count(NOTICE) == notices and "Warning" not in output
+
+
+def test_a_client_is_told_once_that_its_workers_compile(tmp_path):
+    script = """
+import sys, dask.array as da, bandmorph as bm
+from distributed import Client
+from bandmorph.pipeline.runtime.clusters.local import NO_DASHBOARD
+def compile_one():
+    from bandmorph.operators.kernels.support import cache
+    import bandmorph.pipeline.lazy
+    cache._explain_the_wait()
+local = {"host": "127.0.0.1", "scheduler_kwargs": NO_DASHBOARD}
+with Client(n_workers=2, threads_per_worker=1, **local) as client:
+    sys.stderr = type("Marked", (), {"write": lambda _, text: print("client:", text)})()
+    bm.erosion(da.zeros((4, 4), "uint8"))
+    for worker in client.nthreads():
+        client.submit(compile_one, workers=worker, pure=False).result()
+    client.submit(int).result()
+    sys.stderr = sys.__stderr__
+"""
+    output = start(script, NUMBA_CACHE_DIR=str(tmp_path)).communicate()[0]
+    assert output.count(NOTICE) == output.count(f"client: {NOTICE}") == 1, output
 
 
 def add(a, b):
@@ -129,7 +161,7 @@ def compiles(tmp_path, monkeypatch):
     def run():
         kernel = compiler.kernel(add)
         assert kernel(2, 3) == 5
-        return bool(kernel._cache_misses)
+        return bool(kernel.dispatcher._cache_misses)
 
     return run
 

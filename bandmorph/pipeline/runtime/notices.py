@@ -1,7 +1,18 @@
-"""What a command tells its user while it runs."""
+"""What a run tells its user."""
 
+import itertools
 import logging
 import sys
+import weakref
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from distributed import Client, Worker
+
+_compiling = logging.getLogger("bandmorph.compile")
+_TOPIC = "bandmorph-compiling"
+_listening: "weakref.WeakSet[Client]" = weakref.WeakSet()
 
 
 class _Once(logging.Handler):
@@ -15,11 +26,32 @@ class _Once(logging.Handler):
 
 def announce_compiling() -> None:
     """Say so when this process first has to compile, since the run then takes longer."""
-    log = logging.getLogger("bandmorph.compile")
-    if not log.handlers:
-        log.setLevel(logging.INFO)
-        log.addHandler(_Once())
-        log.propagate = False
+    if not _compiling.handlers:
+        _compiling.setLevel(logging.INFO)
+        _compiling.addHandler(_Once())
+        _compiling.propagate = False
+
+
+def relay_compiling(current_worker: "Callable[[], Worker | None]") -> None:
+    """Send a worker's notice of compiling to the clients, who wait. Each process shows one."""
+    notices = itertools.count()
+
+    def is_shown(record: logging.LogRecord) -> bool:
+        if record.levelno < logging.WARNING:
+            return True
+        if worker := current_worker():
+            worker.log_event(_TOPIC, record.getMessage())
+            return False
+        return next(notices) == 0
+
+    _compiling.addFilter(is_shown)
+
+
+def listen_to(client: "Client") -> None:
+    """Show the notice of compiling that this client's workers send."""
+    if client not in _listening and client.status == "running":
+        _listening.add(client)
+        client.subscribe_topic(_TOPIC, lambda event: _compiling.warning("%s", event[1]))
 
 
 def mark_warnings() -> None:

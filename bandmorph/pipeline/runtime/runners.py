@@ -13,6 +13,7 @@ from contextlib import closing, suppress
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from bandmorph.errors import RunError
+from bandmorph.pipeline.runtime import notices
 from bandmorph.pipeline.runtime.batching import Batch, Batches
 from bandmorph.pipeline.runtime.interrupts import POLL_SECONDS, aside, shield_workers
 from bandmorph.pipeline.runtime.machine import Machine, core_count, machine_memory
@@ -96,6 +97,7 @@ class Cluster(Runner):
     def __init__(self, client: "Client", patience: float | None = None) -> None:
         self.client, self.cluster, self._watch = client, self, WorkerWatch(client, patience)
         self.threads = self._watch.threads
+        notices.listen_to(client)
 
     def memory(self) -> tuple[int, int]:
         workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
@@ -240,6 +242,16 @@ def current_worker() -> "Worker | None":
     with suppress(KeyError, ValueError):
         return sys.modules["distributed"].get_worker()
     return None
+
+
+notices.relay_compiling(current_worker)
+
+
+def listen_to_workers() -> None:
+    """Have the user's Dask client, if there is one, say when its workers compile."""
+    with suppress(KeyError, ValueError):
+        if not current_worker():
+            notices.listen_to(sys.modules["distributed"].default_client())
 
 
 def scheduler_in_a_task() -> str | None:

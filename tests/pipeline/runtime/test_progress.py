@@ -46,6 +46,7 @@ def kernel(tmp_path_factory):
     kernel = Kernel(folder)
     try:
         kernel.run("import sys, bandmorph as bm; scene = bm.read('scene.tif')")
+        kernel.run("import logging; logging.getLogger('bandmorph.compile').setLevel('ERROR')")
         yield kernel
     finally:
         kernel.client.stop_channels()

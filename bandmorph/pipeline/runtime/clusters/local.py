@@ -4,7 +4,7 @@ import contextlib
 import logging
 from typing import TYPE_CHECKING, Any
 
-from bandmorph.pipeline.runtime import forking, notices
+from bandmorph.pipeline.runtime import forking
 from bandmorph.pipeline.runtime.process_tuning import tune_process
 
 if TYPE_CHECKING:
@@ -53,6 +53,4 @@ def launch(
         stack.enter_context(cluster)
     client = stack.enter_context(Client(cluster, security=security))
     client.run(tune_process)
-    if logging.getLogger("bandmorph.compile").handlers:  # as this process does
-        client.run(notices.announce_compiling)
     return client
