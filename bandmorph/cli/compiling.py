@@ -1,6 +1,7 @@
 """`bandmorph compile`: fill the kernel cache ahead of time, as when building an image."""
 
 import argparse
+import inspect
 import itertools
 import tempfile
 import time
@@ -26,7 +27,17 @@ _STEPS: dict[str, list[dict[str, Any]]] = {
     "leveling": [{}],
     "white_tophat": [{}],
     "area_opening": [{"area": 9}],
+    "calc": [{"expression": "band(1) * 2"}],
+    "despike": [{}],
+    "fill_gaps": [{}],
+    "segment": [{}],
+    "simplify": [{}],
+    "label": [{}],
+    "sieve": [{"area": 9}],
+    "majority": [{"footprint": 3}, {"footprint": 15}],
+    "distance": [{}],
 }
+_OF_ONE_BAND = ("label", "sieve", "majority", "distance")
 
 
 def add_commands(commands: options.Commands) -> None:
@@ -73,15 +84,25 @@ def _exercise(bands: int, dtype: "np.dtype", operators: list[str], order: str, f
     import numpy as np
 
     import bandmorph as bm
+    from bandmorph.operators.kernels.support import tuning
 
     pixels = np.random.default_rng(0).integers(0, 10_000, (bands, _SIDE, _SIDE)).astype(dtype)
     pixels[:, :9, :9] = 0
     bm.write(pixels, f"{folder}/scene.tif", overwrite=True, progress=False)
-    for nodata, chunks, name in itertools.product((None, 0), (None, _TILE), operators):
-        scene = bm.read(f"{folder}/scene.tif", nodata=nodata)
+    # The general kernels are for small images of other band counts.
+    ways: list[tuple[tuning.Form, int | None]] = [
+        ("tuned", _TILE),
+        ("tuned", None),
+        ("general", None),
+    ]
+    for (form, chunks), nodata, name in itertools.product(ways, (None, 0), operators):
+        scene, operator = bm.read(f"{folder}/scene.tif", nodata=nodata), getattr(bm, name)
+        image = scene[:1] if name in _OF_ONE_BAND else scene
+        ordering = {"order": order} if "order" in inspect.signature(operator).parameters else {}
         for parameters in _STEPS[name]:
-            result = getattr(bm, name)(scene, order=order, **parameters)
-            bm.write(result, f"{folder}/result.tif", overwrite=True, chunks=chunks, progress=False)
+            with tuning.only(form):
+                result, path = operator(image, **ordering, **parameters), f"{folder}/result.tif"
+                bm.write(result, path, overwrite=True, chunks=chunks, progress=False)
 
 
 def _run(arguments: argparse.Namespace) -> None:
