@@ -76,36 +76,32 @@ def _assemble(node: Node, window: Window, tiles: Iterable[StoredTile]) -> Block:
 
 
 def work_on(grid: TileGrid, tile: Tile, stores_codes: bool = True) -> Work:
-    """A tile's share of its job, by which kernels are chosen."""
+    """A step on one tile, and the size of its job, by which kernels are chosen."""
     job_pixels = math.prod((*grid.extra, *grid.whole.shape))
     return Work(math.prod(grid.window(tile).shape), job_pixels, stores_codes)
 
 
 def evaluate_tile(stage: Stage, grid: TileGrid, tile: Tile, fetch: Fetch) -> Iterator[Block]:
     """Each of the stage's needs on one tile, without its halo."""
-    is_alone = not stage.operators and all(isinstance(leaf, Input) for leaf in stage.leaves)
-    work = work_on(grid, tile, stores_codes=not is_alone)
-    return work.making(_evaluate_tile(stage, grid, tile, fetch))
-
-
-def _evaluate_tile(stage: Stage, grid: TileGrid, tile: Tile, fetch: Fetch) -> Iterator[Block]:
     window = stage.window(grid, tile)
     inner = grid.window(tile, overlap=stage.overlap).within(window)
     blocks = evaluate(stage.needs, stage.leaves, lambda leaf: fetch(leaf, window), stage.is_global)
-    return (block.crop(*inner) for block in blocks)
+    is_alone = not stage.operators and all(isinstance(leaf, Input) for leaf in stage.leaves)
+    work = work_on(grid, tile, stores_codes=not is_alone)
+    return work.making(block.crop(*inner) for block in blocks)
 
 
 def draft_tile(
     stage: Stage, grid: TileGrid, tile: Tile, fetch: Fetch, by_rounds: bool = True
 ) -> Iterator[tuple[GlobalOperator, Draft | State]]:
     """Each global operator of a stage, run on one tile. One that goes by rounds gives its state."""
-    return work_on(grid, tile).making(_draft_tile(stage, grid, tile, fetch, by_rounds))
+    return work_on(grid, tile).making(_drafts(stage, grid, tile, fetch, by_rounds))
 
 
-def _draft_tile(
+def _drafts(
     stage: Stage, grid: TileGrid, tile: Tile, fetch: Fetch, by_rounds: bool
 ) -> Iterator[tuple[GlobalOperator, Draft | State]]:
-    blocks = _evaluate_tile(stage, grid, tile, fetch)
+    blocks = evaluate_tile(stage, grid, tile, fetch)
     for node in stage.operators:
         seen = grid.window(tile, overlap=node.overlap)
         sources = [next(blocks).crop(*seen.within(seen)) for _ in node.sources]
