@@ -8,7 +8,7 @@ from typing import Any
 
 import bandmorph as bm
 from benchmarks.harness import Bench, Case, Row, agree, faster, within
-from benchmarks.processes import bandmorph
+from benchmarks.processes import bandmorph, compile_kernels
 
 _SIDE = 256
 _JOB = {"input": "scenes/*.tif", "output": "clean/{stem}.tif", "steps": ["asf"]}
@@ -21,7 +21,7 @@ def _prepare(bench: Bench, folder: Path, count: int) -> list[Path]:
     for number, path in enumerate(scenes):
         bm.write(scene.roll(x=number), path, progress=False)
     (folder / "job.json").write_text(json.dumps(_JOB))
-    bandmorph("asf", scenes[0], "-o", folder / "warm.tif")  # so that no run pays for compiling
+    compile_kernels(scene.values, "asf")
     return scenes
 
 

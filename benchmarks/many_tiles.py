@@ -18,7 +18,7 @@ from distributed import Client
 import bandmorph as bm
 from benchmarks import rasters
 from benchmarks.harness import Bench, Row, agree, under
-from benchmarks.processes import bandmorph
+from benchmarks.processes import bandmorph, compile_kernels
 
 _TILE, _WORKERS = 16, 2
 _LOCAL = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
@@ -48,6 +48,7 @@ def _batches(address: str) -> int:
 def costs(bench: Bench) -> Iterator[Row]:
     """Processor time, less that of a job of four tiles, which is start-up."""
     side = _TILE * bench.size(224, quick=16)
+    compile_kernels(bench.original("rgb"), "asf")
     with bench.scratch() as folder, contextlib.ExitStack() as stack:
         address, scheduler = _cluster(stack, folder / "scheduler.json")
 

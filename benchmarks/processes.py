@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import psutil
 
 _SAMPLE_SECONDS = 0.2
@@ -65,3 +66,8 @@ def watch(command: Sequence[Any], **environment: str) -> Run:
 
 def bandmorph(*arguments: Any, **environment: str) -> Run:
     return watch([sys.executable, "-m", "bandmorph", *arguments], **environment)
+
+
+def compile_kernels(pixels: np.ndarray, operators: str) -> None:
+    """Fill the cache for such pixels. A small job would not, since it takes general kernels."""
+    bandmorph("compile", "--bands", len(pixels), "--dtype", pixels.dtype, "--operators", operators)

@@ -27,7 +27,7 @@ from benchmarks.harness import (
     under,
     within,
 )
-from benchmarks.processes import Run, bandmorph
+from benchmarks.processes import Run, bandmorph, compile_kernels
 
 _LIMIT = 2 << 30
 _ASF_PASSES = 5
@@ -116,6 +116,7 @@ def _zarr_on_cluster(bench: Bench) -> Iterator[Row]:
             raise RuntimeError("A job took no longer than starting up: the machine is not idle.")
         return seconds
 
+    compile_kernels(bench.original("thirteen"), "asf")
     start_up = {1: 0.0, 2: 0.0}  # in a quick run there is little else
     for runs in () if bench.quick else turns(128, 64, 1, 2):
         start_up[runs[0].workers] = statistics.median(run.seconds for run in runs)
@@ -141,12 +142,12 @@ def _cog_on_cluster(bench: Bench) -> Iterator[Row]:
 def _segments_on_cluster(bench: Bench) -> Iterator[Row]:
     """Times include start-up, and fitting the scale."""
     side, chunks = _side(bench), bench.size(1024, quick=256)
-    _on_cluster(bench, 256, 2, "--chunks", 64)  # compiles
+    compile_kernels(bench.original("thirteen"), "asf,segment,simplify")
     asf = _on_cluster(bench, side, 2, "--chunks", chunks)
     for operator in _MERGING:
-        _, tenth, whole = (
-            _on_cluster(bench, length, 2, "--chunks", tile, operator=operator)
-            for length, tile in ((600, 256), (round(side / 10**0.5), chunks), (side, chunks))
+        tenth, whole = (
+            _on_cluster(bench, length, 2, "--chunks", chunks, operator=operator)
+            for length in (round(side / 10**0.5), side)
         )
         work = f"{operator}, 13×uint16, {side}², Zarr to Zarr, 2 workers"
         yield Row(work, "asf", whole.seconds, asf.seconds, goal=within(3))
@@ -155,7 +156,7 @@ def _segments_on_cluster(bench: Bench) -> Iterator[Row]:
 
 
 def _against_copy(bench: Bench) -> Iterator[Row]:
-    side, small = _side(bench), bench.file("thirteen", 128, "zarr")
+    side = _side(bench)
     source, sample = bench.file("thirteen", side, "zarr"), bench.pixels("thirteen")
     copy = copy_seconds(sample) * (side / bench.side) ** 2
     with bench.scratch() as folder:
@@ -164,7 +165,7 @@ def _against_copy(bench: Bench) -> Iterator[Row]:
             plain.append(script("copy", source, target).seconds)
             shutil.rmtree(target)
         for operator, goal in (("opening", within(1.5)), ("asf", within(4))):
-            _filter(bench, operator, small, target, "--chunks", 64)  # compiles
+            compile_kernels(sample, operator)
             seconds = _filter(bench, operator, source, target).seconds
             work = f"{operator}, 13×uint16, {side}², Zarr to Zarr, threads"
             yield Row(work, "a plain Dask copy", seconds, min(plain), goal=goal, copy=copy)

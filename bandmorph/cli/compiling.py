@@ -22,7 +22,7 @@ _SIDE, _TILE = 96, 32
 _STEPS: dict[str, list[dict[str, Any]]] = {
     "opening": [{"footprint": 3}, {"footprint": 15}, {"footprint": "disk:3"}],
     "closing": [{"footprint": 3}, {"footprint": 15}, {"footprint": "disk:3"}],
-    "median": [{"footprint": 3}, {"footprint": 5}, {"footprint": 9}],
+    "median": [{"footprint": 3}, {"footprint": 5}, {"footprint": 7}, {"footprint": 15}],
     "asf": [{}],
     "leveling": [{}],
     "white_tophat": [{}],
