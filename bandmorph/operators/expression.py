@@ -126,9 +126,15 @@ class Node:
         own = getattr(self, "rounds", None) is not None
         return own or any(source.has_rounds for source in self.sources)
 
+    @functools.cached_property
+    def largest_square(self) -> int:
+        """The greatest `square_side` that it, or a node behind it, asks for."""
+        return max([getattr(self, "square_side", 0), *(s.largest_square for s in self.sources)])
+
     def __post_init__(self) -> None:
         # Filled now, so that a long chain neither recurses nor is walked again at each step.
-        _ = self.token, self.spectrum, self.marking, self.origins, self.has_rounds
+        _ = self.token, self.spectrum, self.marking, self.origins
+        _ = self.has_rounds, self.largest_square
         if self.depth > limits.LONGEST_CHAIN:
             raise InputError(
                 f"This image takes over {limits.LONGEST_CHAIN:,} windows and reconstructions in "

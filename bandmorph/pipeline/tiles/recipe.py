@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias
@@ -10,8 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from bandmorph.errors import InputError
-from bandmorph.operators.connected.protocol import GlobalOperator
-from bandmorph.operators.expression import Input, Node, digest, origins_of, replaced, walk
+from bandmorph.operators.expression import Input, Node, digest, origins_of, replaced
 from bandmorph.pipeline.tiles.grid import Tile, Window
 
 if TYPE_CHECKING:
@@ -137,11 +135,10 @@ class Recipe:
     def result_shape(self) -> tuple[int, ...]:
         return (*self.extra, self.node.spectrum[0], *self.shape)
 
-    @functools.cached_property
+    @property
     def square_side(self) -> int:
         """If not 0, its tiles must be squares of this times a power of two."""
-        nodes = (node for node in walk(self.targets) if isinstance(node, GlobalOperator))
-        return max((node.square_side for node in nodes), default=0)
+        return max(node.largest_square for node in self.targets)
 
     def allowed(self, tile: tuple[int, int]) -> tuple[int, int]:
         """This tile shape, or else the next smaller that the operators allow, if there is one."""
