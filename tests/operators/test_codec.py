@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
 
 from bandmorph.operators import codec
 from bandmorph.operators.kernels.codes.sorting import sort_codes
@@ -38,3 +39,17 @@ def test_sorting_wide_codes(bands, dtype):
     order, first = sort_codes(pixels[:, 0], mixed=True)
     assert codes[order].tolist() == sorted(codes)
     assert codes[order][first].tolist() == sorted(set(codes))
+
+
+@pytest.mark.parametrize("values", [1, 300, 20_000])
+@pytest.mark.parametrize("planes", [1, 4])
+def test_sorting_long_lists_keeps_ties_in_sequence(planes, values):
+    """Few leading values are counted, and many sorted. Prefixes of every length are shared."""
+    random = np.random.default_rng(values)
+    palette = random.integers(0, 2**64, (planes, values), np.uint64)
+    palette >>= random.integers(0, 64, palette.shape, np.uint64)
+    words = palette[:, random.integers(0, values, 20_000)]
+    words[-1, ::3] ^= random.integers(0, 4, words[-1, ::3].shape, np.uint64)
+    order, first = sort_codes(words, mixed=False)
+    assert_array_equal(order, np.lexsort(words[::-1]))
+    assert_array_equal(first, [True, *np.diff(words[:, order]).any(axis=0)])
