@@ -83,6 +83,8 @@ class GlobalOperator(Node, ABC):
     square_side: ClassVar[int] = 0  # if set, its tiles are squares of this times a power of two
     # Its drafts are final, and its patches are for the next operator, in `Block.patches`.
     hands_on_patches: ClassVar[bool] = False
+    # Finishing twice does no harm, so its drafts need not be copied first.
+    finishes_in_place: ClassVar[bool] = False
 
     @property
     def label(self) -> str:
