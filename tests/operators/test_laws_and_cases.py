@@ -145,6 +145,35 @@ def test_winding_images_by_sweeps_and_by_the_flood(bands, dtype, connectivity, v
     assert len(floods) == (visits < 1)
 
 
+@pytest.mark.sweep
+@pytest.mark.parametrize(("bands", "dtype"), [(1, "bool"), (3, "uint8"), (13, "uint16")])
+@pytest.mark.parametrize("connectivity", [4, 8])
+@pytest.mark.parametrize("visits", [0, 100])
+def test_flat_stretches_are_flooded_as_runs(bands, dtype, connectivity, visits, monkeypatch):
+    """They cross vectors and tiles, touch at corners, and outgrow the byte that holds a length."""
+    monkeypatch.setattr(propagation, "_MOST_VISITS_PER_PIXEL", visits)
+    random, shape = np.random.default_rng(connectivity + visits), (14, 700)
+    palette = random.integers(0, 2 if dtype == "bool" else 256, (bands, 5)).astype(dtype)
+    changes = random.random(shape) < random.choice([0.001, 0.02, 0.3], (shape[0], 1))
+    mask = palette[:, random.integers(0, 5, changes.size)[changes.cumsum()].reshape(shape)]
+    seed = mask * (random.random(shape) < 0.001)
+    expected = oracle.apply(
+        lambda m, s: oracle.reconstruction(s, m, connectivity=connectivity),
+        [mask, seed],
+        [np.ones(shape, bool)] * 2,
+    )
+    lazy = bm.reconstruction(seed, da.from_array(mask, (-1, 6, 400)), connectivity=connectivity)
+    assert_same(lazy, expected)
+    assert_same(bm.dilation(lazy, 3), bm.dilation(expected, 3))  # halos cut the runs of a patch
+
+
+def test_the_greatest_area_sinks_all_to_the_least():
+    image = np.random.default_rng(0).integers(5, 256, (20, 30)).astype(np.int16)
+    image[4, 4] = 2
+    opened = bm.area_opening(cases.chunked(np.random.default_rng(1), image), 10**18)
+    assert (np.asarray(opened) == 2).all()
+
+
 def test_waves_along_a_corridor_do_not_take_quadratic_time(monkeypatch):
     floods, finish = [], propagation._finish_by_flood
     monkeypatch.setattr(propagation, "_finish_by_flood", lambda *a: floods.append(finish(*a)))

@@ -48,7 +48,8 @@ def test_pixel_numbers_pass_32_bits():
     )
     values = node.solve([left.seam, right.seam], None, grid.tree[-1].place((0, 0)))
     assert values.vertices.min() > 2**32
-    assert node.patch(right.notes, values)[1].tolist() == [[7] * 32]
+    _, codes, lengths = node.patch(right.notes, values)
+    assert codes.repeat(lengths, axis=1).tolist() == [[7] * 32]
     assert_same(
         bm.opening(da.ones((100_000,) * 2, dtype="u1", chunks=2000))[-2:, -2:],
         np.ones((2, 2), "u1"),

@@ -6,9 +6,10 @@ from collections.abc import Iterator, Sequence
 
 from bandmorph._stored_names import stored_as
 from bandmorph.operators.blocks import Block
-from bandmorph.operators.connected import propagation, seams
+from bandmorph.operators.connected import propagation
 from bandmorph.operators.connected.flooded import Flooded, FloodFilter
 from bandmorph.operators.connected.protocol import Place
+from bandmorph.operators.kernels.connected.flooding import NEVER
 
 
 @stored_as("bandmorph.operators.expression.AreaOpening")
@@ -22,7 +23,7 @@ class AreaOpening(FloodFilter):
 
     @property
     def enough(self) -> int:
-        return min(self.area, seams.NEVER)
+        return min(self.area, NEVER - 1)  # at NEVER, a flood would not record how regions grow
 
     def _events(self, border: int, pixels: int) -> int:
         """An estimate. A region adds an event at each level at which it grows, until it is large

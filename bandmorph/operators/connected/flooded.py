@@ -13,11 +13,13 @@ from bandmorph.operators.connected import seams
 from bandmorph.operators.connected.propagation import Canvas
 from bandmorph.operators.connected.protocol import Draft, GlobalOperator, Place, Record
 from bandmorph.operators.expression import Marking, Node, code_bytes
-from bandmorph.operators.kernels.codes.pointwise import POSITION_BITS, scatter
+from bandmorph.operators.kernels.codes.pointwise import single
+from bandmorph.operators.kernels.connected.basins import POSITION_BITS, scatter
+from bandmorph.operators.kernels.connected.flooding import NEVER
 from bandmorph.operators.orders import Order
 
 _FLOOD_BYTES = 72  # for each pixel of a flood that covers its whole tile
-_BASIN_BYTES = 12  # for the place and the owner of each pixel that waits
+_BASIN_BYTES = 13  # for the place, the owner and the length of each run that waits
 
 # One image's codes, and what its flood left for other tiles, if there are any.
 Flooded = tuple[np.ndarray, tuple[seams.Seam, seams.Basins] | None]
@@ -33,6 +35,7 @@ class FloodFilter(GlobalOperator):
     dual: bool
 
     overlap = 1
+    finishes_in_place = True
 
     @property
     def codec(self) -> Codec:
@@ -73,7 +76,7 @@ class FloodFilter(GlobalOperator):
     @property
     def enough(self) -> int:
         """The area at which a region counts."""
-        return seams.NEVER
+        return NEVER
 
     @abstractmethod
     def flood(self, blocks: Sequence[Block], place: Place | None) -> Iterator[Flooded]:
@@ -111,12 +114,12 @@ class FloodFilter(GlobalOperator):
         return seams.SeamGraph(parts, self.codec.mixed, self.enough).solve()
 
     def patch(self, notes: Record, solution: Record) -> Record:
-        pixels, codes = seams.patch(seams.Basins(*notes), seams.Values(*solution), self.codec.mixed)
-        return pixels, ~codes if self.dual else codes
+        patch = seams.patch(seams.Basins(*notes), seams.Values(*solution), self.codec.mixed)
+        return patch._replace(codes=~patch.codes) if self.dual else patch
 
     def finish(self, planes: np.ndarray, patch: Record, top: int, left: int) -> None:
-        pixels, codes = patch
-        scatter(planes, pixels, codes, top, left)
+        pixels, codes, lengths = seams.Patch(*patch)
+        scatter(single(planes, False), pixels, lengths, single(codes, False), top, left)
 
 
 def _merge_basins(layers: Sequence[seams.Basins]) -> seams.Basins:

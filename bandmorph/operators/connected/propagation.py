@@ -5,21 +5,25 @@ import numpy as np
 from bandmorph.operators.connected import seams
 from bandmorph.operators.connected.protocol import Place
 from bandmorph.operators.footprints import as_footprint
-from bandmorph.operators.kernels.codes.pointwise import POSITION_BITS, less, single
+from bandmorph.operators.kernels.codes.pointwise import less, single
 from bandmorph.operators.kernels.codes.sorting import sort_codes
-from bandmorph.operators.kernels.connected import flooding, sweeps
-from bandmorph.operators.kernels.connected.flooding import AREA, GAIN, LABEL, LEVEL, PARENT
+from bandmorph.operators.kernels.connected import basins, flooding, sweeps
+from bandmorph.operators.kernels.connected.basins import LONGEST_RUN
+from bandmorph.operators.kernels.connected.flooding import AREA, DRY, GAIN, LABEL, LEVEL, NEVER
 from bandmorph.operators.kernels.support.planes import (
     VECTOR_BYTES,
     Planes,
     aligned_empty,
     mask_planes,
 )
+from bandmorph.operators.kernels.support.vectors import REGISTER_BYTES
 from bandmorph.operators.kernels.windows.extremum import window_extremum
 
 # A corridor that fills the image takes less. Past this, waves are chasing each other along it,
 # and one sorted flood is cheaper than more sweeps.
 _MOST_VISITS_PER_PIXEL = 0.9
+_FEW_PLANES = 4
+_MOVES_AT_ONCE = 1024  # of codes, plane by plane, from a list that stays in cache
 
 
 class Canvas:
@@ -35,8 +39,10 @@ class Canvas:
         self.flat = aligned_empty((count, ((height + 2) | 1) * self.pitch), codes.dtype)
         self.framed = self.flat.reshape(count, -1, self.pitch)[:, : height + 2]
         self.inside = self.framed[:, 1:-1, lanes : lanes + width]
-        self.planes = Planes(self.framed, mixed)
-        sweeps.paste(self.planes, Planes(codes, mixed), mask_planes(valid), invert)
+        if codes.strides[2] != codes.itemsize:
+            codes = np.ascontiguousarray(codes)
+        planes = count, self.flat.shape[1], codes.strides[0] // codes.itemsize
+        sweeps.paste(Planes(self.framed[:1]), Planes(codes[:1]), mask_planes(valid), invert, planes)
 
     def steps(self, connectivity: int) -> np.ndarray:
         return flooding.NEIGHBOURS[:connectivity] @ (self.pitch, 1)
@@ -66,63 +72,57 @@ class Canvas:
 
 
 class _Flood:
-    """Floods `pixels` of `mask` from `terminals`, which are labelled from 1."""
+    """Floods the runs of `mask` that start at `pixels` from `terminals`, which are labelled from 1.
+
+    `order` sorts the runs, and is used up. Each run gets a label, and in `sources` a pixel of the
+    level at which it settles. Of terminals that the flood joins, one is among the `leaders`.
+    """
 
     def __init__(
         self,
         mask: Canvas,
         pixels: np.ndarray,
+        lengths: np.ndarray,
+        order: np.ndarray,
+        turn: Planes,
         terminals: np.ndarray,
         connectivity: int,
-        enough: int = seams.NEVER,
+        enough: int = NEVER,
         weightless: np.ndarray | None = None,
     ) -> None:
-        # A flood may cover its tile, and then sets the peak of memory: so `pixels` is reused.
-        levels, count = mask.take(pixels), len(pixels)
-        order, _ = sort_codes(~levels, mask.mixed)
-        pixels[...] = pixels.take(order)
-        self.pixels, self._levels = pixels, levels.take(order, axis=1)
-        del levels, order
-        turn = np.empty(mask.flat.shape[1], np.int32)
-        turn[terminals] = count
-        turn[self.pixels] = np.arange(count, dtype=np.int32)
-        sets = np.empty((count + 1, 3), np.int32)  # the last row takes what is not flooded
-        sets[:, LABEL], sets[:, AREA] = flooding.OPEN, weightless is not None
-        sets[turn[terminals], LABEL] = np.arange(1, len(terminals) + 1)
+        self._mask, self.pixels, self.lengths, count = mask, pixels, lengths, len(pixels)
+        queue = np.empty(count, np.int64)
+        sets = np.empty((count + 1, 4), np.int32)  # the last row takes what is not flooded
+        flooding.take_turns(order, pixels, lengths, turn, queue, sets)
+        turns = turn.array[0, 0]
+        sets[np.minimum(turns[terminals], count), LABEL] = np.arange(1, len(terminals) + 1)
         if weightless is not None:
-            sets[turn[weightless], AREA] = 0
+            sets[turns[weightless], AREA] = 0
         joined = np.zeros((2, len(terminals) + 1), np.int64)
         joined[0] = np.arange(len(terminals) + 1)
-        events = np.empty((len(terminals) + count * (weightless is not None), 4), np.int64)
-        maps = Planes(turn[None, None]), Planes(np.zeros((1, 1, len(turn)), np.uint8))
+        events = np.empty((len(terminals) + count * (enough < NEVER), 4), np.int64)
         near = mask.steps(connectivity), flooding.representatives(connectivity)
-        found = flooding.flood_pixels(self.pixels, *maps, *near, enough, sets, joined, events)
-        self._events, self.labels = events[:found], sets[:count, LABEL]
-        self.levels = np.empty_like(self._levels)
-        for part in seams.slices(count):
-            self.levels[:, part] = self._levels.take(sets[part, PARENT], axis=1)
+        beside = np.empty(2 * LONGEST_RUN + 7, np.int64)
+        rows = Planes(sets.view(np.uint32)[None])
+        found = flooding.flood_runs(queue, turn, *near, enough, sets, rows, joined, events, beside)
+        self.events, self._queue = events[:found], queue
+        self.leaders = np.flatnonzero(joined[0, 1:] == np.arange(1, len(terminals) + 1))
+        self.sources, self.labels = order, np.empty(count, np.int32)
+        basins.list_settled(pixels, turn, queue, sets, self.sources, self.labels)
 
-    def seam(self, vertices: np.ndarray) -> seams.Seam:
-        ends = np.concatenate([[seams.SOURCE_ID], vertices])[self._events[:, :LEVEL]]
-        levels = self._levels.take(self._events[:, LEVEL], axis=1)
-        return seams.Seam(ends, levels, self._events[:, GAIN].copy())
+    def seam(self, events: np.ndarray, vertices: np.ndarray) -> seams.Seam:
+        ends = np.concatenate([[seams.SOURCE_ID], vertices])[events[:, :LEVEL]]
+        levels = self._mask.take(self._queue[events[:, LEVEL]])
+        return seams.Seam(ends, levels, events[:, GAIN].copy())
 
-    def basins(
-        self, canvas: Canvas, place: Place, vertices: np.ndarray, floors: np.ndarray
-    ) -> seams.Basins:
-        """The pixels that wait on a terminal. They take the flood's arrays, so it is spent."""
-        (height, width), count = place.shape, 0
-        for part in seams.slices(len(self.pixels)):
-            rows, columns = canvas.position(self.pixels[part])
-            waiting = np.flatnonzero((self.labels[part] > 0) & (rows < height) & (columns < width))
-            kept = slice(count, count := count + len(waiting))
-            self.pixels[kept] = ((rows << POSITION_BITS) | columns)[waiting]
-            self.labels[kept] = self.labels[part][waiting] - 1
-            self.levels[:, kept] = self.levels[:, part].take(waiting, axis=1)
-        pixels, owners, levels = self.pixels[:count], self.labels[:count], self.levels[:, :count]
-        if 2 * count < canvas.flat.shape[1]:  # or the few would keep the room of all
-            pixels, levels = pixels.copy(), levels.copy()
-        return seams.Basins(vertices, floors, pixels, owners.copy(), levels)
+    def basins(self, place: Place, vertices: np.ndarray, floors: np.ndarray) -> seams.Basins:
+        """The runs that wait on a terminal. They take the flood's arrays, so it is spent."""
+        del self._queue
+        mask, lists = self._mask, (self.pixels, self.lengths, self.sources, self.labels)
+        count = basins.keep_waiting(*lists, (mask.pitch + mask.lanes, mask.pitch, *place.shape))
+        pixels, lengths, sources, labels = (each[:count] for each in lists)
+        levels = mask.take(sources)
+        return seams.Basins(vertices, floors, pixels.copy(), labels - 1, levels, lengths.copy())
 
 
 def _shared(
@@ -142,10 +142,16 @@ def _shared(
 
 def _flood_below_mask(image: Canvas, mask: Canvas, starts: np.ndarray, connectivity: int) -> _Flood:
     """Flood the pixels below the mask: only they can rise or pass on more than they have."""
-    seen, found = np.zeros(mask.flat.shape[1], bool), np.empty(mask.flat.shape[1], np.int64)
-    canvases = single(image.flat, mask.mixed), single(mask.flat, mask.mixed)
-    count = flooding.below_mask(*canvases, starts, mask.steps(connectivity), seen, found)
-    return _Flood(mask, found[:count], starts, connectivity)
+    size = mask.flat.shape[1]
+    marks = np.zeros((size // mask.lanes, 2), np.int64)
+    stack = np.empty(len(marks), np.int64)
+    low, high = (Planes(each.framed, each.mixed, unroll=False) for each in (image, mask))
+    basins.reach_below_mask(low, high, starts, connectivity == 8, marks, stack)
+    found, lengths = np.empty(size, np.int64), np.empty(size, np.uint8)
+    turn = Planes(np.empty((1, 1, size), np.uint32))
+    count = basins.list_runs(high, starts, marks, turn, found, lengths)
+    order, _ = sort_codes(mask.take(found[:count]), mask.mixed)
+    return _Flood(mask, found[:count], lengths[:count], order, turn, starts, connectivity)
 
 
 def _finish_by_flood(image: Canvas, mask: Canvas, connectivity: int) -> None:
@@ -159,23 +165,35 @@ def _finish_by_flood(image: Canvas, mask: Canvas, connectivity: int) -> None:
     offered, ceiling = offers[:, *image.position(front)], mask.take(front)
     offered = np.where(less(offered, ceiling, mixed), offered, ceiling)
     flood, vertices = _flood_below_mask(image, mask, front, connectivity), np.arange(len(front))
-    graph = seams.SeamGraph(
-        [flood.seam(vertices), seams.from_source(vertices, offered)], mixed, seams.NEVER
+    parts = [flood.seam(flood.events, vertices), seams.from_source(vertices, offered)]
+    owned = flood.pixels, flood.labels - 1, mask.take(flood.sources), flood.lengths
+    del flood, offers  # the flood may cover the image, and then sets the peak of memory
+    values = seams.SeamGraph(parts, mixed, NEVER).solve()
+    starts, codes, lengths = seams.patch(
+        seams.Basins(vertices, offered[:, :0], *owned), values, mixed
     )
-    basins = seams.Basins(vertices, offered[:, :0], flood.pixels, flood.labels - 1, flood.levels)
-    pixels, codes = seams.patch(basins, graph.solve(), mixed)
+    del owned
+    pixels = (starts + lengths - np.cumsum(lengths, dtype=np.int64)).repeat(lengths)
+    pixels += np.arange(len(pixels))
+    codes = codes.repeat(lengths, axis=1)
     old = image.take(pixels)
     image.flat[:, pixels] = np.where(less(old, codes, mixed), codes, old)
 
 
 def reconstruct(image: Canvas, mask: Canvas, connectivity: int) -> None:
     """Clip `image` to `mask`, and dilate it under the mask until nothing changes."""
-    canvases, diagonal = (image.planes, mask.planes), connectivity == 8
-    sweeps.sweep_all(*canvases, diagonal, 4 if len(image.flat) == 1 else 2)
-    news = np.full((image.framed.shape[1], image.pitch // image.lanes), sweeps.ALL_SIDES, np.uint8)
+    count, diagonal = len(image.flat), connectivity == 8
+    # A comparison of many planes is dear: it pays to make few blindly, and on short vectors.
+    lanes = image.lanes if count <= _FEW_PLANES else REGISTER_BYTES // image.flat.itemsize
+    seed, ceiling = (Planes(each.framed, each.mixed, lanes=lanes) for each in (image, mask))
+    blind, sideways = (4, 2) if count == 1 else (2, 1)
+    sweeps.sweep_all(seed, ceiling, diagonal, blind, sideways, image.lanes)
+    news = np.full(
+        (image.framed.shape[1], image.pitch // lanes), sweeps.AFTER_UPWARD_SWEEP, np.uint8
+    )
     spans = np.tile((0, news.shape[1]), (len(news), 1))
-    budget = int(_MOST_VISITS_PER_PIXEL * image.framed[0].size)
-    if not sweeps.sweep_news(*canvases, news, spans, diagonal, budget):
+    budget = int(_MOST_VISITS_PER_PIXEL * image.framed[0].size * image.lanes / lanes)
+    if not sweeps.sweep_news(seed, ceiling, news, spans, diagonal, budget):
         _finish_by_flood(image, mask, connectivity)
 
 
@@ -190,8 +208,10 @@ def reconstruction_seam(
     """What a tile that was reconstructed alone offers the others, and awaits from them."""
     terminals, vertices = _shared(mask, place, band, valid)
     flood, floors = _flood_below_mask(image, mask, terminals, connectivity), image.take(terminals)
-    seam = seams.merge([flood.seam(vertices), seams.from_source(vertices, floors)])
-    return seam, flood.basins(mask, place, vertices, floors)
+    # Terminals that the flood joined have one floor, below their edges, so one can state it.
+    stated = seams.from_source(vertices[flood.leaders], floors.take(flood.leaders, axis=1))
+    seam = seams.merge([flood.seam(flood.events, vertices), stated])
+    return seam, flood.basins(place, vertices, floors)
 
 
 def open_by_area(
@@ -201,8 +221,18 @@ def open_by_area(
     terminals, vertices = _shared(image, place, band, valid)
     rows, columns = image.position(terminals)
     borrowed = terminals[(rows >= place.shape[0]) | (columns >= place.shape[1])]
-    flood = _Flood(image, image.where(valid), terminals, connectivity, area, borrowed)
-    image.flat[:, flood.pixels] = flood.levels
-    graph = seams.SeamGraph([flood.seam(vertices)], image.mixed, area)
-    seam = graph.reduce(lambda numbers: numbers >= 0)
-    return seam, flood.basins(image, place, vertices, flood.levels[:, :0])
+    pixels = image.where(valid)
+    codes = image.inside.reshape(len(image.flat), -1) if valid is None else image.take(pixels)
+    order, first = sort_codes(codes, image.mixed)
+    del codes
+    lengths = np.ones(len(pixels), np.uint8)
+    turn = Planes(np.full((1, 1, image.flat.shape[1]), DRY, np.uint32))
+    flood = _Flood(image, pixels, lengths, order, turn, terminals, connectivity, area, borrowed)
+    # Equal levels get one number, so that what a vertex gains at them is one event.
+    events, tops = flood.events, np.flatnonzero(first[::-1])
+    events[:, LEVEL] = tops[np.searchsorted(tops, events[:, LEVEL])]
+    _, kept = flooding.replay(events, np.arange(len(vertices) + 1) > 0, area)
+    seam, moves = flood.seam(kept, vertices), np.empty((2, _MOVES_AT_ONCE), np.int64)
+    del turn, first, tops
+    basins.lower(single(image.flat, False), pixels, flood.sources, moves)
+    return seam, flood.basins(place, vertices, seam.levels[:, :0])

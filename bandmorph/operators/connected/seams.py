@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bandmorph.operators.connected.protocol import Record
-from bandmorph.operators.kernels.codes.pointwise import less
+from bandmorph.operators.kernels.codes.pointwise import less, single
 from bandmorph.operators.kernels.codes.sorting import sort_codes
+from bandmorph.operators.kernels.connected.basins import settle
 from bandmorph.operators.kernels.connected.flooding import GAIN, LEVEL, replay
 
 SOURCE_ID = -1
-_AT_ONCE = 1 << 16
-NEVER = 2**62  # an area that no set reaches
+_SINGLE_PIXELS = np.empty(0, np.uint8)  # the lengths of records from before runs had any
 
 
 class Seam(NamedTuple):
@@ -35,20 +35,22 @@ class Values(NamedTuple):
 
 
 class Basins(NamedTuple):
-    """The pixels of a tile that wait on a vertex: each ends as min(its level, that vertex)."""
+    """The runs of a tile that wait on a vertex: each ends as min(its level, that vertex)."""
 
     vertices: np.ndarray
     floors: np.ndarray  # what the tile alone gave each vertex; empty if it gave nothing
-    pixels: np.ndarray
-    owners: np.ndarray  # for each pixel, a position in `vertices`
+    pixels: np.ndarray  # the first of each run
+    owners: np.ndarray  # for each run, a position in `vertices`
     levels: np.ndarray
+    lengths: np.ndarray = _SINGLE_PIXELS
 
 
 class Patch(NamedTuple):
-    """New codes for some pixels of a tile."""
+    """New codes for some runs of a tile."""
 
     pixels: np.ndarray
     codes: np.ndarray
+    lengths: np.ndarray = _SINGLE_PIXELS
 
 
 def from_source(vertices: np.ndarray, codes: np.ndarray) -> Seam:
@@ -89,22 +91,13 @@ class SeamGraph:
         return Values(self._vertices[1:], self._levels.take(settled[1:], axis=1))
 
 
-def slices(count: int) -> list[slice]:
-    """Parts of a long list of pixels, for work whose temporary arrays should stay in cache."""
-    return [slice(at, min(at + _AT_ONCE, count)) for at in range(0, count, _AT_ONCE)]
-
-
 def patch(basins: Basins, values: Values, mixed: bool) -> Patch:
-    """The pixels that change once the vertices have their final values."""
+    """The runs that change once the vertices have their final values."""
     final = values.codes.take(np.searchsorted(values.vertices, basins.vertices), axis=1)
     rose = less(basins.floors, final, mixed) if basins.floors.size else np.ones(len(final.T), bool)
-    changes = rose[basins.owners]
-    pixels, count = basins.pixels[changes], 0
-    codes = np.empty((len(final), len(pixels)), final.dtype)
-    for part in slices(len(changes)):
-        chosen = np.flatnonzero(changes[part])
-        level = basins.levels[:, part].take(chosen, axis=1)
-        limit = final.take(basins.owners[part][chosen], axis=1)
-        kept = slice(count, count := count + len(chosen))
-        codes[:, kept] = np.where(less(limit, level, mixed), limit, level)
-    return Patch(pixels, codes)
+    runs = np.flatnonzero(rose.take(basins.owners))
+    codes = np.empty((len(final), len(runs)), final.dtype)
+    levels, limits = single(basins.levels, mixed), single(final, mixed)
+    settle(single(codes, mixed), runs, levels, basins.owners, limits)
+    lengths = basins.lengths.take(runs) if basins.lengths.size else _SINGLE_PIXELS
+    return Patch(basins.pixels.take(runs), codes, lengths)

@@ -4,13 +4,17 @@ These are Vincent's (1993) raster sweeps, applied to vectors in place of pixels.
 visit everything and never branch. After that, a vector is looked at only when a neighbour rose.
 """
 
+from llvmlite import ir
+
 from bandmorph.operators.kernels.support.compiler import Ints, helper, kernel
 from bandmorph.operators.kernels.support.planes import Planes
 from bandmorph.operators.kernels.support.rows import load_row
 from bandmorph.operators.kernels.support.vectors import (
+    Cursor,
     at,
     complement,
     copy,
+    emitter,
     greatest,
     lanes,
     lanes_less,
@@ -22,79 +26,122 @@ from bandmorph.operators.kernels.support.vectors import (
 
 # Where a vector has news from.
 _ABOVE, _BELOW, _SIDES = 1, 2, 4
-ALL_SIDES = _ABOVE | _BELOW | _SIDES
+AFTER_UPWARD_SWEEP = _ABOVE | _SIDES
 _LOW, _HIGH = range(2)  # the columns of `spans`
 
 
 @kernel
-def paste(canvas: Planes, image: Planes, valid: Planes, invert: bool) -> None:
+def paste(
+    canvas: Planes, image: Planes, valid: Planes, invert: bool, planes: tuple[int, int, int]
+) -> None:
     """Copy an image one row and one vector into a canvas, and set all else to the least code.
 
-    `invert` reverses the order, which turns reconstruction by erosion into its dual.
+    `invert` reverses the order, which turns reconstruction by erosion into its dual. Both come as
+    their first plane, and `planes` has the count and both strides: fresh memory is filled fastest
+    from one end to the other.
     """
-    for y in range(canvas.height):
-        row = at(canvas, y, 0)
-        load_row(row, image, valid, y - 1, -lanes(canvas), canvas.width, invert)
+    count, canvas_stride, image_stride = planes
+    for line in range(count * canvas.height):  # as two loops, it takes twice as long to compile
+        plane, y = line // canvas.height, line % canvas.height
+        row, source = at(canvas, y, plane * canvas_stride), at(image, 0, plane * image_stride)
+        load_row(row, source, valid, y - 1, -lanes(canvas), canvas.width, invert)
         if invert:
             for x in range(0, canvas.width, lanes(canvas)):
                 complement(at(row, 0, x))
 
 
 @helper
-def _offer_row(best: Planes, row: Planes, diagonal: bool, other: Planes) -> None:
-    """Raise `best` to the neighbours in the row above or below."""
-    greatest(best, best, row)
+def _offer_row(best: Planes, row: Planes, diagonal: bool) -> None:
+    """Set `best` to the greatest neighbour in the row above or below."""
     if diagonal:
-        greatest(other, at(row, 0, -1), at(row, 0, 1))
-        greatest(best, best, other)
+        greatest(best, at(row, 0, -1), at(row, 0, 1))
+        greatest(best, best, row)
+    else:
+        copy(best, row)
+
+
+@emitter(lambda kind: kind)
+def _strided_as(builder: ir.IRBuilder, planes: Cursor, twin: Cursor) -> ir.Value:
+    """Tell LLVM that two canvases have the same strides, so that one set of offsets serves both."""
+    planes.fields.plane_stride = twin.fields.plane_stride
+    planes.fields.row_stride = twin.fields.row_stride
+    return planes.fields._getvalue()
 
 
 @helper
-def _offer_sideways(best: Planes, now: Planes, ceiling: Planes, other: Planes) -> None:
-    """Set `best` to what each pixel of `now` gets from its neighbours within the vector."""
+def _offer_sideways(best: Planes, now: Planes, other: Planes) -> None:
+    """Set `best` to the greater neighbour of each pixel of `now` within the vector."""
     spread(best, other, now)
     greatest(best, best, other)
-    least(best, best, ceiling)
 
 
 @kernel
-def sweep_all(image: Planes, mask: Planes, diagonal: bool, sweeps: int) -> None:
-    """Clip a canvas to the mask, and sweep it down and up so many times."""
+def sweep_all(
+    image: Planes, mask: Planes, diagonal: bool, sweeps: int, sideways: int, line: int
+) -> None:
+    """Clip a canvas to the mask, and sweep it down and up so many times.
+
+    Values also take so many steps `sideways`, or one fewer in the first sweep. A cache `line` holds
+    so many pixels.
+    """
     now, best, other = temporary(image), temporary(image), temporary(image)
     for count in range(sweeps):
         ahead = -1 if count & 1 else 1
         for step in range(1, image.height - 1):
             y = step if ahead > 0 else image.height - 1 - step
             for x in range(lanes(image), image.width - lanes(image), lanes(image)):
-                here, ceiling = at(image, y, x), at(mask, y, x)
-                prefetch(at(here, ahead, 0))
-                prefetch(at(ceiling, ahead, 0))
-                copy(now, here)
-                _offer_row(now, at(here, -ahead, 0), diagonal, other)
+                here, ceiling = at(image, y, x), at(_strided_as(mask, image), y, x)
+                if not x & line - 1:
+                    prefetch(at(here, ahead, 0))
+                    prefetch(at(ceiling, ahead, 0))
+                _offer_row(now, at(here, -ahead, 0), diagonal)
+                greatest(now, now, here)
                 least(now, now, ceiling)
-                for _ in range(2):
-                    _offer_sideways(best, now, ceiling, other)
+                for _ in range(sideways if count else sideways - 1):
+                    _offer_sideways(best, now, other)
+                    least(best, best, ceiling)
                     greatest(now, now, best)
                 copy(here, now)
 
 
 @helper
 def _relax(
-    here: Planes, ceiling: Planes, row: Planes, diagonal: bool, temporaries: tuple[Planes, ...]
+    here: Planes,
+    ceiling: Planes,
+    row: Planes,
+    heard: int,
+    diagonal: bool,
+    temporaries: tuple[Planes, ...],
 ) -> int:
-    """Raise a vector as far as its own row and `row` allow. Returns a bit for each risen lane."""
+    """Raise a vector as far as its own row and `row` allow. Returns a bit for each risen lane.
+
+    It compares only on the sides from which it `heard` news.
+    """
     now, best, other = temporaries
-    greatest(best, at(here, 0, -1), at(here, 0, 1))
-    _offer_row(best, row, diagonal, other)
-    least(best, best, ceiling)
-    risen = rising = lanes_less(here, best)
-    if rising:
-        copy(now, here)
-        while rising:
-            greatest(now, now, best)
-            _offer_sideways(best, now, ceiling, other)
-            rising = lanes_less(now, best)
-            risen |= rising
+    room = lanes_less(here, ceiling)
+    if not room:
+        return 0
+    if heard == _SIDES:
+        greatest(best, at(here, 0, -1), at(here, 0, 1))
+    else:
+        _offer_row(best, row, diagonal)
+        if heard & _SIDES:
+            greatest(other, at(here, 0, -1), at(here, 0, 1))
+            greatest(best, best, other)
+    copy(now, here)
+    risen = 0
+    while True:  # each choice follows the same comparison, which LLVM then makes once
+        rising = lanes_less(now, best) & room
+        if not rising:
+            break
+        risen |= rising
+        greatest(now, now, best)
+        room = lanes_less(now, ceiling)
+        least(now, now, ceiling)
+        if not (rising << 1 | rising >> 1) & room:
+            break
+        _offer_sideways(best, now, other)
+    if risen:
         copy(here, now)
     return risen
 
@@ -129,13 +176,16 @@ def sweep_news(
             y = step if ahead > 0 else rows - 1 - step
             v = max(spans[y, _LOW], 1) if ahead > 0 else min(spans[y, _HIGH], columns - 2)
             while max(spans[y, _LOW], 1) <= v <= min(spans[y, _HIGH], columns - 2):
-                if news[y, v] & wanted:
+                heard = news[y, v] & wanted
+                if heard:
                     news[y, v] &= ~wanted
                     visited += 1
-                    here, ceiling = at(image, y, v * width), at(mask, y, v * width)
+                    here = at(image, y, v * width)
+                    ceiling = at(_strided_as(mask, image), y, v * width)
                     prefetch(at(here, 2 * ahead, 0))
                     prefetch(at(ceiling, 2 * ahead, 0))
-                    risen = _relax(here, ceiling, at(here, -ahead, 0), diagonal, temporaries)
+                    row = at(here, -ahead, 0)
+                    risen = _relax(here, ceiling, row, heard, diagonal, temporaries)
                     if risen:
                         first, last = risen & 1, (risen >> (width - 1)) & 1
                         _tell(news, spans, y - 1, v, _BELOW, first, 1, last)
