@@ -6,9 +6,6 @@ from bandmorph.operators.kernels.support.compiler import kernel
 from bandmorph.operators.kernels.support.planes import Planes, mask_planes
 from bandmorph.operators.kernels.support.vectors import at, blend, get, lanes, lanes_less, put
 
-# A pixel of a tile is named by one number: its first plane, row and column, in fields this wide.
-POSITION_BITS = 24
-
 
 def single(codes: np.ndarray, mixed: bool) -> Planes:
     """Codes for a kernel that visits one pixel at a time: an image, or a (plane, n) list."""
@@ -46,20 +43,3 @@ def _restore(out: Planes, source: Planes, keep: Planes) -> None:
 def restore(out: np.ndarray, source: np.ndarray, keep: np.ndarray) -> None:
     """Copy `source` over `out` wherever `keep` is false."""
     _restore(Planes(out, unroll=False), Planes(source, unroll=False), mask_planes(keep))
-
-
-@kernel
-def _scatter(out: Planes, pixels: np.ndarray, codes: Planes, top: int, left: int) -> None:
-    field = (1 << POSITION_BITS) - 1
-    for i in range(len(pixels)):
-        y, x = ((pixels[i] >> POSITION_BITS) & field) - top, (pixels[i] & field) - left
-        if 0 <= y < out.height and 0 <= x < out.width:
-            first = pixels[i] >> (2 * POSITION_BITS)
-            for plane in range(codes.count):
-                put(at(out, y, 0), first + plane, x, get(codes, plane, i))
-
-
-def scatter(out: np.ndarray, pixels: np.ndarray, codes: np.ndarray, top: int, left: int) -> None:
-    """Write `codes` to those `pixels` of a tile that lie in `out`, its part from (top, left)."""
-    if len(pixels):
-        _scatter(single(out, False), pixels, single(codes, False), top, left)
