@@ -51,13 +51,21 @@ def assemble(node: Node, window: Window, tiles: Iterable[StoredTile]) -> Block:
     return block
 
 
+def _finished_in_place(node: Node, tile: StoredTile, rows: slice, columns: slice) -> bool:
+    if not (isinstance(node, GlobalOperator) and node.finishes_in_place):
+        return False
+    if tile.planes.flags.writeable:
+        node.finish(tile.planes[:, rows, columns], tile.patch, rows.start, columns.start)
+    return tile.planes.flags.writeable
+
+
 def _assemble(node: Node, window: Window, tiles: Iterable[StoredTile]) -> Block:
     codec = node.codec if isinstance(node, GlobalOperator) else None
     planes, valid = None, None
     for tile in tiles:
         part = window.overlap(tile.window)
         here, (rows, columns) = part.within(window), part.within(tile.window)
-        if part == window and tile.is_final:
+        if part == window and (tile.is_final or _finished_in_place(node, tile, rows, columns)):
             return Block(tile.planes, tile.valid, codec).crop(rows, columns)
         if planes is None:
             planes = np.empty((len(tile.planes), *window.shape), tile.planes.dtype)
@@ -88,7 +96,10 @@ def evaluate_tile(stage: Stage, grid: TileGrid, tile: Tile, fetch: Fetch) -> Ite
     blocks = evaluate(stage.needs, stage.leaves, lambda leaf: fetch(leaf, window), stage.is_global)
     is_alone = not stage.operators and all(isinstance(leaf, Input) for leaf in stage.leaves)
     work = work_on(grid, tile, stores_codes=not is_alone)
-    return work.making(block.crop(*inner) for block in blocks)
+    # An operator's sources are all made first, so that a crop has the codes that the next one took.
+    counts = [len(node.sources) for node in stage.operators] or [1] * len(stage.needs)
+    made = (block for count in counts for block in [next(blocks) for _ in range(count)])
+    return work.making(block.crop(*inner) for block in made)
 
 
 def draft_tile(
