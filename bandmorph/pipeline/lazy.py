@@ -150,6 +150,9 @@ class _Builder:
             if not isinstance(given.array, np.ndarray)
         }
         names = tuple(array.name for array in self.arrays.values())
+        for node, given in recipe.inputs.items():
+            if given.plane is not None:  # which spares a task for each chunk
+                self.arrays[node] = _in_planes(given.plane)
         self._salt = digest(grid.extra, grid.rows, grid.columns, by_rounds, names)
         self._by_rounds = by_rounds
 
@@ -182,14 +185,14 @@ class _Builder:
         if isinstance(leaf, GlobalOperator):
             patches = self._slots(leaf, "patches")
             return self.grid, lambda tile: (patches, *tile)
-        array, source, _ = self.recipe.inputs[leaf]
+        array, source, *_ = self.recipe.inputs[leaf]
         if isinstance(array, np.ndarray):
             name, grid = self.name("array", leaf), self.grid.with_extra(array.shape[:-3])
             for tile in grid:
                 part = array[tile[:-2]][..., *grid.window(tile).slices]
                 self.tasks[name, *tile] = graphs.constant((name, *tile), part)
             return grid, lambda tile: (name, *tile)
-        name, band = self.arrays[leaf].name, (0,) * (array.ndim > 2)
+        name, band = self.arrays[leaf].name, (0,) * (self.arrays[leaf].ndim > 2)
         grid = TileGrid.of_chunks(array.shape[:-3], self.arrays[leaf].chunks)
         return source or grid, lambda tile: (name, *tile[:-2], *band, *tile[-2:])
 

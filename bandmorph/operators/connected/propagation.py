@@ -10,6 +10,7 @@ from bandmorph.operators.kernels.codes.sorting import sort_codes
 from bandmorph.operators.kernels.connected import basins, flooding, sweeps
 from bandmorph.operators.kernels.connected.basins import LONGEST_RUN
 from bandmorph.operators.kernels.connected.flooding import AREA, DRY, GAIN, LABEL, LEVEL, NEVER
+from bandmorph.operators.kernels.support import tuning
 from bandmorph.operators.kernels.support.planes import (
     VECTOR_BYTES,
     Planes,
@@ -184,7 +185,8 @@ def reconstruct(image: Canvas, mask: Canvas, connectivity: int) -> None:
     """Clip `image` to `mask`, and dilate it under the mask until nothing changes."""
     count, diagonal = len(image.flat), connectivity == 8
     # A comparison of many planes is dear: it pays to make few blindly, and on short vectors.
-    lanes = image.lanes if count <= _FEW_PLANES else REGISTER_BYTES // image.flat.itemsize
+    is_dear = count > _FEW_PLANES and not tuning.small_work()  # one general kernel serves all
+    lanes = REGISTER_BYTES // image.flat.itemsize if is_dear else image.lanes
     seed, ceiling = (Planes(each.framed, each.mixed, lanes=lanes) for each in (image, mask))
     blind, sideways = (4, 2) if count == 1 else (2, 1)
     sweeps.sweep_all(seed, ceiling, diagonal, blind, sideways, image.lanes)

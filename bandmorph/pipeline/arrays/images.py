@@ -102,6 +102,8 @@ class Image:
         self.extra, self.shape = self.pixels.shape[:-3], self.pixels.shape[-2:]
         self.node: Node
         self.node, given = InputArray.of(self.pixels)
+        if given.is_lazy and self._axes == (0, 1) and given.source is None:
+            given = given._replace(plane=data)
         self.inputs: dict[Node, InputArray] = {self.node: given}
         if not isinstance(self.pixels, np.ndarray):
             from bandmorph.pipeline import lazy
