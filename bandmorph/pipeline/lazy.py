@@ -151,7 +151,7 @@ class _Builder:
         }
         names = tuple(array.name for array in self.arrays.values())
         for node, given in recipe.inputs.items():
-            if given.plane is not None:  # which spares a task for each chunk
+            if isinstance(given.plane, da.Array):  # which spares a task for each chunk
                 self.arrays[node] = _in_planes(given.plane)
         self._salt = digest(grid.extra, grid.rows, grid.columns, by_rounds, names)
         self._by_rounds = by_rounds

@@ -36,7 +36,7 @@ class InputArray(NamedTuple):
     array: Pixels
     source: Source | None = None  # reads any window of a Dask array straight from its files
     is_copy: bool = False  # of a NumPy array, which nobody can change any more
-    plane: da.Array | None = None  # the (y, x) array, if `array` is that with a band axis added
+    plane: Pixels | None = None  # the (y, x) array, if `array` is that with a band axis added
 
     @classmethod
     def of(cls, array: Pixels, copy: bool = False) -> tuple[Input, InputArray]:
