@@ -55,11 +55,12 @@ class _StageTask:
                 yield from ((leaf, other) for other in origin.covering(index, window))
 
     def __call__(self, tile: Tile, *chunks: np.ndarray | Kept) -> np.ndarray | Kept:
+        handed = list(zip(self.handed(tile), chunks, strict=True))
+
         def fetch(leaf: Node, window: Window) -> Block:
             origin = self.origins[leaf]
             if not isinstance(origin, TileGrid):
                 return Block(read(origin, tile, window))
-            handed = zip(self.handed(tile), chunks, strict=True)
             tiles = [
                 _stored(leaf, origin.window(at), chunk)
                 for (node, at), chunk in handed

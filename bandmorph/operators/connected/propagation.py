@@ -43,7 +43,8 @@ class Canvas:
         if codes.strides[2] != codes.itemsize:
             codes = np.ascontiguousarray(codes)
         planes = count, self.flat.shape[1], codes.strides[0] // codes.itemsize
-        sweeps.paste(Planes(self.framed[:1]), Planes(codes[:1]), mask_planes(valid), invert, planes)
+        firsts = Planes(self.framed[:1], mixed), Planes(codes[:1], mixed)
+        sweeps.paste(*firsts, mask_planes(valid), invert, planes)
 
     def steps(self, connectivity: int) -> np.ndarray:
         return flooding.NEIGHBOURS[:connectivity] @ (self.pitch, 1)

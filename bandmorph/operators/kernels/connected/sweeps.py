@@ -188,9 +188,8 @@ def sweep_news(
                     risen = _relax(here, ceiling, row, heard, diagonal, temporaries)
                     if risen:
                         first, last = risen & 1, (risen >> (width - 1)) & 1
-                        _tell(news, spans, y - 1, v, _BELOW, first, 1, last)
-                        _tell(news, spans, y, v, _SIDES, first, 0, last)
-                        _tell(news, spans, y + 1, v, _ABOVE, first, 1, last)
+                        for down, side in ((-1, _BELOW), (0, _SIDES), (1, _ABOVE)):
+                            _tell(news, spans, y + down, v, side, first, abs(down), last)
                 v += ahead
             first, last = max(spans[y, _LOW], 1), min(spans[y, _HIGH], columns - 2)
             budget -= max(last - first, 0) >> 4

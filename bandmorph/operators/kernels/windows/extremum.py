@@ -40,7 +40,7 @@ _CACHE_WAYS = 16 if REGISTER_BYTES == VECTOR_BYTES else 8
 # pitch that the kernel knows, an odd number of cache lines. Vast windows go without unrolling.
 _PITCHED, _PITCH_BYTES, _MOST_PITCHED_ROWS = range(5, 17), 67 * VECTOR_BYTES, 256
 _WIDE_SPAN = 512  # pixels; shorter copies waste the memory's bandwidth
-_SHARES = 4
+_SHARES, _NONE_YET = 4, np.int64(0)  # a plain 0 would compile the helpers once more
 _Ahead = tuple[Planes, int]  # the image's next row, and how many shares of it are on their way
 _ENCODER, _DECODER = range(2)  # in `Tables`
 
@@ -110,7 +110,7 @@ def _rectangle(
             load_row(row, image, valid, step + top, x + left, span, not high)
             if tables is not None:
                 move_in_place(row, span, tables[_ENCODER])
-            ahead = at(image, step + top + 1, x + left), 0
+            ahead = at(image, step + top + 1, x + left), _NONE_YET
             ahead = _grow(newest, row, span, 1, width, high, ahead)
             is_direct, is_last = y >= 0 and in_place, slot == height - 1
             target = at(out, y, x) if is_direct else row
@@ -153,7 +153,7 @@ def _chords(
                 load_row(row, image, valid, step + top, x + left, span, not high)
                 if tables is not None:
                     move_in_place(row, span, tables[_ENCODER])
-                run, ahead = 1, (at(image, step + top + 1, x + left), 0)
+                run, ahead = 1, (at(image, step + top + 1, x + left), _NONE_YET)
                 for chord in range(len(chords)):
                     down, across, reach = chords[chord, 0], chords[chord, 1], chords[chord, 2]
                     if reach > run:
