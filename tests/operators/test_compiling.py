@@ -79,6 +79,24 @@ print("same")
     assert process.communicate()[0].removeprefix(NOTICE) == "same\n"
 
 
+@pytest.mark.slow
+def test_the_code_for_the_other_width_of_register_gives_the_same_bits(tmp_path):
+    script = """
+from bandmorph.operators.kernels.support import tuning, vectors
+vectors.REGISTER_BYTES, tuning.SMALL_PIXELS = 96 - vectors.REGISTER_BYTES, 0
+import numpy as np, bandmorph as bm
+from tests import cases, oracle
+image = cases.image(np.random.default_rng(0), 13, "uint16", (12, 128))
+expected = oracle.apply(
+    lambda codes: oracle.asf(oracle.median(codes, 3), [3]), [image], [oracle.validity(image)]
+)
+cases.assert_same(bm.asf(bm.median(image), [3]), expected)
+print("same")
+"""
+    process = start(script, cwd=Path(__file__).parents[2], NUMBA_CACHE_DIR=str(tmp_path))
+    assert process.communicate()[0].removeprefix(NOTICE) == "same\n"
+
+
 def test_an_edit_to_any_kernel_file_is_compiled(tmp_path):
     package = tmp_path / "bandmorph"
     shutil.copytree(Path(bm.__file__).parent, package, ignore=lambda *_: ["__pycache__"])

@@ -19,8 +19,8 @@ from bandmorph.operators.kernels.support.planes import VECTOR_BYTES, PlanesType
 _CHOSEN = getattr(config, "CPU_FEATURES", None)
 _FEATURES = get_host_cpu_features() if _CHOSEN is None else _CHOSEN
 # What the processor compares at once. Those with registers of 16 bytes do best with pairs of them.
-REGISTER_BYTES = VECTOR_BYTES if "+avx512bw" in _FEATURES else 32
-_HELD_PLANES = 16 if REGISTER_BYTES == VECTOR_BYTES else 6
+_IS_WIDE = "+avx512bw" in _FEATURES or getattr(config, "CPU_NAME", None) == "x86-64-v4"
+REGISTER_BYTES = VECTOR_BYTES if _IS_WIDE else 32
 _INDEX = ir.IntType(64)
 _Emit = Callable[..., ir.Value | None]
 
@@ -182,7 +182,7 @@ def _sort_part(
     builder: ir.IRBuilder, low: Cursor | None, high: Cursor | None, a: Cursor, b: Cursor
 ) -> None:
     less = emit_less(builder, a, b)
-    stores = []
+    stores, held = [], 16 if REGISTER_BYTES == VECTOR_BYTES else 5
 
     def select(plane: ir.Value) -> None:
         pair = a.load(plane), b.load(plane)
@@ -190,7 +190,7 @@ def _sort_part(
             if target is not None:
                 stores.append((target, plane, builder.select(less, *choices)))
         # The planes that the registers still hold from comparing all load before any stores.
-        while stores and not (a.kind.unrolled and plane.constant < _HELD_PLANES - 1):
+        while stores and not (a.kind.unrolled and plane.constant < held):
             target, plane, value = stores.pop()
             target.store(plane, value)
 
