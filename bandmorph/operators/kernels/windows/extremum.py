@@ -12,7 +12,7 @@ from llvmlite import ir
 
 from bandmorph.operators.footprints import Chord, Footprint
 from bandmorph.operators.kernels.codes.bits import OVERRUN, Tables, move_in_place
-from bandmorph.operators.kernels.support.compiler import Ints, helper, kernel
+from bandmorph.operators.kernels.support.compiler import Index, Ints, helper, kernel
 from bandmorph.operators.kernels.support.planes import (
     VECTOR_BYTES,
     Planes,
@@ -40,8 +40,9 @@ _CACHE_WAYS = 16 if REGISTER_BYTES == VECTOR_BYTES else 8
 # pitch that the kernel knows, an odd number of cache lines. Vast windows go without unrolling.
 _PITCHED, _PITCH_BYTES, _MOST_PITCHED_ROWS = range(5, 17), 67 * VECTOR_BYTES, 256
 _WIDE_SPAN = 512  # pixels; shorter copies waste the memory's bandwidth
-_SHARES, _NONE_YET = 4, np.int64(0)  # a plain 0 would compile the helpers once more
-_Ahead = tuple[Planes, int]  # the image's next row, and how many shares of it are on their way
+_SHARES = 4
+_NONE_YET: Index = np.int64(0)  # a plain 0 would compile the helpers once more
+_Ahead = tuple[Planes, Index]  # the next row of the image, and how many shares of it are fetched
 _ENCODER, _DECODER = range(2)  # in `Tables`
 
 
