@@ -39,6 +39,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--work", type=Path, default=work, metavar="FOLDER", help="where large inputs are kept")
     add("--results", type=Path, metavar="FILE", help="JSON to merge into (default: in --work)")
     add("--report", action="store_true", help="rewrite docs/performance.md from --results")
+    add("--avx2", type=Path, metavar="FILE", help="results with AVX2 only, for --report to add")
     for name, raster in RASTERS.items():
         add(f"--{name}", type=Path, metavar="FILE", help=f"{raster.needs} ({raster.file})")
     return parser
@@ -57,6 +58,12 @@ def _all_cases() -> list[Case]:
 def _with_earlier_peer(row: Row, earlier: list[Row] | None) -> Row:
     peers = {(old.work, old.against): old.peer for old in earlier or ()}
     return dataclasses.replace(row, peer=row.peer or peers.get((row.work, row.against)))
+
+
+def _in_order(path: Path, cases: Sequence[Case]) -> Results:
+    results = Results.load(path)
+    results.cases = {c.key: results.cases[c.key] for c in cases if c.key in results.cases}
+    return results
 
 
 def run(cases: Sequence[Case], bench: Bench, results: Results, path: Path) -> int:
@@ -103,9 +110,8 @@ def main() -> int:
         bench = Bench(sources, options.work.resolve(), options.quick, options.ours)
         code = run(cases, bench, Results.resume(path, options.quick), path)
     if options.report:
-        results = Results.load(path)
-        results.cases = {c.key: results.cases[c.key] for c in known if c.key in results.cases}
-        report.rewrite(results, _PAGE)
+        avx2 = _in_order(options.avx2, known) if options.avx2 else None
+        report.rewrite(_in_order(path, known), _PAGE, avx2)
     return code
 
 

@@ -1,6 +1,7 @@
 """Rows as text, as the manual's tables and as its chart."""
 
 import itertools
+from collections.abc import Iterable
 from pathlib import Path
 
 from benchmarks.harness import Row, Target
@@ -72,17 +73,24 @@ def _rows(results: Results) -> list[Row]:
     return [row for rows in results.cases.values() for row in rows or ()]
 
 
-def markdown(results: Results) -> str:
+def _table(title: str, results: Results, keys: Iterable[str]) -> list[str]:
+    table = [HEADER, ("---", "---", "--:", "--:", "--:", "---", "--:")]
+    for key in keys:
+        rows = results.cases[key]
+        table += [(key, "**failed**", *[""] * 5)] if rows is None else map(cells, rows)
+    lines = [f"| {' | '.join(texts)} |".replace("MISSED", "**missed**") for texts in table]
+    return ["", f"### {title}", "", *lines]
+
+
+def markdown(results: Results, avx2: Results | None = None) -> str:
     lines = [f"Measured on {results.hardware}, with {results.software}.", "", tally(_rows(results))]
     if results.quick:
         lines += ["", "**These figures come from `--quick` sizes, and say little.**"]
     for group, keys in itertools.groupby(results.cases, lambda key: key.split("/")[0]):
-        table = [HEADER, ("---", "---", "--:", "--:", "--:", "---", "--:")]
-        for key in keys:
-            rows = results.cases[key]
-            table += [(key, "**failed**", *[""] * 5)] if rows is None else map(cells, rows)
-        lines += ["", f"### {group.capitalize()}", ""]
-        lines += [f"| {' | '.join(texts)} |".replace("MISSED", "**missed**") for texts in table]
+        lines += _table(group.capitalize(), results, keys)
+    if avx2:
+        lines += _table("With AVX2 only", avx2, avx2.cases)
+        lines += ["", f"Measured on {avx2.hardware}. {tally(_rows(avx2))}"]
     return "\n".join(lines)
 
 
@@ -115,7 +123,7 @@ def draw(results: Results, path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def rewrite(results: Results, page: Path) -> None:
+def rewrite(results: Results, page: Path, avx2: Results | None = None) -> None:
     """Replace what lies between the page's markers, and draw its chart."""
     before, _, rest = page.read_text(encoding="utf-8").partition(START)
     _, end, after = rest.partition(END)
@@ -123,5 +131,5 @@ def rewrite(results: Results, page: Path) -> None:
         raise SystemExit(f"{page} must hold the lines {START} and {END}.")
     chart = "images/performance.png"
     draw(results, page.parent / chart)
-    body = f"![bandmorph's speed against each peer]({chart})\n\n{markdown(results)}"
+    body = f"![bandmorph's speed against each peer]({chart})\n\n{markdown(results, avx2)}"
     page.write_text(f"{before}{START}\n\n{body}\n\n{END}{after}", encoding="utf-8")

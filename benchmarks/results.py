@@ -13,6 +13,7 @@ from typing import Any
 
 import psutil
 
+from bandmorph.operators.kernels.support.vectors import REGISTER_BYTES
 from benchmarks.harness import Row, Target
 
 _VERSION = 1
@@ -27,7 +28,8 @@ def hardware() -> str:
     with contextlib.suppress(OSError, TypeError):
         text = Path("/proc/cpuinfo").read_text()
         processor = re.search(r"model name\s*: (.*)", text)[1]
-        processor += " with AVX-512" if "avx512f" in text else ""
+        if "avx512f" in text:
+            processor += " with AVX-512" if REGISTER_BYTES == 64 else " with AVX-512 switched off"
     memory = psutil.virtual_memory().total / 2**30
     return f"{processor}, {os.cpu_count()} cores, {memory:.0f} GiB, {platform.system()}"
 

@@ -80,8 +80,10 @@ def test_a_disagreement_fails_the_run_and_replaces_the_earlier_rows(tmp_path, ca
 
     page = tmp_path / "page.md"
     page.write_text(f"before\n{report.START}\nstale\n{report.END}\nafter\n")
-    report.rewrite(Results.load(path), page)
+    avx2 = Results(False, "a laptop", cases={"b/new": [Row("Erosion", "SciPy", 0.2, 0.6)]})
+    report.rewrite(Results.load(path), page, avx2)
     text = page.read_text(encoding="utf-8")
+    assert "| 200 ms | 600 ms |" in text.partition("### With AVX2 only")[2]
     assert "| 100 ms | 600 ms | 6× speed | must ≥ 5×: met; goal ≥ 8×: **missed** | 2 |" in text
     assert "| a/broken | **failed** |" in text
     assert text.startswith("before\n") and text.endswith("\nafter\n") and "stale" not in text
