@@ -32,6 +32,9 @@ class Cursor:
         self, context: BaseContext, builder: ir.IRBuilder, kind: PlanesType, value: ir.Value
     ) -> None:
         self.builder, self.kind = builder, kind
+        # Otherwise LLVM spills vectors across cache lines, as the stack happens to lie.
+        builder.function.attributes.alignstack = VECTOR_BYTES
+        builder.function.attributes.add("nounwind")  # llvmlite writes none of an empty set
         self.fields = cgutils.create_struct_proxy(kind)(context, builder, value=value)
         self.vector = ir.VectorType(ir.IntType(kind.bits), kind.lanes)
         self.count = _INDEX(kind.unrolled) if kind.unrolled else self.fields.count
@@ -64,12 +67,12 @@ class Cursor:
     def store(self, plane: ir.Value, value: ir.Value) -> None:
         self.builder.store(value, self._vector_pointer(plane), align=1)
 
-    def each_plane(self, emit: Callable[[ir.Value], object]) -> None:
+    def each_plane(self, emit: Callable[[ir.Value], object], start: int = 0) -> None:
         if self.kind.unrolled:
-            for plane in range(self.kind.unrolled):
+            for plane in range(start, self.kind.unrolled):
                 emit(_INDEX(plane))
         else:
-            with cgutils.for_range(self.builder, self.count) as loop:
+            with cgutils.for_range(self.builder, self.count, start=_INDEX(start)) as loop:
                 emit(loop.index)
 
 
@@ -133,6 +136,26 @@ def resize(builder: ir.IRBuilder, value: ir.Value, target: ir.Type) -> ir.Value:
     return builder.zext(value, target) if old < new else builder.trunc(value, target)
 
 
+def _less_by_first_bits(builder: ir.IRBuilder, a: Cursor, b: Cursor) -> ir.Value:
+    """Note which bits have differed yet, and those that `a` had set when they first did.
+
+    Each plane adds one step to the chain that the result waits for.
+    """
+    first = a.load(_INDEX(0)), b.load(_INDEX(0))
+    differed = cgutils.alloca_once_value(builder, builder.xor(*first))
+    won = cgutils.alloca_once_value(builder, builder.and_(first[0], builder.not_(first[1])))
+
+    def note(plane: ir.Value) -> None:
+        own, other, before = a.load(plane), b.load(plane), builder.load(differed)
+        wins = builder.and_(own, builder.not_(builder.or_(other, before)))
+        builder.store(builder.or_(builder.load(won), wins), won)
+        builder.store(builder.or_(before, builder.xor(own, other)), differed)
+
+    a.each_plane(note, start=1)
+    own = builder.load(won)
+    return builder.icmp_unsigned("<", own, builder.xor(own, builder.load(differed)))
+
+
 def emit_less(builder: ir.IRBuilder, a: Cursor, b: Cursor) -> ir.Value:
     """The lanes in which the code at `a` is less than the code at `b`.
 
@@ -140,33 +163,25 @@ def emit_less(builder: ir.IRBuilder, a: Cursor, b: Cursor) -> ir.Value:
     words for plain codes, single bits for mixed ones. What is kept compares as the codes do,
     so a bit-mixing code is compared without ever being built.
     """
-    last = _INDEX(a.kind.unrolled - 1) if a.kind.unrolled else builder.sub(a.count, _INDEX(1))
-    # Without AVX-512's three-way logic it is cheaper to keep one side, and where the two differ.
-    one_sided = a.kind.mixed and REGISTER_BYTES < VECTOR_BYTES
-    pair = a.load(last), b.load(last)
-    first = (pair[0], builder.xor(*pair)) if one_sided else pair
-    kept = [cgutils.alloca_once_value(builder, value) for value in first]
+    if a.kind.mixed and REGISTER_BYTES < VECTOR_BYTES:  # which lack AVX-512's three-way logic
+        return _less_by_first_bits(builder, a, b)
+    unrolled = a.kind.unrolled
+    last = _INDEX(unrolled - 1) if unrolled else builder.sub(a.count, _INDEX(1))
+    kept = [cgutils.alloca_once_value(builder, side.load(last)) for side in (a, b)]
 
-    def keep(plane: ir.Value) -> None:
+    def keep(back: ir.Value) -> None:
+        plane = _INDEX(last.constant - back.constant) if unrolled else builder.sub(last, back)
         pair = a.load(plane), b.load(plane)
         for slot, value in zip(kept, pair, strict=True):
             old = builder.load(slot)
-            if one_sided and slot is kept[1]:
-                new = builder.or_(old, builder.xor(*pair))
-            elif a.kind.mixed:
+            if a.kind.mixed:
                 new = builder.xor(old, builder.and_(builder.xor(old, value), builder.xor(*pair)))
             else:
                 new = builder.select(builder.icmp_unsigned("!=", *pair), value, old)
             builder.store(new, slot)
 
-    if a.kind.unrolled:
-        for plane in reversed(range(a.kind.unrolled - 1)):
-            keep(_INDEX(plane))
-    else:
-        with cgutils.for_range(builder, a.count, start=_INDEX(1)) as loop:
-            keep(builder.sub(last, loop.index))
-    own, other = map(builder.load, kept)
-    return builder.icmp_unsigned("<", own, builder.xor(own, other) if one_sided else other)
+    a.each_plane(keep, start=1)
+    return builder.icmp_unsigned("<", *map(builder.load, kept))
 
 
 def emit_sort(
