@@ -11,7 +11,10 @@ HEADER = ("Work", "Against", "Ours", "Theirs", "Ratio", "Target", "Copies")
 START, END = "<!-- benchmark: start -->", "<!-- benchmark: end -->"
 _WIDTHS = (58, 28, 9, 9, 15, 50, 6)
 _VERDICTS = {True: "met", False: "MISSED", None: "not judged"}
-_CHARTED = ("SciPy", "DIPlib", "ITK", "OpenCV", "scikit-image", "NumPy", "dask-image")
+_CHARTED = (
+    *("SciPy", "DIPlib", "ITK", "OpenCV", "medianBlur", "scikit-image", "felzenszwalb"),
+    *("NumPy", "dask-image", "connected-components", "GDAL", "gdal_polygonize", "Orfeo"),
+)
 
 
 def _figure(value: float) -> str:
@@ -87,7 +90,7 @@ def markdown(results: Results, avx2: Results | None = None) -> str:
     if results.quick:
         lines += ["", "**These figures come from `--quick` sizes, and say little.**"]
     for group, keys in itertools.groupby(results.cases, lambda key: key.split("/")[0]):
-        lines += _table(group.capitalize(), results, keys)
+        lines += _table(group.replace("_", " ").capitalize(), results, keys)
     if avx2:
         lines += _table("With AVX2 only", avx2, avx2.cases)
         lines += ["", f"Measured on {avx2.hardware}. {tally(_rows(avx2))}"]
@@ -99,7 +102,8 @@ def draw(results: Results, path: Path) -> None:
     from matplotlib.figure import Figure
     from matplotlib.ticker import FuncFormatter
 
-    rows = [r for r in _rows(results) if r.peer and any(name in r.against for name in _CHARTED)]
+    timed = [row for row in _rows(results) if row.peer and row.unit == "seconds"]
+    rows = [row for row in timed if any(name in row.against for name in _CHARTED)]
     figure = Figure((10, 1.2 + 0.22 * len(rows)), layout="constrained")
     axes, speeds = figure.subplots(), [row.peer / row.ours for row in rows]
     colours = ["#2a7ab0" if speed >= 1 else "#d9822b" for speed in speeds]
