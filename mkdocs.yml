@@ -1,3 +1,5 @@
+INHERIT: docs/tools/nav.yml
+
 site_name: bandmorph
 site_description: Exact, fast mathematical morphology on multi-band rasters of any size
 strict: true
@@ -25,35 +27,3 @@ validation:
   absolute_links: warn
   unrecognized_links: warn
   anchors: warn
-
-nav:
-  - Start: index.md
-  - Filtering:
-      - Concepts: concepts.md
-      - Operators: operators.md
-      - Spikes and gaps: repair.md
-      - Orders: orders.md
-      - Vector medians: medians.md
-      - Profiles, masks and time series: analysis.md
-      - Measures: measures.md
-      - In a notebook: notebook.md
-      - From other libraries: migrating.md
-  - From pixels to objects:
-      - Band maths and masks: calc.md
-      - Segments: segments.md
-      - Regions, tables and polygons: regions.md
-  - Files:
-      - Inputs: inputs.md
-      - Metadata: metadata.md
-      - Outputs: outputs.md
-  - Running:
-      - Scale and failure: scale.md
-      - Jobs: jobs.md
-      - Deployment: deployment.md
-      - Performance: performance.md
-  - Reference:
-      - Python: api.md
-      - Commands: cli.md
-      - Limits: limits.md
-      - The papers: papers.md
-      - Contributing: contributing.md
