@@ -1,4 +1,4 @@
-"""The public pictures. Matplotlib and ipywidgets load when one is called."""
+"""The public pictures. Matplotlib loads when one is called."""
 
 from __future__ import annotations
 
@@ -14,7 +14,6 @@ from bandmorph.plot import filters
 from bandmorph.plot.views import Frame
 
 if TYPE_CHECKING:
-    from ipywidgets import Widget
     from matplotlib.figure import Figure
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
@@ -278,37 +277,3 @@ def convergence(
     frame = Frame(bands, None, pixels, options)
     apply = filters.bound(operator, footprint, frame.labelled_options, by_rounds=True)
     return rounds.draw(frame, image, lambda lazy: apply(lazy, order=order), chunks)
-
-
-@_picture
-def explore(
-    image: ImageLike,
-    *,
-    operator: str = "median",
-    footprint: int | str = 3,
-    order: OrderLike = "bitmix",
-    bands: Sequence[int | str] | None = None,
-    size: int = 256,
-    **options: Unpack[Validity],
-) -> Widget:
-    """Choose an operator, a footprint and an order in a notebook, and see a crop update.
-
-    It reads and filters the crop alone, with a margin, and says when that differs from filtering
-    the whole scene. It needs the extra `notebook`.
-
-    Parameters
-    ----------
-    operator
-        The operator to start with.
-    footprint
-        The footprint to start with.
-    size
-        The rows and columns of the crop.
-
-    Examples
-    --------
-    >>> explorer = bm.plot.explore(bm.demo_scene(64))  # as the last line of a cell
-    """
-    from bandmorph.plot.explorer import Explorer
-
-    return Explorer(image, options, bands, size, (operator, footprint, order)).widget
