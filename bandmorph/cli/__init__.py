@@ -15,13 +15,13 @@ from types import FrameType
 from typing import NoReturn
 
 from bandmorph._version import __version__
-from bandmorph.cli import analysis, compare, compiling, demo, filtering, fit_order, info, run
+from bandmorph.cli import analysis, compare, compiling, demo, filtering, fit_order, info, run, show
 from bandmorph.errors import BandmorphError, InputError, printable
 from bandmorph.pipeline.runtime import forking, notices, stalls
 from bandmorph.pipeline.runtime.process_tuning import import_libraries, tune_process
 
 # Each module has `add_commands(commands)`, which sets `run(arguments)` on its parsers.
-_COMMANDS = (filtering, analysis, fit_order, compare, run, compiling, info, demo)
+_COMMANDS = (filtering, analysis, fit_order, compare, run, compiling, info, show, demo)
 _EXAMPLES = """examples:
   bandmorph demo
   bandmorph asf scene.tif -o clean.tif --sizes 3,5

@@ -16,7 +16,7 @@ _RASTER_FORMATS = ".tif for a cloud-optimised GeoTIFF, .zarr for Zarr"
 _TABLE_FORMATS = ".gpkg, .parquet or .geojson for polygons, .csv for the table alone"
 
 
-def _type(kind: values.Kind) -> Callable[[str], object]:
+def type_of(kind: values.Kind) -> Callable[[str], object]:
     def read(text: str) -> object:
         try:
             return kind.read(text)
@@ -44,13 +44,13 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--resolution",
-        type=_type(values.LENGTH),
+        type=type_of(values.LENGTH),
         metavar="SIZE",
         help="put all bands on a grid of this pixel size, by nearest neighbour",
     )
     add(
         "--bounds",
-        type=_type(values.BOUNDS),
+        type=type_of(values.BOUNDS),
         metavar="L,B,R,T",
         help="crop, in the raster's own coordinates",
     )
@@ -61,7 +61,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--nodata",
-        type=_type(values.NODATA),
+        type=type_of(values.NODATA),
         metavar="V",
         help="the value of missing pixels, or none (default: from the file)",
     )
@@ -85,7 +85,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--mask-buffer",
-        type=_type(values.RADIUS),
+        type=type_of(values.RADIUS),
         metavar="RADIUS",
         help="grow that mask, in pixels or on the ground, e.g. 300m",
     )
@@ -110,7 +110,7 @@ def add_output(parser: argparse.ArgumentParser, *, is_table: bool) -> None:
     )
     add(
         "--chunks",
-        type=_type(values.COUNT),
+        type=type_of(values.COUNT),
         metavar="N",
         help="the side of a tile (default: chosen to fit)",
     )
@@ -124,7 +124,7 @@ def add_cluster(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("running (default: on this machine's cores)").add_argument
     add(
         "--workers",
-        type=_type(values.COUNT),
+        type=type_of(values.COUNT),
         metavar="N",
         help="start a local Dask cluster of N processes",
     )
@@ -132,13 +132,13 @@ def add_cluster(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="join a running Dask cluster")
     add(
         "--wait",
-        type=_type(values.LENGTH),
+        type=type_of(values.LENGTH),
         metavar="SECONDS",
         help="for its scheduler and workers (default: 5)",
     )
     add(
         "--min-workers",
-        type=_type(values.COUNT),
+        type=type_of(values.COUNT),
         metavar="N",
         help="start once it has N workers (default: 1)",
     )

@@ -57,14 +57,21 @@ def with_alpha(colours: np.ndarray, valid: np.ndarray) -> np.ndarray:
     return np.dstack([colours, 255 * valid]).astype(np.uint8)
 
 
+def listed(wanted: Selection) -> list[int | str] | None:
+    """The one or three bands that were asked for."""
+    if wanted is None:
+        return None
+    is_three = isinstance(wanted, str) and wanted.count(",") == 2
+    keys = checks.several("bands", str(wanted).split(",") if is_three else wanted)
+    if len(keys) not in (1, 3):
+        raise InputError(f"A picture shows one band or three; got {len(keys)} in bands.")
+    return keys
+
+
 def choose(bands: Sequence[Band], wanted: Selection) -> list[int]:
     """The positions of the one or three bands to show."""
     if wanted is not None:
-        listed = wanted.split(",") if isinstance(wanted, str) and wanted.count(",") == 2 else wanted
-        chosen = choose_bands("The image", bands, checks.several("bands", listed))
-        if len(chosen) not in (1, 3):
-            raise InputError(f"A picture shows one band or three; got {len(chosen)} in bands.")
-        return chosen
+        return choose_bands("The image", bands, listed(wanted))
     for labels in ([band.name.lower() for band in bands], [band.color for band in bands]):
         for names in map(str.split, _TRUE_COLOURS):
             if set(names) <= set(labels):

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack
 from bandmorph.api import checks, declaration
 from bandmorph.api.declaration import ImageLike, Validity
 from bandmorph.errors import InputError, quoted
+from bandmorph.io.reading import read
 from bandmorph.operators.orders import OrderLike
-from bandmorph.plot import filters
+from bandmorph.plot import colours, filters, inputs
 from bandmorph.plot.views import Frame
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ footprint
     For a named operator: its footprint, its sizes, or a footprint of its area.
 outlines
     What to outline over the first panel: a label raster or mask on the same grid, a GeoDataFrame
-    in any CRS, or the path of a vector file.
+    in any CRS, or the path of a file that holds either.
 bands
     One band, or the three to show as red, green and blue, by name or 1-based number. By default
     true colour if the bands can be told, else the first three.
@@ -75,11 +76,13 @@ def show(
 
     Parameters
     ----------
+    image
+        An array, DataArray or Dataset, or anything that `read` opens, such as a path or a product.
     kind
         What one band holds: "labels", "classes" or "values". By default its type and metadata
         tell, which those of a bare array of numbers cannot.
     title
-        The text above the panel.
+        The text above the panel. For a path, the default is the file's name.
 
     Examples
     --------
@@ -89,6 +92,9 @@ def show(
     """
     from bandmorph.plot import pictures
 
+    if inputs.is_named(image):
+        wanted, title = colours.listed(bands), title or inputs.title_of(image)
+        image, bands = read(image, bands=wanted), inputs.as_read(wanted)
     frame = Frame(bands, bounds, pixels, options)
     return pictures.side_by_side(frame, [image], [title], [kind], outlines)
 

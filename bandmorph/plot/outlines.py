@@ -3,7 +3,8 @@
 from typing import Any
 
 from bandmorph.errors import InputError
-from bandmorph.plot import vector_files, vectors
+from bandmorph.io.reading import read
+from bandmorph.plot import inputs, vector_files, vectors
 from bandmorph.plot.tracing import Outlines, Tracing
 from bandmorph.plot.views import Frame, Thumbnail, View
 
@@ -18,6 +19,8 @@ def trace(source: Any, view: View) -> Outlines:
     """The outlines of a raster on the view's grid, of geometries, or of a vector file."""
     if vector_files.is_vector(source):
         return vectors.trace(source, view)
+    if inputs.is_named(source):
+        source = read(source)
     frame = Frame(None, None, view.frame.pixels, {})  # without the scene's nodata
     with View(source, frame, view).opened() as regions:
         if len(regions.bands) > 1 or regions.array.dtype.kind == "f":

@@ -90,15 +90,13 @@ def _on_disk(location: str) -> Iterator[Path]:
         yield copy
 
 
+def _suffix(location: str) -> str:
+    return PurePath(files.name_of(location)).suffix.lower()
+
+
 def _from_file(location: str, columns: Sequence[str]) -> Iterator[Batch]:
-    reader = _READERS.get(PurePath(files.name_of(location)).suffix.lower())
-    if reader is None:
-        raise InputError(
-            f"Cannot draw outlines from {files.shown(location)}. Name a file that ends in "
-            f"{', '.join(_READERS)}, or open a label raster with bandmorph.read."
-        )
     with files.accessing(location), _on_disk(location) as path:
-        yield from reader(path, columns)
+        yield from _READERS[_suffix(location)](path, columns)
 
 
 def _from_object(source: Any, columns: Sequence[str]) -> Iterator[Batch]:
@@ -114,8 +112,10 @@ def _from_object(source: Any, columns: Sequence[str]) -> Iterator[Batch]:
 
 
 def is_vector(source: object) -> bool:
-    """A path, a GeoDataFrame, a GeoSeries or one of shapely's geometries."""
-    return isinstance(source, str | os.PathLike) or hasattr(type(source), "geom_type")
+    """The path of a vector file, a GeoDataFrame, a GeoSeries or one of shapely's geometries."""
+    if isinstance(source, str | os.PathLike):
+        return _suffix(files.locate(source)) in _READERS
+    return hasattr(type(source), "geom_type")
 
 
 def batches(source: Any, columns: Sequence[str]) -> Generator[Batch, None, None]:

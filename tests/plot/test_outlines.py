@@ -130,7 +130,7 @@ def test_memory_does_not_follow_the_number_of_polygons(tmp_path, monkeypatch):
         (NUMBERS[1:], "same area"),
         (placed(NUMBERS, GRIDS["south up"]), "different grids"),
         (NUMBERS / 2, "one band of labels or a mask"),
-        ("labels.tif", "bandmorph.read"),
+        ("missing.tif", "does not exist"),
         ("missing.gpkg", "does not exist"),
         ("text.gpkg", "Cannot read"),
         ("text.csv", "no columns x and y"),
