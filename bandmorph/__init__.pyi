@@ -22,6 +22,7 @@ from .api.extrema import regional_minima as regional_minima
 from .api.gaps import fill_gaps as fill_gaps
 from .api.labels import label as label
 from .api.labels import sieve as sieve
+from .api.mask_reading import read_mask as read_mask
 from .api.masks import clean_mask as clean_mask
 from .api.medians import d_alpha as d_alpha
 from .api.medians import d_alpha_beta as d_alpha_beta
@@ -61,7 +62,6 @@ from .errors import MissingExtraError as MissingExtraError
 from .errors import OutputBusyError as OutputBusyError
 from .errors import OutsideAoiError as OutsideAoiError
 from .errors import RunError as RunError
-from .io.masks import read_mask as read_mask
 from .io.reading import read as read
 from .jobs.job import Job as Job
 from .jobs.report import Report as Report

@@ -1,4 +1,4 @@
-"""`read_mask`: cloud masks and other flags, as boolean rasters."""
+"""Cloud masks and other flags, as boolean rasters."""
 
 import operator
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -65,46 +65,6 @@ class FlagRule:
             )
 
 
-def read_mask(
-    source: SourceLike | xr.DataArray,
-    *,
-    classes: Flags = None,
-    bits: Flags = None,
-    like: GridLike | None = None,
-) -> xr.DataArray:
-    """Open a mask as a lazy boolean raster, True where a pixel is flagged.
-
-    Parameters
-    ----------
-    source : path, address, STAC item or xarray.DataArray
-        A raster of one band, or a product, whose SCL or QA_PIXEL band is then used. Without
-        `classes` or `bits`, every pixel that is not zero is flagged.
-    classes : int, str or sequence of them, optional
-        Flag these values. The names are those of Sentinel-2's scene classification: nodata,
-        saturated, dark, shadow, vegetation, bare, water, unclassified, cloud (both cloud_medium
-        and cloud_high), cirrus and snow.
-    bits : int, str or sequence of them, optional
-        Flag pixels with any of these bits set, counting from 0. The names are those of Landsat
-        Collection 2: fill, dilated_cloud, cirrus, cloud, shadow, snow, clear and water.
-    like : xarray.DataArray, xarray.Dataset or path, optional
-        Put the mask on this raster's grid, by nearest neighbour. Pixels that the mask does not
-        cover are not flagged.
-
-    Returns
-    -------
-    xarray.DataArray
-        Booleans with dimensions (band, y, x), after any others such as time.
-
-    Examples
-    --------
-    >>> import xarray as xr
-    >>> scl = xr.DataArray(np.array([[4, 8], [3, 9]], "uint8"), dims=("y", "x"))
-    >>> bm.read_mask(scl, classes="cloud").values[0].tolist()
-    [[False, True], [False, True]]
-    """
-    return buffered_mask(source, classes, bits, like, NO_BUFFER)
-
-
 def buffered_mask(
     source: SourceLike | xr.DataArray,
     classes: Flags,
@@ -112,11 +72,16 @@ def buffered_mask(
     like: GridLike | None,
     disk: Disk,
 ) -> xr.DataArray:
-    """As `read_mask`, with a disk in pixels of `like` around each flagged pixel of a file."""
+    """The flags of a raster or product on the grid of `like`, with a disk around each."""
     rule, grid = flag_rule(classes, bits), None if like is None else _grid_like(like)
     found = None
     if isinstance(source, xr.DataArray):
         if (stored := source_of(source.data)) is None:
+            if disk != NO_BUFFER:
+                raise InputError(
+                    "read_mask buffers only a file or a product. To grow a mask that you have "
+                    "computed, use clean_mask(mask, buffer=...)."
+                )
             flags = _flag_array(source, rule, grid)
             warn_of([doubt_on_flags("The array", source.data, rule, classes, bits)])
             return flags

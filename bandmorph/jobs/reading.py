@@ -7,9 +7,8 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from bandmorph.errors import InputError, OutsideAoiError, quoted
-from bandmorph.operators import limits
-from bandmorph.operators.footprints import PixelSize, as_footprint
+from bandmorph.api.mask_reading import buffer_disk
+from bandmorph.errors import InputError, OutsideAoiError
 from bandmorph.pipeline.arrays.calls import FROM_METADATA
 
 if TYPE_CHECKING:
@@ -18,20 +17,6 @@ if TYPE_CHECKING:
 
     from bandmorph.io.aoi import AoiLike
     from bandmorph.io.sources.grown import Disk
-
-
-def _disk(radius: float | str, pixel_size: PixelSize) -> Disk:
-    """The same disk as the buffer of `clean_mask`."""
-    text = f"{radius:f}" if isinstance(radius, float) else str(radius)
-    size = pixel_size() if text.strip().lower().endswith("m") else (1.0, 1.0)
-    try:
-        window = as_footprint(f"disk:{text}", lambda: size).array
-    except InputError:
-        raise InputError(
-            f"A mask buffer is a number of pixels or a length such as 300m, from 0 to "
-            f"{limits.LARGEST_SIDE // 2:,} pixels; got {quoted(radius)}."
-        ) from None
-    return tuple((window[len(window) // 2 :].sum(axis=1) // 2).tolist())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,7 +80,7 @@ class Reading:
         """Raise for a buffer that no scene could take."""
         if self.mask_buffer is None:
             return
-        _disk(self.mask_buffer, lambda: (math.inf, math.inf))
+        buffer_disk(self.mask_buffer, lambda: (math.inf, math.inf))
         if not self._has_mask:
             raise InputError(
                 "A mask buffer needs a mask to grow. Give --mask, --mask-classes or --mask-bits "
@@ -109,7 +94,7 @@ class Reading:
     def _disk_on(self, scene: xr.DataArray) -> Disk:
         from bandmorph.io.metadata import pixel_size_metres
 
-        return _disk(self.mask_buffer or 0, lambda: pixel_size_metres(scene))
+        return buffer_disk(self.mask_buffer or 0, lambda: pixel_size_metres(scene))
 
     @property
     def unmasked(self) -> Reading:

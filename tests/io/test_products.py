@@ -7,10 +7,11 @@ import rasterio
 import xarray as xr
 from rasterio.transform import Affine
 
+from bandmorph import read_mask
 from bandmorph.errors import InputError
 from bandmorph.io import metadata
 from bandmorph.io.detection import as_raster, identify
-from bandmorph.io.masks import CLASSES, read_mask
+from bandmorph.io.masks import CLASSES
 from bandmorph.io.reading import read
 from bandmorph.io.sources.base import source_of
 from bandmorph.pipeline.graphs import input_paths

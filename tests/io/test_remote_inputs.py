@@ -11,11 +11,11 @@ import pytest
 from rasterio.crs import CRS
 
 import bandmorph as bm
+from bandmorph import read_mask
 from bandmorph.cli.describe import describe
 from bandmorph.errors import InputError, RunError
 from bandmorph.io import metadata
 from bandmorph.io.formats import gdal_source
-from bandmorph.io.masks import read_mask
 from bandmorph.io.reading import read
 from bandmorph.io.sources.base import source_of
 from bandmorph.io.storage import remote, retries

@@ -5,10 +5,10 @@ import pytest
 from rasterio.transform import Affine
 
 import bandmorph as bm
+from bandmorph import read_mask
 from bandmorph.errors import InputError
 from bandmorph.io import metadata
 from bandmorph.io.detection import as_raster, identify
-from bandmorph.io.masks import read_mask
 from bandmorph.io.reading import read
 from tests.io.inputs import write_raster
 

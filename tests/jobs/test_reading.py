@@ -67,6 +67,7 @@ def test_the_buffer_is_a_disk(tmp_path, buffer, radius, size):
     path = written(tmp_path, "a.tif", CLOUDS[0], transform=Affine(width, 0, 5e5, 0, -height, 4e6))
     valid = Reading(mask=path, mask_buffer=buffer).open([path])["valid"]
     assert_array_equal(valid, clear(CLOUDS[0], radius, size))
+    assert_array_equal(bm.read_mask(path, buffer=buffer)[0], ~valid)
 
 
 @pytest.mark.parametrize("disk", [(3, 2, 2, 0), (63,), (64, 1), (150, 140, 20)])
@@ -102,6 +103,13 @@ def test_a_coarser_mask_grows_on_the_scenes_grid(tmp_path, scene):
     reading = Reading(mask=mask, mask_buffer=7, bounds=(500310, 3999500, 502000, 3999950))
     expected = clear(coarse.repeat(2, 0).repeat(2, 1), 70)
     assert_array_equal(reading.open(scene)["valid"], expected[5:, 31:])
+    crop = bm.read(scene[0], bounds=reading.bounds)
+    assert_array_equal(bm.read_mask(mask, like=crop, buffer="70m")[0], ~expected[5:, 31:])
+
+
+def test_a_computed_mask_is_not_left_without_its_buffer():
+    with pytest.raises(InputError, match="use clean_mask"):
+        bm.read_mask(labelled(CLOUDS[:1]), buffer=2)
 
 
 def test_each_date_has_its_own_buffer(tmp_path):
