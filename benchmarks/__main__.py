@@ -13,7 +13,7 @@ from pathlib import Path
 
 import dask
 
-from benchmarks import report
+from benchmarks import pages, report
 from benchmarks.harness import Bench, Case, Row
 from benchmarks.rasters import RASTERS
 from benchmarks.results import Results
@@ -23,7 +23,6 @@ _MODULES = (
     *("regions", "spikes", "gaps", "segments"),
     *("hard_inputs", "commands", "scale", "chains", "batch", "nightly"),
 )
-_PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -38,8 +37,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--ours", action="store_true", help="take slow peers' times from --results; save nothing")
     add("--work", type=Path, default=work, metavar="FOLDER", help="where large inputs are kept")
     add("--results", type=Path, metavar="FILE", help="JSON to merge into (default: in --work)")
-    add("--report", action="store_true", help="rewrite docs/performance.md from --results")
-    add("--avx2", type=Path, metavar="FILE", help="results with AVX2 only, for --report to add")
+    add("--report", action="store_true", help="publish the results, and redraw the manual's pages")
+    add("--avx2", type=Path, metavar="FILE", help="results with AVX2 only, for --report to publish")
     for name, raster in RASTERS.items():
         add(f"--{name}", type=Path, metavar="FILE", help=f"{raster.needs} ({raster.file})")
     return parser
@@ -93,7 +92,13 @@ def run(cases: Sequence[Case], bench: Bench, results: Results, path: Path) -> in
 
 def main() -> int:
     parser = _parser()
-    options, known = parser.parse_args(), _all_cases()
+    options = parser.parse_args()
+    if options.report and not (options.scenes or options.results or options.avx2):
+        pages.rewrite(pages.published("main"), pages.published("avx2"))
+        return 0
+    if options.report and options.quick:
+        parser.error("the manual does not show figures from --quick sizes")
+    known = _all_cases()
     cases = [case for case in known if re.search(options.only, case.key)]
     path = options.results or options.work / ("quick.json" if options.quick else "results.json")
     if not cases:
@@ -110,8 +115,8 @@ def main() -> int:
         bench = Bench(sources, options.work.resolve(), options.quick, options.ours)
         code = run(cases, bench, Results.resume(path, options.quick), path)
     if options.report:
-        avx2 = _in_order(options.avx2, known) if options.avx2 else None
-        report.rewrite(_in_order(path, known), _PAGE, avx2)
+        avx2 = _in_order(options.avx2, known) if options.avx2 else pages.published("avx2")
+        pages.publish(_in_order(path, known), avx2, [case.key for case in known])
     return code
 
 

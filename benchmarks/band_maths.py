@@ -24,7 +24,11 @@ def _threshold(pixels: np.ndarray, dtype: str) -> np.ndarray:
 
 
 def _rows(bench: Bench) -> Iterator[Row]:
-    """Ours is in float64 and heeds nodata. Sums of uint16 are exact in float32, so both agree."""
+    """Ours is in float64 and heeds nodata. Sums of uint16 are exact in float32, so both agree.
+
+    A third of our call is Python, mostly reading and writing xarray's labels, which NumPy is
+    spared.
+    """
     pixels = bench.pixels("four")
     coords = {"band": _NAMES, "band_common_name": ("band", ["blue", "green", "red", "rededge1"])}
     scene = xr.DataArray(pixels, coords, ("band", "y", "x"), attrs={"nodata": 65535})

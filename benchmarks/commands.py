@@ -46,6 +46,8 @@ def _pixels(path: Path) -> np.ndarray:
 
 
 def _whole_asf(bench: Bench) -> Iterator[Row]:
+    """A third of our time is importing xarray, Dask and numba, on one core. Reading, staging and
+    compressing take more of the rest than the kernels do. This ratio varies most between runs."""
     side = bench.size(6144, quick=512)
     source, work = bench.file("rgb", side, "tiled"), f"asf, 3×uint8, {side}², GeoTIFF to COG"
     with bench.scratch() as folder:
@@ -93,7 +95,10 @@ def _first_and_second(source: Path, folder: Path) -> tuple[Run, Run]:
 
 
 def _first_runs(name: str, bench: Bench) -> Iterator[Row]:
-    """One cache starts empty, and meets each band count in turn. The best of a few such turns."""
+    """One cache starts empty, and meets each band count in turn. The best of a few such turns.
+
+    Most of the wait is numba starting and typing the kernels, which fewer LLVM passes do not help.
+    """
     pixels = bench.pixels(name, _SMALL)
     counts = [len(pixels), *_FURTHER_COUNTS]
     # Bands beyond the image's own are those again, upside down and then mirrored too.

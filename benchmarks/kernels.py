@@ -118,6 +118,8 @@ def _square_erosion(size: int, bench: Bench) -> Iterator[Row]:
 
 
 def _wide_erosion(size: int, must: Target | None, goal: Target, bench: Bench) -> Iterator[Row]:
+    """A comparison takes two to five instructions a band and a selection one more, where OpenCV has
+    one minimum. In small windows, a quarter of the time is first touching the result's pages."""
     pixels = bench.pixels("thirteen")
     rivals = [_opencv_by_band(pixels, size, must, goal)]
     check = _check_by_ranks(bench, "thirteen", partial(peers.opencv_erosion, window=size))
@@ -136,6 +138,8 @@ def _disk_erosion(name: str, radius: int, bench: Bench) -> Iterator[Row]:
 
 
 def _cube_erosion(bench: Bench) -> Iterator[Row]:
+    """Past 16 bands a comparison loops through memory and loads each band twice, and the 17 working
+    rows take over 3 MB, more than a core's cache. Narrower strips waste bandwidth."""
     cube, scene = bench.pixels("cube"), bench.pixels("thirteen")
     # Five runs, however slow the first: else only the small result would find memory to reuse.
     calls = [partial(bm.erosion, pixels, 15) for pixels in (cube, scene)]
@@ -183,6 +187,7 @@ def _median(size: int, bench: Bench) -> Iterator[Row]:
 
 
 def _median_by_band(name: str, size: int, must: float, goal: float, bench: Bench) -> Iterator[Row]:
+    """The 13 comparisons of whole spectra take nine tenths of the time of a 3×3 median."""
     pixels, (keys, spectra) = bench.pixels(name), _ranks(bench, name, "bitmix")
     calls = [peers.together([peers.opencv_median(band, size) for band in pixels])]
     marginal = bm.median(pixels, size, order="marginal")
@@ -272,6 +277,9 @@ def _wide_reconstruction(bench: Bench) -> Iterator[Row]:
 
 
 def _wide_area_opening(bench: Bench) -> Iterator[Row]:
+    """Building, sorting and decoding the codes takes half the time, and the flood the rest. On Zen
+    4, NumPy's AVX-512 sort takes four to six times as long as its AVX2 sort: see
+    https://github.com/numpy/x86-simd-sort/issues/6."""
     pixels = bench.pixels("thirteen")
     calls = partial(bm.area_opening, pixels, 100), partial(bm.opening_by_reconstruction, pixels, 15)
     by_area, by_window = race(calls)

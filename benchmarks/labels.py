@@ -70,6 +70,8 @@ def _label(name: str, bench: Bench) -> Iterator[Row]:
 
 
 def _in_chunks(bench: Bench) -> Iterator[Row]:
+    """Each chunk's labels are kept, renumbered and copied into the result, where one tile writes
+    them once. Merely converting the chunks to uint32 with Dask takes as long as one tile."""
     side = bench.size(8192, quick=512)
     mask = np.ascontiguousarray(bench.pixels("clouds", side)[0])
     chunked, whole = da.from_array(mask, side // 8), da.from_array(mask, -1)
@@ -86,6 +88,8 @@ def _in_chunks(bench: Bench) -> Iterator[Row]:
 
 
 def _sieve(name: str, bench: Bench) -> Iterator[Row]:
+    """The class map has 366,000 patches. Half the time goes to finding each one's largest neighbour
+    and following those choices."""
     image = np.ascontiguousarray(bench.pixels(name)[0])
     gdal = partial(features.sieve, image.view(np.uint8), _AREA, connectivity=8)
     rivals = [Peer("GDAL", [gdal], np.asarray, faster(1), faster(3), tolerated=_TOLERATED)]

@@ -79,6 +79,8 @@ def _reading(site: Path) -> float:
 
 
 def _nightly(bench: Bench) -> Iterator[Row]:
+    """Starting the command and its workers takes two fifths of the time, and decoding a fifth of
+    the rest. The sieve and the labels each stage their tiles in scratch."""
     side = bench.size(10980, quick=3000)
     small, large = (_site(bench, 2 * round(side * share**0.5 / 2)) for share in (0.1, 1))
     _job(small)  # compiles

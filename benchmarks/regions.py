@@ -50,6 +50,8 @@ def _polygonize(source: Path, target: Path) -> None:
 
 
 def _geopackage(size: int, bench: Bench) -> Iterator[Row]:
+    """At 6144², two fifths of our command is start-up, a fifth is GDAL writing on one core, and a
+    tenth is flushing the file. Tracing while GDAL writes gains little: pyogrio holds the GIL."""
     side = bench.size(size, quick=size // 12)
     labels = _patches(bench.pixels("ten", side)[6], 25)
     source = rasters.stored(labels[None], side, "tiled", bench.work / "labels")

@@ -74,8 +74,20 @@ class Results:
             raise SystemExit(f"{path} is of other sizes or another machine. Name a new --results.")
         return cls(quick, cases=earlier.cases)
 
+    @property
+    def rows(self) -> list[Row]:
+        return [row for rows in self.cases.values() for row in rows or ()]
+
+    def row(self, work: str, against: str = "") -> Row:
+        """One that a page of the manual names. The version of a peer is left out of `against`."""
+        for row in self.rows:
+            if (row.work, re.sub(r" \d+(\.\d+)+$", "", row.against)) == (work, against):
+                return row
+        raise SystemExit(f"The manual shows {work!r} against {against!r}, but no row is that.")
+
     def save(self, path: Path) -> None:
         text = json.dumps({"version": _VERSION, **dataclasses.asdict(self)}, ensure_ascii=False)
+        text = re.sub(r' ?\{"work"', '\n{"work"', text)  # a row on each line, for diffs
         partial = path.with_suffix(".partial")
         partial.write_text(text + "\n", encoding="utf-8")
         partial.replace(path)

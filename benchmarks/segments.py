@@ -210,5 +210,5 @@ CASES = [
     Case("segments", "seams", _seams),
     Case("segments", "speed", _speed),
     Case("segments", "orfeo", _orfeo),
-    Case("segments", "hard inputs", _hard_inputs),
+    Case("hard inputs", "segment", _hard_inputs),
 ]

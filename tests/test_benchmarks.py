@@ -1,16 +1,19 @@
 """The benchmark's harness: it judges targets rightly, and no disagreement gets through."""
 
+import re
 import time
 
 import numpy as np
 import pytest
 
 import bandmorph as bm
-from benchmarks import codes, rasters, report, workloads
+from benchmarks import appendix, codes, headlines, pages, rasters, workloads
 from benchmarks.__main__ import run
 from benchmarks.harness import Bench, Case, Disagreement, Row, agree, faster, race, under, within
 from benchmarks.results import Results
 from tests.io.inputs import pixels, write_raster
+
+PAGES = ("performance.md", "benchmarks.md")
 
 
 @pytest.mark.parametrize(
@@ -78,16 +81,72 @@ def test_a_disagreement_fails_the_run_and_replaces_the_earlier_rows(tmp_path, ca
     with pytest.raises(SystemExit, match="other sizes"):
         Results.resume(path, True)
 
-    page = tmp_path / "page.md"
-    page.write_text(f"before\n{report.START}\nstale\n{report.END}\nafter\n")
-    avx2 = Results(False, "a laptop", cases={"b/new": [Row("Erosion", "SciPy", 0.2, 0.6)]})
-    report.rewrite(Results.load(path), page, avx2)
-    text = page.read_text(encoding="utf-8")
-    assert "| 200 ms | 600 ms |" in text.partition("### With AVX2 only")[2]
-    assert "| 100 ms | 600 ms | 6× speed | must ≥ 5×: met; goal ≥ 8×: **missed** | 2 |" in text
-    assert "| a/broken | **failed** |" in text
-    assert text.startswith("before\n") and text.endswith("\nafter\n") and "stale" not in text
-    assert (tmp_path / "images" / "performance.png").stat().st_size
+
+@pytest.fixture
+def docs(tmp_path):
+    """The two pages with their generated parts emptied."""
+    (tmp_path / "images").mkdir()
+    for name in PAGES:
+        text = (pages.DOCS / name).read_text(encoding="utf-8")
+        stale = re.sub(r"(: start -->).*?(<!-- \w+: end)", r"\1stale\2", text, flags=re.DOTALL)
+        (tmp_path / name).write_text(stale, encoding="utf-8")
+    return tmp_path
+
+
+def test_the_manual_shows_the_published_results(docs):
+    pages.rewrite(pages.published("main"), pages.published("avx2"), docs)
+    for name in PAGES:
+        assert (docs / name).read_text("utf-8") == (pages.DOCS / name).read_text("utf-8")
+    assert (docs / "images/performance.png").stat().st_size
+
+
+def test_the_chart_has_a_bar_from_one_to_each_speed():
+    results = pages.published("main")
+    rows = [results.row(contest.work, contest.against) for contest in headlines.CONTESTS]
+    ends = [bar.get_x() + bar.get_width() for bar in headlines.chart(results).axes[0].patches]
+    assert ends == pytest.approx(sorted((row.peer / row.ours for row in rows), reverse=True))
+    assert min(ends) < 1, "the page must show rows that we lose"
+
+
+@pytest.mark.parametrize("key", ["sieve/classes", "nightly job/lakes", "despike/other noise"])
+def test_a_named_row_that_is_gone_is_an_error_and_changes_no_page(key, docs):
+    results = pages.published("main")
+    results.cases[key] = None
+    with pytest.raises(SystemExit, match="no row is that"):
+        pages.rewrite(results, pages.published("avx2"), docs)
+    assert all("stale" in (docs / name).read_text("utf-8") for name in PAGES)
+
+
+def test_part_of_a_run_is_not_published():
+    results = pages.published("main")
+    with pytest.raises(SystemExit, match="have not run: new/case"):
+        pages.publish(results, pages.published("avx2"), [*results.cases, "new/case"])
+
+
+def test_a_family_shows_its_worst_row_and_every_missed_must():
+    times = {"noise": 1, "ramp": 6, "constant": 7, "sea": 4}
+    rows = [Row(f"Median 5, {name}", "real", time, 1, within(5)) for name, time in times.items()]
+    others = [Row("Median 5, specks", "real", 1, 1, within(2)), Row("Median 7, sea", "real", 1, 1)]
+    assert [row.work for row in appendix.folded(rows + others)] == [
+        "Median 5, constant; worst of 4",
+        "Median 5, ramp",
+        "Median 5, specks",
+        "Median 7, sea",
+    ]
+
+
+def test_the_appendix_hides_no_missed_must_and_no_failure():
+    main, avx2 = pages.published("main"), pages.published("avx2")
+    main.cases["erosion/cube"] = None
+    main.cases["sieve/clouds"] = [Row("Sieve", "GDAL", 0.1, 0.6, faster(5), faster(8))]
+    text = appendix.markdown(main, avx2).replace("\N{NO-BREAK SPACE}", " ")
+    assert "| erosion/cube | **failed** |" in text
+    assert "| Sieve | GDAL | 100 ms | 600 ms | 6× speed | ≥5× | ≥8× **missed** |" in text
+    missed = [r for r in main.rows + avx2.rows if r.must and not r.must.is_met(r.ours, r.peer)]
+    assert len(re.findall(r"missed\*\* \|[^|\n]*\|$", text, re.MULTILINE)) == len(missed)
+    hard = text.partition("### Hard inputs")[2].partition("###")[0]
+    cases = [key for key in main.cases if key.startswith("hard inputs/")]
+    assert hard.count("real imagery") == hard.count("worst of") == len(cases)
 
 
 def test_the_peers_codes_are_the_bit_mixing_codes():
