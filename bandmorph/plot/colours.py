@@ -72,7 +72,9 @@ def choose(bands: Sequence[Band], wanted: Selection) -> list[int]:
     """The positions of the one or three bands to show."""
     if wanted is not None:
         return choose_bands("The image", bands, listed(wanted))
-    for labels in ([band.name.lower() for band in bands], [band.color for band in bands]):
+    # Common names come first, since B4 is red on Landsat 8 and near infrared on Landsat 5.
+    for field in ("common_name", "name", "color"):
+        labels = [getattr(band, field).lower() for band in bands]
         for names in map(str.split, _TRUE_COLOURS):
             if set(names) <= set(labels):
                 return [labels.index(name) for name in names]
@@ -80,7 +82,9 @@ def choose(bands: Sequence[Band], wanted: Selection) -> list[int]:
 
 
 def label(bands: Sequence[Band], position: int) -> str:
-    return bands[position].name or f"band {position + 1}"
+    """The band's name, or else its number in the file."""
+    band = bands[position]
+    return band.name or f"band {band.label if isinstance(band.label, int) else position + 1}"
 
 
 def describe(bands: Sequence[Band], chosen: Sequence[int]) -> str:

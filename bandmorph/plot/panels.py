@@ -20,6 +20,8 @@ _DIFFERENCES = ("gradient", "white_tophat", "black_tophat")
 _GIVE_CLASSES = {"majority", "sieve", "calc", "paint"}
 _TAKE_CLASSES = {"majority", "sieve", "label"}
 _MOST_GUESSED_CLASSES = 40
+# So is one that is drawn alone, unless it is too small to hold many values.
+_LEAST_CELLS_A_CLASS = 100
 
 
 def _operators(view: View) -> list[str]:
@@ -103,9 +105,13 @@ def _positions_in(result: View, first: Panel) -> list[int]:
 
 
 class Panels:
-    """An image and results of it. Each is sampled as it is added, and must be open only then."""
+    """An image and results of it. Each is sampled as it is added, and must be open only then.
 
-    def __init__(self, view: View, kind: str | None = None) -> None:
+    An image that `is_alone` is all that the picture is about, so its pixels may tell its kind.
+    """
+
+    def __init__(self, view: View, kind: str | None = None, *, is_alone: bool = False) -> None:
+        self._is_alone = is_alone
         chosen = colours.choose(view.bands, view.frame.bands)
         kind = _checked(kind, view, chosen) or _stated_kind(view, chosen)
         sample = view.regions(chosen[0]) if kind == "labels" else view.sample(chosen)
@@ -147,14 +153,16 @@ class Panels:
             return kind
         earlier, every = _operators(view), _operators(self._panels[-1].view)
         is_suggested = {*earlier} & _GIVE_CLASSES or {*every[len(earlier) :][:1]} & _TAKE_CLASSES
-        if (
-            view.array.dtype.kind in "iu"
-            and view.bands[chosen[0]].scale == 1
-            and is_suggested
-            and np.unique(pixels[0][valid]).size <= _MOST_GUESSED_CLASSES
-        ):
-            return "classes"
-        return "values" if _measure(view) else None
+        band, is_alone = view.bands[chosen[0]], self._is_alone
+        if view.array.dtype.kind in "iu" and band.scale == 1:
+            most = _MOST_GUESSED_CLASSES if is_suggested else 0
+            if is_alone and not (is_suggested or band.units or _quantities(view)):
+                most = min(_MOST_GUESSED_CLASSES, valid.size // _LEAST_CELLS_A_CLASS)
+            if most and np.unique(pixels[0][valid]).size <= most:
+                return "classes"
+        # In grey, the voids of an elevation model would look like its peaks.
+        is_quantity = is_alone and len(view.bands) == 1 and view.array.dtype.kind == "f"
+        return "values" if is_quantity or _measure(view) else None
 
     def _paint(self, group: Sequence[int]) -> list[Painting]:
         view, chosen, *_ = self._panels[group[0]]

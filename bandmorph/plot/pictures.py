@@ -26,7 +26,7 @@ def side_by_side(
     """The first image under the outlines, then each of the others, looked at one by one."""
     remaining, given = iter(images), iter(kinds or ())
     with View(next(remaining), frame).opened() as first:
-        panels = Panels(first, next(given, None))
+        panels = Panels(first, next(given, None), is_alone=len(titles) == 1)
     lines = None
     for position, image in enumerate(remaining, 1):
         with View(image, frame, first).opened() as view:

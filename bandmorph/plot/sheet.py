@@ -90,7 +90,9 @@ class Sheet:
         """The next panel."""
         axes = self.figure.add_subplot(self._grid[len(self._panels)], sharex=like, sharey=like)
         self._panels.append(axes)
-        lines = textwrap.wrap(title, int(13 * self._inches[0]), max_lines=2, placeholder="…")
+        # The name of a product is mostly capitals and digits, which are wide.
+        letters = (11 if 6 * sum(map(str.isupper, title)) > len(title) else 13) * self._inches[0]
+        lines = textwrap.wrap(title, int(letters), max_lines=2, placeholder="…")
         axes.set_title("\n".join(lines), fontsize=10, **LITERAL)
         axes.tick_params(labelsize=8)
         return axes
@@ -240,5 +242,6 @@ class Sheet:
         caption = "; ".join(filter(None, [*remarks, *slices, *thinned]))
         letters = int(16 * self.figure.get_figwidth())
         lines = textwrap.wrap(caption, letters, max_lines=2, placeholder="…")
+        self.figure.set_figheight(self.figure.get_figheight() + _ENTRY_INCHES * len(lines[1:]))
         self.figure.supxlabel("\n".join(lines), fontsize=8, color="#555555", **LITERAL)
         return self.figure

@@ -69,6 +69,27 @@ def test_outlines_come_from_polygons_or_a_raster_and_follow_a_crop(show):
     assert shown(bm.plot.show("scene.tif", outlines="west.tif"), 0, 1).any()
 
 
+def test_a_plain_band_gets_a_legend_if_it_has_few_values_and_else_a_colour_bar(show):
+    classes = WEST.astype("uint8") + 1
+    classes[0, 5, 5] = 200
+    bm.write(classes, "classes.tif")
+    assert list(legend(show("classes.tif"), 0)[1]) == ["1", "2", "200"]
+    assert scale(show("classes.tif --kind values"), 0)
+    for dtype, is_grey in (("uint16", True), ("float32", False)):
+        bm.write(SCENE[3:].astype(dtype), f"{dtype}.tif")
+        colours = shown(figure := show(f"{dtype}.tif"), 0)
+        assert scale(figure, 0) and (colours[..., 0] == colours[..., 2]).all() == is_grey
+
+
+def test_the_caption_gives_unnamed_bands_their_numbers_in_the_file(show):
+    bm.write(SCENE.values, "plain.tif")
+    assert "band 4, band 3, band 2 as RGB" in caption(show("plain.tif --bands 4,3,2"))
+
+
+def test_true_colour_follows_the_sensor(show, data):
+    assert "B3, B2, B1 as RGB" in caption(show(str(data / "scenes/landsat5_bands")))
+
+
 def test_kind_and_title(show):
     bm.write(WEST.astype("uint8") * 7, "seven.tif")
     figure = show("seven.tif --kind labels --title West")

@@ -48,7 +48,7 @@ def assert_traces(figure, lines, within):
 @pytest.mark.parametrize("as_vectors", [False, True])
 def test_outlines_lie_on_the_borders_of_a_shrunk_view(grid, as_vectors):
     transform = GRIDS[grid]
-    ground = placed(np.indices(NUMBERS.shape)[1] // 24 * 255.0, transform)  # black, then white
+    ground = placed(np.indices(NUMBERS.shape)[1] // 24 * 255, transform)  # black, then white
     shapes = on_map(SHAPES, transform)
     source = shapes.to_crs(4326) if as_vectors else placed(NUMBERS, transform).chunk(7)
     figure = bm.plot.show(ground, outlines=source, pixels=16)
