@@ -131,11 +131,13 @@ def _indented(line: str) -> str:
 def _documented(text: str, names: Sequence[str]) -> tuple[str, dict[str, str]]:
     """A docstring with every parameter described, and those descriptions."""
     head, _, examples = text.partition("\nExamples\n--------\n")
+    head, heading, notes = head.partition("\nNotes\n-----\n")
     head, _, section = head.partition("\nParameters\n----------\n")
     own = re.findall(r"^(\w+)\n((?:    .*\n?)+)", section, re.MULTILINE)
     known = _DESCRIBED | {name: " ".join(lines.split()) for name, lines in own}
     described = {name: known[name] for name in names}
     section = "".join(f"{name}\n{_indented(line)}\n" for name, line in described.items())
+    section += heading + notes
     return f"{head}\nParameters\n----------\n{section}\nExamples\n--------\n{examples}", described
 
 

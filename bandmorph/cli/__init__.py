@@ -15,22 +15,35 @@ from types import FrameType
 from typing import NoReturn
 
 from bandmorph._version import __version__
-from bandmorph.cli import analysis, compare, compiling, demo, filtering, fit_order, info, run, show
+from bandmorph.cli import (
+    analysis,
+    compare,
+    compiling,
+    demo,
+    filtering,
+    fit_order,
+    info,
+    listing,
+    run,
+    show,
+)
 from bandmorph.errors import BandmorphError, InputError, printable
 from bandmorph.pipeline.runtime import forking, notices, stalls
 from bandmorph.pipeline.runtime.process_tuning import import_libraries, tune_process
 
 # Each module has `add_commands(commands)`, which sets `run(arguments)` on its parsers.
 _COMMANDS = (filtering, analysis, fit_order, compare, run, compiling, info, show, demo)
+_SUMMARY = "Exact morphology on multi-band rasters of any size, from pixels to polygons."
 _EXAMPLES = """examples:
   bandmorph demo
-  bandmorph asf scene.tif -o clean.tif --sizes 3,5
-  bandmorph opening-by-reconstruction B02.tif B03.tif B04.tif -o out.zarr --footprint disk:7
+  bandmorph show scene.tif -o scene.png --bands nir,red,green
+  bandmorph asf B02.tif B03.tif B04.tif -o clean.tif --sizes 3,5
   bandmorph calc scene.tif -o water.tif --expression "ndwi > 0"
   bandmorph label water.tif -o labels.tif
   bandmorph regions labels.tif -o lakes.gpkg --image scene.tif
   bandmorph run job.yaml
-  bandmorph median --help"""
+
+`bandmorph COMMAND --help` lists the options of a command."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -44,15 +57,15 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="bandmorph",
-        description="Exact morphology on multi-band rasters of any size, from pixels to regions.",
-        epilog=_EXAMPLES,
-    )
+    parser = _Parser(prog="bandmorph", usage="%(prog)s COMMAND [options]", epilog=_EXAMPLES)
     parser.add_argument("--version", action="version", version=f"bandmorph {__version__}")
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", dest="command")
+    commands = parser.add_subparsers(
+        prog=parser.prog, metavar="COMMAND", dest="command", help=argparse.SUPPRESS
+    )
     for module in _COMMANDS:
         module.add_commands(commands)
+    descriptions = {name: each.description or "" for name, each in commands.choices.items()}
+    parser.description = f"{_SUMMARY}\n{listing.as_text(descriptions)}"
     parser.set_defaults(known=list(commands.choices))
     return parser
 

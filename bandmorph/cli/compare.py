@@ -27,7 +27,6 @@ _LINES = {
 def add_commands(commands: options.Commands) -> None:
     parser = commands.add_parser(
         "compare",
-        help="Measure what a filter did: false spectra, errors and flat zones.",
         description="Measure what a filter did, over the pixels that are valid in both rasters.\n"
         "The reading options apply to BEFORE: give those that the filter was given.",
         epilog="example:\n  bandmorph compare scene.tif clean.tif",

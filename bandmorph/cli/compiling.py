@@ -43,7 +43,6 @@ _OF_ONE_BAND = ("label", "sieve", "majority", "distance")
 def add_commands(commands: options.Commands) -> None:
     parser = commands.add_parser(
         "compile",
-        help="Compile kernels ahead of time.",
         description="Compile the kernels for common sensors, or for one kind of image, into the\n"
         "cache (NUMBA_CACHE_DIR, if set). Any other kernel is compiled when first used.",
         epilog="example:\n  bandmorph compile --bands 4 --dtype uint16",

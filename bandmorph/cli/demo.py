@@ -17,7 +17,6 @@ _DRAWN = ("no filter", "asf, bandmorph", "despike, band by band", "despike, band
 def add_commands(commands: options.Commands) -> None:
     parser = commands.add_parser(
         "demo",
-        help="Filter a synthetic scene; needs no data.",
         description="Make a noisy synthetic scene, filter it on a local cluster, and compare that "
         "with filtering band by band.",
         epilog="example:\n  bandmorph demo -o bandmorph-demo",

@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import inspect
 import re
+import textwrap
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -15,14 +16,6 @@ from bandmorph.cli import options
 from bandmorph.errors import InputError, held_warnings
 from bandmorph.jobs.reading import Reading
 
-_LISTED_FIRST = (
-    *("asf", "despike", "simplify", "fill_gaps", "median"),
-    *("erosion", "dilation", "opening", "closing"),
-    *("opening_by_reconstruction", "closing_by_reconstruction", "reconstruction", "leveling"),
-    *("area_opening", "area_closing", "rank", "vector_median", "profile", "clean_mask"),
-    *("calc", "apply_mask", "majority", "sieve", "label", "filter_regions", "regions"),
-    *("distance", "watershed", "segment"),
-)
 _EXAMPLE_FILES = {
     "majority": "classes.tif -o out.tif",
     "sieve": "classes.tif -o out.tif",
@@ -67,17 +60,14 @@ def _add_parameter(group: argparse._ArgumentGroup, parameter: Parameter) -> None
 
 
 def add_commands(commands: options.Commands) -> None:
-    for name in dict.fromkeys([*_LISTED_FIRST, *OPERATORS]):
-        operator, command = OPERATORS[name], name.replace("_", "-")
-        is_table = name == TABLE_OPERATOR
+    for name, operator in OPERATORS.items():
+        command, is_table = name.replace("_", "-"), name == TABLE_OPERATOR
         files = _EXAMPLE_FILES.get(name, "scene.tif -o out.tif")
         parser = commands.add_parser(
             command,
-            help=operator.summary.replace("%", "%%"),
             usage="%(prog)s INPUT... -o OUTPUT [options]",
-            description=operator.summary,
+            description=textwrap.fill(operator.summary, 80),
             epilog=f"example:\n  bandmorph {command} {files} {operator.example}",
-            prog=f"bandmorph {command}",
         )
         parser.add_argument(
             "inputs",

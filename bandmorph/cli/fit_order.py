@@ -10,7 +10,6 @@ from bandmorph.errors import InputError, printable
 def add_commands(commands: options.Commands) -> None:
     parser = commands.add_parser(
         "fit-order",
-        help="Fit an order to a scene and save it, to filter other scenes the same way.",
         usage="%(prog)s INPUT... -o ORDER.json [options]",
         description="Fit an order and save it. --order takes the file in place of a name.",
         epilog="example:\n  bandmorph fit-order scene.tif -o order.json --order auto\n"

@@ -11,7 +11,6 @@ from bandmorph.errors import printable
 def add_commands(commands: options.Commands) -> None:
     parser = commands.add_parser(
         "info",
-        help="Describe a raster or product.",
         description="Describe a raster or product as bandmorph reads it. No pixel is read.",
         epilog="example:\n  bandmorph info scene.tif",
     )

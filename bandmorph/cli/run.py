@@ -18,7 +18,6 @@ _KINDS = {"workers", "scheduler", "slurm", "allocation"}
 def add_commands(commands: options.Commands) -> None:
     parser = commands.add_parser(
         "run",
-        help="Run a job file over many scenes.",
         description="Run a YAML, TOML or JSON job file. A rerun skips what is up to date.\n"
         "Exit codes: 0 no scene failed, 1 some did, 2 the job or its cluster is wrong.",
         epilog="example:\n  bandmorph run job.yaml --workers 4",

@@ -15,7 +15,6 @@ _EXAMPLES = """examples:
 def add_commands(commands: options.Commands) -> None:
     parser = commands.add_parser(
         "show",
-        help="Draw a raster as a PNG picture.",
         usage="%(prog)s INPUT... -o PICTURE.png [options]",
         description="Draw a raster or product on map axes. Classes get a legend, and one band of\n"
         "values gets a colour bar. --bands picks one band, or the three to show as red,\n"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Callable, Sequence, Sized
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack
 
@@ -49,7 +50,7 @@ def _picture(function: _Function) -> _Function:
     """Spell out and describe the shared parameters, as for an operator."""
     text, heading = inspect.cleandoc(function.__doc__ or ""), "\nParameters\n----------\n"
     if heading not in text:
-        text = text.replace("\nExamples\n", f"{heading}\nExamples\n")
+        text = re.sub(r"(?=\n(Notes|Examples)\n---)", heading, text, count=1)
     function.__doc__ = text.replace(heading, heading + _SHARED)
     return declaration.operator(command=False)(function)
 

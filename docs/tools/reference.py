@@ -14,11 +14,18 @@ from typing import Any
 import bandmorph as bm
 from bandmorph.api import OPERATORS
 from bandmorph.api.declaration import _KEYWORDS
-from bandmorph.cli import build_parser
+from bandmorph.cli import build_parser, listing
 
 _WIDTH = 74
 _SHARED_PARAMETERS = [(name, text) for name, (_, text) in _KEYWORDS.items()]
 _SHARED_GROUPS = ("writing", "reading", "running")
+# Functions that are no commands, by the command that they are listed after.
+_BESIDE = {
+    "clean-mask": ["read_mask"],
+    "regions": ["polygons", "write_regions", "paint"],
+    "fit-order": ["load_order", "key_order"],
+}
+_LIST_ITEM = re.compile(r"( *)(?:[-*]|(\d+\.)) +(.*)")
 
 
 def _prose(text: str) -> str:
@@ -26,6 +33,29 @@ def _prose(text: str) -> str:
     parts = re.split(r"(``.*?``|`.*?`)", text, flags=re.DOTALL)
     parts[::2] = [re.sub(r"([*\[\]])", r"\\\1", html.escape(part, False)) for part in parts[::2]]
     return "".join(parts)
+
+
+def _notes(text: str) -> str:
+    """Paragraphs and lists, with the blank lines and indents that Python-Markdown needs."""
+    lines: list[str] = []
+    indents: list[int] = []  # of the lists that are open
+    for line in text.strip("\n").splitlines():
+        indent = len(line) - len(line.lstrip())
+        if item := _LIST_ITEM.fullmatch(line):
+            lines += [] if indents else [""]
+            indents = [*(each for each in indents if each < indent), indent]
+            line = f"{'    ' * (len(indents) - 1)}{item[2] or '-'} {item[3]}"
+        elif line and indents:
+            indents = [each for each in indents if each < indent]
+            lines += [] if indents else [""]
+            line = "    " * len(indents) + line.lstrip()
+        lines.append(line)
+    return _prose("\n".join(lines))
+
+
+def _heading(name: str) -> str:
+    """Its anchor keeps the name's case, since `plan` and `Plan` are two entries."""
+    return f"### `{name}` {{#{name.replace('.', '')}}}"
 
 
 def _table(heading: str, rows: list[tuple[str, str]]) -> str:
@@ -45,6 +75,8 @@ def _docstring(value: Any) -> Iterator[str]:
             yield _table(title, [row for row in rows if row not in _SHARED_PARAMETERS])
             if set(rows) & set(_SHARED_PARAMETERS):
                 yield "The others are [shared](#shared-parameters)."
+        elif title == "Notes":
+            yield from ("**Notes**", _notes(text))
         else:
             yield f"**{title}.** {_prose(text)}"
 
@@ -66,7 +98,7 @@ def _signature(name: str, function: Any) -> str:
 
 
 def _entry(name: str, value: Any) -> Iterator[str]:
-    yield f"### `{name}`"
+    yield _heading(name)
     if not inspect.isclass(value):
         yield _signature(f"bm.{name}", value)
     yield from _docstring(value)
@@ -84,16 +116,39 @@ def _members(module: ModuleType) -> dict[str, Any]:
     return {name: getattr(module, name) for name in sorted(module.__all__)}
 
 
-def python_reference() -> Iterator[str]:
-    public = _members(bm)
-    sections: dict[str, list[str]] = {"Operators": [], "Functions": [], "Classes": [], "Errors": []}
+def _commands() -> dict[str, argparse.ArgumentParser]:
+    return next(a.choices for a in build_parser()._actions if isinstance(a.choices, dict))
+
+
+def _tasks() -> dict[str, dict[str, str]]:
+    return listing.grouped({name: each.description or "" for name, each in _commands().items()})
+
+
+def _sections(public: dict[str, Any]) -> dict[str, list[str]]:
+    """The names under each heading. Operators are grouped as their commands are."""
+    by_task = {
+        task: [
+            name
+            for command in group
+            for name in (command.replace("-", "_"), *_BESIDE.get(command, ()))
+            if name in public
+        ]
+        for task, group in _tasks().items()
+    }
+    listed = {name for names in by_task.values() for name in names}
+    sections = {"General": [], **by_task, "Classes": [], "Errors": []}
     for name, value in public.items():
         if inspect.isclass(value):
             sections["Errors" if issubclass(value, Exception) else "Classes"].append(name)
-        elif callable(value):
-            sections["Operators" if name in OPERATORS else "Functions"].append(name)
+        elif callable(value) and name not in listed:
+            sections["General"].append(name)
+    return {title: names for title, names in sections.items() if names}
+
+
+def python_reference() -> Iterator[str]:
+    public = _members(bm)
     yield from ("## Shared parameters", _table("Parameter", _SHARED_PARAMETERS))
-    for title, names in sections.items():
+    for title, names in _sections(public).items():
         yield f"## {title}"
         for name in names:
             yield from _entry(name, public[name])
@@ -114,22 +169,32 @@ def _options(group: Any) -> list[tuple[str, str]]:
     ]
 
 
+def _command(
+    name: str, parser: argparse.ArgumentParser, shared: dict[str, list[tuple[str, str]]]
+) -> Iterator[str]:
+    yield from (_heading(name), _prose(parser.description or ""))
+    if examples := re.findall(r"^ +(bandmorph .*)", parser.epilog or "", re.MULTILINE):
+        yield "```bash\n" + "\n".join(examples) + "\n```"
+    rows = [row for group in parser._action_groups for row in _options(group)]
+    taken = {title.split()[0]: part for title, part in shared.items() if set(part) <= set(rows)}
+    if own := [row for row in rows if not any(row in part for part in taken.values())]:
+        yield _table("Argument", own)
+    if taken:
+        yield f"It takes the [shared options](#shared-options) for {', '.join(taken)}."
+    if (function := name.replace("-", "_")) in OPERATORS:
+        yield f"[`bm.{function}`](api.md#{function}) describes the operator in full."
+
+
 def command_reference() -> Iterator[str]:
-    commands = next(a.choices for a in build_parser()._actions if isinstance(a.choices, dict))
+    commands = _commands()
     groups = commands["median"]._action_groups
     shared = {g.title: _options(g) for g in groups if g.title.startswith(_SHARED_GROUPS)}
     yield "## Shared options"
     yield from (_table(title.capitalize(), rows) for title, rows in shared.items())
-    for name, parser in sorted(commands.items()):
-        yield from (f"## {name}", _prose(parser.description or ""))
-        if examples := re.findall(r"^ +(bandmorph .*)", parser.epilog or "", re.MULTILINE):
-            yield "```bash\n" + "\n".join(examples) + "\n```"
-        rows = [row for group in parser._action_groups for row in _options(group)]
-        taken = {title.split()[0]: part for title, part in shared.items() if set(part) <= set(rows)}
-        if own := [row for row in rows if not any(row in part for part in taken.values())]:
-            yield _table("Argument", own)
-        if taken:
-            yield f"It takes the [shared options](#shared-options) for {', '.join(taken)}."
+    for task, group in _tasks().items():
+        yield f"## {task}"
+        for name in group:
+            yield from _command(name, commands[name], shared)
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
