@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bandmorph.errors import InputError
+from bandmorph.errors import InputError, quoted
+from bandmorph.io.metadata.legends import as_text, rgba
 from bandmorph.operators.regions.painting import Palette
 
 
@@ -72,3 +73,34 @@ def palette_of(values: object, slices: Sequence[pd.Index]) -> tuple[Palette, dic
     kept = np.lexsort((labels, at))
     kept = kept[(labels[kept] > 0) & (at[kept] >= 0)]
     return Palette(at[kept], labels[kept], numbers[kept], series.index.nlevels > 1), names
+
+
+def _colours(colormap: object, classes: Mapping[int, str | int]) -> dict[int, tuple[int, ...]]:
+    """Each class needs one, so that a misspelt name does not pass unnoticed."""
+    if not isinstance(colormap, Mapping):
+        raise InputError(f"colormap maps classes to colours; got a {type(colormap).__name__}.")
+    colours = {}
+    for number, name in classes.items():
+        given = colormap.get(name, colormap.get(number))
+        try:
+            colours[number] = rgba(given)
+        except (TypeError, ValueError):
+            has = "no colour" if given is None else f"the colour {quoted(given)}"
+            raise InputError(
+                f'colormap has {has} for the class {quoted(name)}. Give one such as "#3070c0" or '
+                "(48, 112, 192)."
+            ) from None
+    return colours
+
+
+def legend_of(palette: Palette, names: dict[int, str] | None, colormap: object) -> dict[str, str]:
+    """The attributes that name and colour the painted classes."""
+    legend = {"class_names": as_text(names)} if names else {}
+    if colormap is not None:
+        if palette.values.size and palette.values.dtype.kind not in "iu":
+            raise InputError(
+                f"A colormap needs text or whole numbers as values; got {palette.values.dtype}."
+            )
+        classes = names or {number: number for number in np.unique(palette.values).tolist()}
+        legend["colormap"] = as_text(_colours(colormap, classes))
+    return legend

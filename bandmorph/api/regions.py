@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -178,7 +178,13 @@ def _slice_numbers(call: OperatorCall) -> Node:
 
 
 @operator(command=False)
-def paint(labels: ImageT, values: Mapping[Any, Any] | Any, **options: Unpack[Validity]) -> ImageT:
+def paint(
+    labels: ImageT,
+    values: Mapping[Any, Any] | Any,
+    *,
+    colormap: Mapping[Any, str | Sequence[int]] | None = None,
+    **options: Unpack[Validity],
+) -> ImageT:
     """A raster in which each region has its value, such as a classifier's output.
 
     Other pixels are invalid. They are NaN or a nodata that no region has, or else masked.
@@ -190,13 +196,16 @@ def paint(labels: ImageT, values: Mapping[Any, Any] | Any, **options: Unpack[Val
     values
         A Series, indexed as the table of `regions` is, or a mapping from labels. Text becomes
         named classes from 1 up, in alphabetical sequence or in that of a categorical Series.
+    colormap
+        The colour of each class, by its name or number, as in {"water": "#3070c0"} or
+        {1: (48, 112, 192)}. A GeoTIFF stores it as its colour table.
 
     Examples
     --------
     >>> bm.paint(np.array([[1, 1, 0, 2]]), {1: 0.5, 2: 7})
     array([[0.5, 0.5, nan, 7. ]])
     """
-    from bandmorph.api.palettes import palette_of
+    from bandmorph.api.palettes import legend_of, palette_of
     from bandmorph.api.surveying import label_numbers, slices_of
 
     call = OperatorCall(labels, options, plain_zero=True)
@@ -212,9 +221,8 @@ def paint(labels: ImageT, values: Mapping[Any, Any] | Any, **options: Unpack[Val
     if call.image.array is None:  # which can state no nodata but NaN
         is_marked = palette.values.dtype.kind == "f" and call.image.masked is None
     result: Any = call.result(node, derived, None if is_marked else valid)
-    if classes and call.image.array is not None:
-        from bandmorph.io.metadata.legends import as_text
-
+    legend = legend_of(palette, classes, colormap)
+    if call.image.array is not None:
         for array in result.data_vars.values() if call.image.dataset is not None else [result]:
-            array.attrs["class_names"] = as_text(classes)
+            array.attrs.update(legend)
     return result

@@ -22,7 +22,7 @@ def _table(attribute: Any) -> Mapping[Any, Any] | None:
     return attribute if isinstance(attribute, Mapping) and attribute else None
 
 
-def _rgba(colour: Any) -> tuple[int, ...]:
+def rgba(colour: Any) -> tuple[int, ...]:
     if isinstance(colour, str):
         colour = bytes.fromhex(colour.removeprefix("#"))
     if len(colour) not in (3, 4) or not all(part in range(256) for part in colour):
@@ -35,7 +35,7 @@ def colormap_of(array: xr.DataArray) -> dict[int, tuple[int, ...]] | None:
     given = array.attrs.get("colormap")
     try:
         table = _table(given)
-        return table and {int(value): _rgba(colour) for value, colour in table.items()}  # type: ignore[return-value]
+        return table and {int(value): rgba(colour) for value, colour in table.items()}  # type: ignore[return-value]
     except (TypeError, ValueError):
         if isinstance(given, str):  # some other program's tag
             return None

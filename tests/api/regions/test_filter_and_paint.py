@@ -128,3 +128,32 @@ def test_a_nodata_of_zero_is_not_doubted_where_zero_is_background():
     assert bm.distance(mask)[0, 1] == 1
     assert bm.paint(mask, {1: 0.5})[0, 0] == 0.5
     assert bm.watershed(np.zeros((3, 3), np.uint8), mask).all()
+
+
+@pytest.mark.parametrize(
+    ("values", "colormap"),
+    [
+        ({1: "water", 2: "crop"}, {"crop": (0, 99, 0), "water": "#3070c0", "snow": "#ffffff"}),
+        (pd.Series([2, 1], [1, 2], "uint8"), {1: (0, 99, 0), 2: "#3070c0"}),
+    ],
+)
+def test_painted_classes_are_written_with_their_colours(values, colormap, tmp_path):
+    labels = xr.DataArray(np.array([[1, 0, 2]], "uint32"), {"y": [5], "x": [1, 2, 3]})
+    bm.write(bm.paint(labels, values, colormap=colormap), tmp_path / "a.tif")
+    with rasterio.open(tmp_path / "a.tif") as file:
+        water, _, crop = (file.colormap(1)[value] for value in file.read(1)[0])
+    assert (water, crop) == ((0x30, 0x70, 0xC0, 255), (0, 99, 0, 255))
+
+
+@pytest.mark.parametrize(
+    ("values", "colormap", "message"),
+    [
+        ({1: "water"}, {"Water": "#3070c0"}, "no colour for the class 'water'"),
+        ({1: "water"}, {"water": "blue"}, "the colour 'blue' for the class 'water'"),
+        ({1: 0.5}, {1: "#3070c0"}, "text or whole numbers"),
+        ({1: "water"}, "viridis", "maps classes to colours"),
+    ],
+)
+def test_a_colormap_that_does_not_fit_is_refused(values, colormap, message):
+    with pytest.raises(InputError, match=message):
+        bm.paint(np.array([[1, 0]]), values, colormap=colormap)
