@@ -12,13 +12,20 @@ theme:
 
 extra_css: [style.css]
 
+extra:
+  run_notebooks: !ENV [RUN_NOTEBOOKS, true]
+
+plugins: [search, glightbox]
+
 markdown_extensions:
+  - attr_list
+  - md_in_html
   - pymdownx.highlight
   - pymdownx.superfences
   - tables
   - toc: {permalink: true}
 
-hooks: [docs/tools/reference.py]
+hooks: [docs/tools/reference.py, docs/tools/notebooks.py, docs/tools/search.py]
 exclude_docs: |
   /tools/
 
