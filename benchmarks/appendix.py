@@ -61,9 +61,8 @@ def _table(results: Results, keys: Iterable[str]) -> str:
         if row.work.startswith("Error of") and not (row.must or row.goal):
             continue  # it is in the table of denoisers
         work, against, *figures, must, goal, _ = cells(row)
-        unbroken = [re.sub(r" (?=ms|s$|MiB)", "\N{NO-BREAK SPACE}", text) for text in figures]
         verdicts = [v.replace("MISSED", "**missed**").removesuffix(" met") for v in (must, goal)]
-        lines.append(("" if work == previous else work, against, *unbroken, *verdicts))
+        lines.append(("" if work == previous else work, against, *figures, *verdicts))
         previous = work
     lines += [(key, "**failed**", *[""] * 5) for key, rows in cases.items() if rows is None]
     return table(HEADER[:-1], "llrrrrr", lines)

@@ -22,7 +22,7 @@ class Contest(NamedTuple):
 # A task, the work of its rows, and what the row of its time is against.
 SCENES = (
     (
-        "Water polygons from a product, with clouds masked",
+        "Water polygons from GeoTIFF bands, with clouds masked",
         "The nightly job, Sentinel-2, 10980², 2 workers",
         "reading its bands, GDAL",
     ),
@@ -88,7 +88,7 @@ def contests(results: Results) -> str:
         (task, peer, amount(row.ours, row.unit), amount(row.peer, row.unit), _outcome(row))
         for (task, peer, *_), row in _fastest_first(results)
     ]
-    return table(("Task", "Against", "Ours", "Theirs", "bandmorph is"), "llrrr", rows)
+    return table(("Task", "Against", "Ours", "Theirs", "We are"), "llrrr", rows)
 
 
 def chart(results: Results) -> "Figure":

@@ -1,5 +1,6 @@
 """Rows as text: their figures, their verdicts and their tally."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 from benchmarks.harness import Row, Target
@@ -58,7 +59,8 @@ def line(texts: tuple[str, ...]) -> str:
 def table(header: Sequence[str], alignment: str, rows: Iterable[Sequence[str]]) -> str:
     """Markdown. `alignment` has an l or an r for each column."""
     rule = [{"l": "---", "r": "--:"}[side] for side in alignment]
-    return "\n".join(f"| {' | '.join(texts)} |" for texts in (header, rule, *rows))
+    text = "\n".join(f"| {' | '.join(texts)} |" for texts in (header, rule, *rows))
+    return re.sub(r"(?<=\d) (?=(m?s|MiB) )", "\N{NO-BREAK SPACE}", text)
 
 
 def tally(rows: Sequence[Row]) -> str:
