@@ -40,6 +40,13 @@ def encode(image: ImageT, **options: Unpack[Options]) -> ImageT:
     The result has a band for each word, most significant first. Invalid pixels are encoded like
     any other. A DataArray or Dataset records in its attributes all that `decode` needs.
 
+    Notes
+    -----
+    - A store of codes keeps the georeferencing and the mask, and has no nodata. Its attribute
+      `bandmorph_codes` is JSON: `version` (1), `order`, `dtype`, any palette, and each band's name,
+      nodata, scale, offset, colour and units. A newer version is refused.
+    - It must keep its mask, so give `masked_as_nodata` when you write the decoded scene.
+
     Examples
     --------
     >>> bm.encode(np.array([200, 100, 50], np.uint8).reshape(3, 1, 1))

@@ -52,6 +52,11 @@ def median_composite(image: ImageT, *, dim: str | None = None, **options: Unpack
     valid
         A boolean (date, y, x) array, or one (y, x) for all dates, false where pixels are skipped.
 
+    Notes
+    -----
+    - The dates must share a grid, a type, a nodata, a scale and an offset. `valid` may be a (date,
+      y, x) array. An order that needs fitting learns from all dates.
+
     Examples
     --------
     >>> dates = np.array([[10, 50], [90, 95], [12, 40], [0, 0]], np.uint8).reshape(4, 2, 1, 1)

@@ -74,6 +74,16 @@ def fill_gaps(
         Fill only the gaps of at most this area: in pixels, or as in "0.5ha", "500m2" or "2km2". A
         gap is an 8-connected set of invalid pixels.
 
+    Notes
+    -----
+    - With both limits, a pixel must meet both. Each date is filled from itself.
+    - The result's mask hides only what is left, even if you gave `valid`. A filled pixel takes the
+      alpha of its source.
+    - A pixel that lacks one band is replaced in all. With invalid="all" it stays, and may be
+      copied.
+    - Where pixels are not square, the nearest is chosen in pixels, and `max_distance` is then
+      measured to it on the ground.
+
     Examples
     --------
     >>> bm.fill_gaps(np.array([[4, 0, 7, 0, 0, 0, 9]]), nodata=0)

@@ -38,6 +38,13 @@ def label(
     background
         Pixels that have this value in every band get 0. With None, every valid pixel is labelled.
 
+    Notes
+    -----
+    - On one integer or boolean band, the numbers are those of `skimage.measure.label`. Floats are
+      compared by value, so −0 equals 0.
+    - Other operators take the 0 for missing. For a mask of the regions, use `calc(labels, "value >
+      0", nodata=None)`.
+
     Examples
     --------
     >>> bm.label(np.array([[5, 5, 0, 5, 7]]))
@@ -73,6 +80,15 @@ def sieve(
     islands
         What becomes of a small patch that is left alone amid invalid pixels. "drop" makes it
         invalid, or in a boolean mask false.
+
+    Notes
+    -----
+    - Of equal neighbours, a patch joins the one whose first pixel comes first. GDAL takes the one
+      that its scan meets first.
+    - Where two small patches are each other's largest neighbours, their group joins on where it
+      touches the largest patch. An island of only small patches takes the value of its largest.
+      GDAL leaves both as they are.
+    - GDAL's default is 4 neighbours, and ours is 8.
 
     Examples
     --------

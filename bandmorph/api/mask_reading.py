@@ -64,6 +64,11 @@ def read_mask(
     xarray.DataArray
         Booleans with dimensions (band, y, x), after any others such as time.
 
+    Notes
+    -----
+    - The mask's one band is labelled "mask", and xarray pairs bands by label. So use `apply_mask`,
+      or write `scene.where(~mask.squeeze("band", drop=True))`.
+
     Examples
     --------
     >>> import xarray as xr

@@ -98,6 +98,12 @@ def clean_mask(
     buffer
         Then flag every pixel within this radius.
 
+    Notes
+    -----
+    - Nodata pixels take no part, and come out clear. A nodata of 0 in a plain mask means clear
+      ground, and a nodata that you select by its class is buffered like cloud.
+    - The command also takes a whole product, and then reads its SCL or QA_PIXEL band.
+
     Examples
     --------
     >>> scl = np.array([[4, 9, 4, 4, 4, 4, 8, 9, 3, 4, 4]], np.uint8)

@@ -31,6 +31,14 @@ def vector_median(
         the product of the two. A pixel of all zeros makes no angle with any other, so it wins
         under the last two: mark such pixels as nodata if they are.
 
+    Notes
+    -----
+    - Sums that agree to about 12 digits count as tied, so that √8 and 2√2 do. What two sums share
+      is left out, so a far outlier causes no tie. The same holds for `d_alpha` and `d_alpha_beta`.
+    - Differences between integers are exact at any width. Infinite floats, and any beyond ±3×10¹⁴¹,
+      count as that large.
+    - The time for each pixel grows with the window's area.
+
     Examples
     --------
     >>> image = np.array([[[1, 2, 90, 3, 3]], [[7, 7, 0, 8, 8]]])

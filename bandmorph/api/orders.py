@@ -33,6 +33,15 @@ def fit_order(
     footprint
         The footprint that the order is meant for. Only "adapted" looks at it.
 
+    Notes
+    -----
+    - Many bands or a large footprint make the sample smaller. The scene is read twice if more than
+      three quarters of it is invalid, and a time series gets one order for all dates.
+    - "auto" tries fences around the scene's spectra, and keeps the one under which the median of
+      eight neighbours best predicts their centre.
+    - "adapted" makes ten clusters of ten from at most 8192 distinct values, or 2048 past 16 bands.
+      Any other value joins the nearest cluster, where the paper orders only those of one image.
+
     Examples
     --------
     >>> scene = bm.demo_scene(size=64)

@@ -43,6 +43,19 @@ def regions(
         pixels, with scale and offset applied. The options on validity describe this image, or
         without one the labels.
 
+    Notes
+    -----
+    - It computes when called, and every figure is the same to its last digit for any chunking.
+      Integers of 64 bits are first rounded to float64.
+    - The perimeter goes round holes too. Elongation is the ratio of the axes of inertia, with
+      pixels taken as squares, so a rectangle has that of its sides.
+    - A band's statistics are NaN where a region has no valid pixel, and _std divides by the count.
+      With invalid="all", a pixel that one band lacks still counts in the others.
+    - Labels of one slice serve every date of an image, and an image of one slice every date of the
+      labels.
+    - A rotated grid in degrees is refused. A raster with only control points or RPCs is measured in
+      pixels, with a warning.
+
     Examples
     --------
     >>> table = bm.regions(np.array([[1, 1, 0, 2]]), np.array([[3, 5, 9, 7]]))

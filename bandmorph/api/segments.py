@@ -105,6 +105,34 @@ def segment(
     weights
         A factor for each band's values. With 0 a band does not count.
 
+    Notes
+    -----
+    Merging A and B costs |A| |B| / (|A| + |B|) × ‖mean A − mean B‖² (Ward 1963).
+
+    1. In a round, each region chooses its cheapest neighbour. Costs are compared to three binary
+       digits, and a hash of the regions' first pixels settles ties. Finer costs would merge only
+       one pair in each round on a smooth slope.
+    2. Two regions that choose each other merge. So does one that chooses a region of at least twice
+       its size.
+    3. A contact that costs scale² or more is cut for good. Rounds go on until nothing moves.
+
+    Rounds run in squares of 256² from the scene's corner, then of 512², and so on. A region on a
+    side that its square shares waits for the larger square. For `min_size` it all runs again, with
+    only the small segments choosing.
+
+    - A crop is therefore divided a little differently from the same ground in the whole scene, and
+      tiles are 256 times a power of two.
+    - The mean area is usually within a factor of 1.5 of `size`. It can be further off for sizes of
+      over a thousand pixels, for few segments, for large flat zones, or where a mask leaves many
+      islands. `scale` wins if you give both.
+    - Fitting `size` reads 48 to 256 windows. In a lazy chain it computes the steps before, and
+      those with seams, such as `asf`, on the whole scene.
+    - Means are float32, or float64 for types of 32-bit integers and wider. An infinite pixel joins
+      no other unless `min_size` makes it. With invalid="all", a missing band counts by its nodata
+      value, and NaN as 0.
+    - The plan allows for six waiting regions for each pixel of a tile's border. Real scenes have
+      two to four, and a perfectly smooth surface can have twelve.
+
     Examples
     --------
     >>> bm.segment(np.array([[1, 2, 1, 50, 52, 3]]), scale=10)

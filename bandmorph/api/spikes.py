@@ -33,6 +33,18 @@ def despike(image: ImageT, threshold: float = 5, **options: Unpack[Options]) -> 
         "marginal" repairs each band alone, and so creates false spectra. The rule needs no order,
         so any other changes nothing.
 
+    Notes
+    -----
+    - The distance is √(mean² + 4 variance) of the differences in all bands, so colour counts twice
+      as much as brightness. It is measured in float64, where NaN, infinities and all else beyond
+      ±10¹⁴⁰ count as that large, and differences under 10⁻¹⁵⁰ may be lost.
+    - A pixel with under three valid neighbours takes the nearest for its isolation. In the
+      neighbours' mean, sides count 4 times as much as corners.
+    - Three like pixels that touch count as detail, so lines, corners, stripes and clumps stay. On
+      rough ground a line can lose its end.
+    - Of the orders, only "marginal" changes the result. With it, or with one band, more good pixels
+      change: up to 10% of a band that was made from a few coarse levels.
+
     Examples
     --------
     >>> image = np.array([[10, 11, 10, 12, 40], [11, 250, 12, 11, 41], [10, 11, 12, 10, 40]])

@@ -31,6 +31,11 @@ def watershed(
         One band of integers on the image's grid: a region's number where it starts, and 0
         elsewhere. Those of one slice serve every slice of the image.
 
+    Notes
+    -----
+    - Distances are in stored values: exact for integers, and summed in float64 for floats.
+    - A pixel has 4 neighbours unless you give connectivity=8. Markers go up to 2³² − 1.
+
     Examples
     --------
     >>> bm.watershed(np.array([[1, 2, 3, 9, 5, 1]]), np.array([[7, 0, 0, 0, 0, 2]]))

@@ -3,6 +3,10 @@
 A measure of two images covers the pixels that are valid in both. Each computes when called, in
 bounded memory, and gives the same digits for any chunking. Along extra dimensions, such as time,
 each slice is an image of its own, and the figures are pooled.
+
+The images need the same bands, in the same sequence, on the same grid. Their types may differ, but
+for 64-bit integers beside floats. Errors are in stored units, without scale and offset. A lazy
+result is computed again for each pass, so write an expensive one first.
 """
 
 from bandmorph.measures.functions import (
