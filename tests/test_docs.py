@@ -22,7 +22,7 @@ import bandmorph as bm
 from bandmorph import cli
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]  # recipes have their own test
 PYTHON, SHELL = ("python", "py"), ("bash", "sh", "shell")
 _BLOCK = re.compile(
     r"^(?P<notes>(?: *<!--.*-->\n+)*)(?P<fence> *`{3,})(?P<language>\w*).*\n"
@@ -73,7 +73,8 @@ def parse_script(script):
 def run_script(script):
     """Plain commands of ours run in this process, which saves their start-up time."""
     lines = lines_of(script)
-    if all(re.fullmatch(r"bandmorph [^|&;<>$`*?~(){}\[\]]*", line) for line in lines):
+    unquoted = (re.sub(r'"[^"$`\\]*"', "", line) for line in lines)
+    if all(re.fullmatch(r"bandmorph [^|&;<>$`*?~(){}\[\]]*", line) for line in unquoted):
         for line in lines:
             assert not exit_code(cli.main, shlex.split(line, comments=True)[1:]), line
         return
@@ -82,17 +83,19 @@ def run_script(script):
     subprocess.run(command, env={**os.environ, "PATH": path}, check=True, timeout=300)
 
 
-def run_page(text, name):
+def run_page(text, name, languages=PYTHON + SHELL):
     namespace = {"__name__": "__main__"}
     for block in blocks_of(text):
         if block.file:
             Path(block.file).parent.mkdir(parents=True, exist_ok=True)
             Path(block.file).write_text(block.code, encoding="utf-8")
+        if block.language not in languages:
+            continue
         if block.language in PYTHON:
             code = compile("\n" * block.line + block.code, name, "exec")
             if block.runs:
                 exec(code, namespace)
-        elif block.language in SHELL:
+        else:
             (run_script if block.runs else parse_script)(block.code)
 
 

@@ -4,18 +4,16 @@ import shlex
 import shutil
 from pathlib import Path
 
-import geopandas
 import numpy as np
 import pytest
 import rasterio
 from rasterio import features
 from scipy import ndimage
-from skimage import measure, morphology
+from skimage import measure
 
 import bandmorph as bm
 from bandmorph.cli import main
 from bandmorph.io import metadata
-from tests.api.regions import support
 
 EIGHT = np.ones((3, 3))
 
@@ -32,65 +30,6 @@ def run(request, tmp_path, monkeypatch):
             assert main([*shlex.split(line), "--chunks", "256"]) == 0
 
     return either
-
-
-def rasterised(table, file):
-    shapes = zip(table.geometry, table.label, strict=True)
-    return features.rasterize(shapes, file.shape, transform=file.transform, dtype="int32")
-
-
-def test_the_depressions_of_a_dem(data, run):
-    path = data / "scenes/dem_aster_patagonia.tif"
-
-    def in_python():
-        depth = bm.fill_holes(bm.read(path), depth=True)
-        bm.write_regions(bm.label(bm.calc(depth, "value > 0")), "sinks.gpkg", depth)
-
-    script = f"""
-        fill-holes '{path}' -o depth.tif --depth
-        calc depth.tif -o wet.tif --expression 'value > 0'
-        label wet.tif -o sinks.tif
-        regions sinks.tif -o sinks.gpkg --image depth.tif
-    """
-    run(script, in_python)
-    table = geopandas.read_file("sinks.gpkg")
-    with rasterio.open(path) as file:
-        dem, found = file.read(1, masked=True), rasterised(table, file)
-        assert table.crs == file.crs
-    ground = np.pad(dem.filled(-9999), 1, constant_values=-9999)
-    seed = np.where(ground == -9999, ground, ground.max())
-    depth = (morphology.reconstruction(seed, ground, "erosion") - ground)[1:-1, 1:-1]
-    labels, count = ndimage.label(depth > 0, EIGHT)
-    assert count > 100
-    np.testing.assert_array_equal(found, labels)
-    np.testing.assert_array_equal(table["area"], 900 * np.bincount(labels.ravel())[1:])
-    np.testing.assert_allclose(table.band1_max, ndimage.maximum(depth, labels, table.label), 1e-6)
-    np.testing.assert_allclose(table.band1_sum, ndimage.sum(depth, labels, table.label), 1e-6)
-
-
-def test_buildings(data, run):
-    path, condition = data / "scenes/naip_long_beach_4band.tif", "area >= 40 and elongation < 4"
-
-    def in_python():
-        index = bm.building_index(bm.read(path, bands=[1, 2, 3]), ("2m", "30m"))
-        roofs = bm.filter_regions(bm.label(bm.calc(index, "value > 12")), condition)
-        bm.write_regions(roofs, "roofs.parquet")
-
-    script = f"""
-        building-index '{path}' -o index.tif --bands 1,2,3 --lengths 2m,30m
-        calc index.tif -o bright.tif --expression 'value > 12'
-        label bright.tif -o candidates.tif
-        filter-regions candidates.tif -o roofs.tif --condition '{condition}'
-        regions roofs.tif -o roofs.parquet
-    """
-    run(script, in_python)
-    index = bm.building_index(bm.read(path, bands=[1, 2, 3]).compute(), ("2m", "30m"))
-    labels, count = ndimage.label(index.to_numpy()[0] > 12, EIGHT)
-    with rasterio.open(path) as file:
-        kept = support.table(labels, transform=file.transform).query(condition).index
-        found = rasterised(geopandas.read_parquet("roofs.parquet"), file)
-    assert 10 < len(kept) < count / 2
-    np.testing.assert_array_equal(found, labels * np.isin(labels, kept))
 
 
 def test_a_class_map_is_smoothed_and_sieved_and_keeps_its_legend(data, run):

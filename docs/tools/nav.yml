@@ -1,31 +1,39 @@
 nav:
   - Start: index.md
-  - Filtering:
-      - Concepts: concepts.md
-      - Operators: operators.md
-      - Spikes and gaps: repair.md
-      - Orders: orders.md
-      - Vector medians: medians.md
-      - Profiles, masks and time series: analysis.md
-      - Measures: measures.md
-      - In a notebook: notebook.md
-      - From other libraries: migrating.md
-  - From pixels to objects:
-      - Band maths and masks: calc.md
-      - Segments: segments.md
-      - Regions, tables and polygons: regions.md
-  - Files:
-      - Inputs: inputs.md
-      - Metadata: metadata.md
-      - Outputs: outputs.md
-  - Running:
-      - Scale and failure: scale.md
-      - Jobs: jobs.md
-      - Deployment: deployment.md
-      - Performance: performance.md
+  - Recipes:
+      - recipes/cloud-mask.md
+      - recipes/water.md
+      - recipes/repair.md
+      - recipes/land-cover.md
+      - recipes/buildings.md
+      - recipes/dem.md
+      - recipes/composite.md
+  - Notebooks:
+      - notebooks/denoise.ipynb
+      - notebooks/mapping.ipynb
+      - notebooks/cluster.ipynb
+  - Guides:
+      - inputs.md
+      - operators.md
+      - orders.md
+      - calc.md
+      - regions.md
+      - notebook.md
+      - outputs.md
+      - scale.md
+      - jobs.md
+      - deployment.md
   - Reference:
-      - Python: api.md
-      - Commands: cli.md
-      - Limits: limits.md
-      - The papers: papers.md
-      - Contributing: contributing.md
+      - concepts.md
+      - api.md
+      - cli.md
+      - metadata.md
+      - limits.md
+      - migrating.md
+  - Background:
+      - performance.md
+      - accuracy.md
+      - seams.md
+      - papers.md
+      - benchmarks.md
+      - contributing.md

@@ -1,7 +1,11 @@
 """Draws the manual's pictures of the demo scene: python docs/tools/pictures.py [FOLDER]."""
 
+import contextlib
+import functools
 import io
+import re
 import sys
+import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,9 +13,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
+from samples import write_samples
 
 import bandmorph as bm
 
+DOCS = Path(__file__).resolve().parents[1]
 SCENE, QUIET = bm.demo_scene(), bm.demo_scene(noise=0)
 VILLAGE = np.s_[..., 50:210, 130:290]
 PINK, WORST = (214, 0, 110), 400  # the colour of an error of this or more
@@ -120,19 +126,27 @@ def segments() -> Figure:
     )
 
 
+def recipe(page: Path) -> Figure:
+    """What the last line of its Python draws, on the sample inputs."""
+    (code,) = re.findall(r"```python\n(.*?)\n```", page.read_text(encoding="utf-8"), re.DOTALL)
+    work, _, drawing = code.rpartition("\n")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        write_samples(Path())
+        exec(work, names := {})
+        return eval(drawing, names)
+
+
 PICTURES: dict[str, Callable[[], Figure]] = {
     "band-by-band": band_by_band,
     "operators-windows": windows,
     "operators-denoising": denoising,
     "operators-connected": connected,
     "operators-differences": differences,
-    "plot-changes": lambda: bm.plot.changes(SCENE[VILLAGE], bm.asf(SCENE)[VILLAGE], pixels=400),
+    "plot-changes": lambda: bm.plot.changes(SCENE[VILLAGE], bm.despike(SCENE)[VILLAGE], pixels=400),
     "plot-regions": regions,
     "plot-segments": segments,
-    "plot-profile": lambda: bm.plot.profile(
-        bm.profile(QUIET, (7, 15), **BY_RED)[VILLAGE], pixels=240
-    ),
     "plot-convergence": lambda: bm.plot.convergence(QUIET, pixels=400),
+    **{f"recipe-{p.stem}": functools.partial(recipe, p) for p in DOCS.glob("recipes/*.md")},
 }
 
 
@@ -144,6 +158,6 @@ def save(figure: Figure, path: Path) -> None:
 
 
 if __name__ == "__main__":
-    folder = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parents[1] / "images"
+    folder = Path(sys.argv[1]) if len(sys.argv) > 1 else DOCS / "images"
     for name, draw in PICTURES.items():
         save(draw(), folder / f"{name}.png")
