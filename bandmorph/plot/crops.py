@@ -1,79 +1,150 @@
 """An operator on a crop of a scene, and how far its result can be trusted."""
 
 import functools
-from typing import NamedTuple
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bandmorph.api import OPERATORS
 from bandmorph.api.declaration import Validity
-from bandmorph.operators.orders import OrderLike, as_order
+from bandmorph.operators.connected.area import AreaOpening
+from bandmorph.operators.connected.distance import Distance
+from bandmorph.operators.connected.filling import Filled
+from bandmorph.operators.connected.labelling import Label
+from bandmorph.operators.expression import Node
+from bandmorph.operators.orders import as_order
 from bandmorph.pipeline.arrays.images import Image
 from bandmorph.pipeline.tiles.grid import Window
-from bandmorph.pipeline.tiles.stages import Stage, split
+from bandmorph.pipeline.tiles.stages import split
 from bandmorph.plot import filters
 from bandmorph.plot.views import Frame, View
 
 _CONNECTED_MARGIN = 32  # more context makes a connected filter right more often
 _LARGEST_MARGIN = 512
+_NEVER_FIT = ("despike", "h_maxima", "h_minima")  # they ask only whether an order is marginal
 
 
 class Filtered(NamedTuple):
+    """Both images state their own nodata and masks."""
+
     before: xr.DataArray
     after: xr.DataArray
     doubts: list[str]  # why it may differ from the same crop of the whole scene's result
 
 
 class Cropper:
-    """Holds one crop of a scene at a time, with the margin that an operator needs."""
+    """Holds one crop of a scene's first slice at a time, with the margin that an operator needs."""
 
     def __init__(self, image: ArrayLike, options: Validity, size: int) -> None:
-        frame = Frame(None, None, size, options)
-        view = View(image, frame)
-        self.options: Validity = {**frame.labelled_options, "valid": None}
-        self.size = frame.pixels
-        self.array = _with_validity(view)[(0,) * (view.array.ndim - 3)]
-        self.whole = view.window
-        self._read = functools.lru_cache(1)(lambda at: self.array[:, *at.slices].compute())
+        view = View(image, Frame(None, None, size, options))
+        self.size, self.whole = size, view.window
+        self.slices = math.prod(view.array.shape[:-3])
+        self._rule = options.get("invalid", "any")
+        self._given = None if options.get("valid") is None else Image(options["valid"]).pixels
+        self._masked, self._nodata = view.scene.image.masked, view.scene.nodata
+        array = _first(view.array, 3)
+        self._array = Image(array).with_nodata(array, self._nodata)
+        self._read = functools.lru_cache(1)(self._window)
 
-    def _stage(self, name: str, footprint: int | str) -> Stage:
-        """What the operator would do on one tile. Nothing is computed."""
-        corner = self.array[:, :2, :2].chunk()
-        result = filters.bound(name, footprint, self.options)(corner)
-        return split([Image(result).node], one_tile=True)[0]
+    def _window(self, at: Window) -> tuple[xr.DataArray, np.ndarray | None]:
+        """The pixels with all their masks, and what the caller's own mask says of them."""
+        array = self._array[:, *at.slices].compute()
+        if self._given is None:
+            return array, None
+        given = np.asarray(_first(self._given, 2)[at.slices])
+        stored = Image(array).mask_coordinates().get("valid", True)
+        return array.assign_coords(valid=(array.dims[1:], np.logical_and(given, stored))), given
 
-    def filter(
-        self, top: int, left: int, name: str, footprint: int | str, order: OrderLike | None
-    ) -> Filtered:
-        stage = self._stage(name, footprint)
-        needed = max(stage.halo) + _CONNECTED_MARGIN * stage.is_global
-        margin = min(needed, _LARGEST_MARGIN)
+    def _node(self, name: str, arguments: Mapping[str, Any]) -> Node:
+        """What the operator would do. Nothing is read or fitted."""
+        settled = {key: value for key, value in arguments.items() if key != "order"}
+        if "order" in arguments and not as_order(arguments["order"]).needs_fit:
+            settled["order"] = arguments["order"]
+        if filters.takes(name, "scale"):
+            settled["scale"] = 1
+        corner = self._array[:, :2, :2].chunk()
+        return Image(OPERATORS[name].function(corner, **settled, invalid=self._rule)).node
+
+    def _apply(
+        self, name: str, arguments: Mapping[str, Any], at: Window
+    ) -> tuple[xr.DataArray, xr.DataArray]:
+        run = functools.partial(OPERATORS[name].function, **arguments, invalid=self._rule)
+        before, given = self._read(at)
+        after = run(before)
+        if self._masked is None:
+            return before, after
+        # Each band of a masked array has a mask of its own, which no DataArray can hold. So the
+        # result above gives only its description.
+        masks = np.asarray(_first(self._masked, 3)[:, *at.slices])
+        result = run(np.ma.masked_array(before.values, masks), nodata=self._nodata, valid=given)
+        join = np.all if self._rule == "all" else np.any
+        images = (
+            (before, masks),
+            (after.copy(data=np.ma.getdata(result)), np.ma.getmaskarray(result)),
+        )
+        before, after = (
+            image.assign_coords(valid=(image.dims[1:], ~join(mask, axis=0)))
+            for image, mask in images
+        )
+        return before, after
+
+    def filter(self, top: int, left: int, name: str, arguments: Mapping[str, Any]) -> Filtered:
+        node = self._node(name, arguments)
+        (stage,), reach = split([node], one_tile=True), _reach(node)
+        halo = max(stage.halo)
+        is_cut = stage.is_global and reach > _LARGEST_MARGIN
+        around = _CONNECTED_MARGIN if is_cut else math.ceil(reach) if stage.is_global else 0
+        margin = min(halo + around, _LARGEST_MARGIN)
         crop = self.whole.overlap(Window(top, top + self.size, left, left + self.size))
         padded = self.whole.overlap(
             Window(top - margin, crop.bottom + margin, left - margin, crop.right + margin)
         )
-        before = self._read(padded)
-        after = filters.bound(name, footprint, self.options)(before, order)
-        doubts = {
-            "regions that leave the crop are cut short": stage.is_global,
-            "the footprint reaches far beyond the crop": max(stage.halo) > margin,
-            "the order is fitted to the crop": order is not None and as_order(order).needs_fit,
-        }
-        found = [doubt for doubt, holds in doubts.items() if holds and padded != self.whole]
         inside = (slice(None), *crop.within(padded))
-        return Filtered(before[inside], after[inside], found)
+        before, after = (image[inside] for image in self._apply(name, arguments, padded))
+        is_part = padded != self.whole
+        sees_less = is_part or self.slices > 1  # a fit samples every slice
+        is_fitted = "order" in arguments and as_order(arguments["order"]).needs_fit
+        doubts = {
+            _cut_short(node): is_part and is_cut and not _stays_within(node, after, margin),
+            "the footprint reaches far beyond the crop": is_part and halo > margin,
+            "the order is fitted to the crop": sees_less and is_fitted and name not in _NEVER_FIT,
+            "the scale is fitted to the crop": sees_less and filters.takes(name, "scale"),
+        }
+        return Filtered(before, after, [doubt for doubt, holds in doubts.items() if holds])
 
 
-def _with_validity(view: View) -> xr.DataArray:
-    """The view's array, carrying the mask that was given so that crops of it do too."""
-    valid = view.frame.options.get("valid")
-    if valid is None:
-        return view.array
-    mask = valid.data if hasattr(valid, "dims") else valid
-    mask = np.asarray(mask) if isinstance(mask, list) else mask
-    mask = mask[(0,) * (mask.ndim - 2)]
-    array = view.array[(slice(1),) * (view.array.ndim - 3)]
-    if "valid" in array.coords:
-        mask = mask & array["valid"].data.reshape(mask.shape)
-    return array.assign_coords(valid=(array.dims[-2:], mask))
+def _first(array: Any, dimensions: int) -> Any:
+    """The first slice, which has only the last few dimensions."""
+    return array[(0,) * (array.ndim - dimensions)]
+
+
+def _reach(node: Node) -> float:
+    """How many pixels away a global operator can look. A region spans no more than its area."""
+    if isinstance(node, AreaOpening):
+        return node.area
+    if isinstance(node, Filled):
+        stretch, limit = node.within
+        return math.sqrt(limit / min(stretch, 1)) if node.gaps is None else node.area + 1
+    return math.inf
+
+
+def _stays_within(node: Node, result: xr.DataArray, margin: int) -> bool:
+    """Whether the result is of distances that all end within the margin.
+
+    Those over oblong pixels are rounded in a way that depends on the size of the scene.
+    """
+    if not isinstance(node, Distance) or len(set(node.pixel_size)) > 1:
+        return False
+    return not (result.values > margin * node.pixel_size[0]).any()
+
+
+def _cut_short(node: Node) -> str:
+    if isinstance(node, Distance | Filled):
+        return "what lies beyond the crop is not seen"
+    if isinstance(node, Label):
+        return "regions are cut short and numbered within the crop"
+    return "regions that leave the crop are cut short"

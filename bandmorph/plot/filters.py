@@ -1,10 +1,12 @@
 """The operators that one footprint is enough to call, which pictures take by name."""
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from bandmorph.api import OPERATORS, checks
@@ -39,7 +41,14 @@ def size_argument(name: str, footprint: Any, image: ArrayLike, options: Validity
         return OperatorCall(image, options).footprint(footprint).size
     if takes(name, "sizes") and isinstance(footprint, str):
         return [int(size) if size.isdecimal() else size for size in split_list(footprint)]
-    return footprint
+    return [footprint] if takes(name, "sizes") and _is_rows(footprint) else footprint
+
+
+def _is_rows(footprint: Any) -> bool:
+    """Whether it is one footprint's rows of 0 and 1, and not a list of footprints."""
+    with contextlib.suppress(ValueError):  # footprints of several shapes make no array
+        return np.ndim(footprint) == 2
+    return False
 
 
 def bound(

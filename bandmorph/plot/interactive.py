@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Unpack
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Unpack
 
-from bandmorph.api import declaration
+from bandmorph.api import checks, declaration
 from bandmorph.api.declaration import ImageLike, Validity
 from bandmorph.operators.orders import OrderLike
+from bandmorph.plot import filters, parameters
 
 if TYPE_CHECKING:
     from ipywidgets import Widget
@@ -18,16 +19,18 @@ def explore(
     image: ImageLike,
     *,
     operator: str = "median",
-    footprint: int | str = 3,
+    footprint: filters.Sizes = 3,
     order: OrderLike = "bitmix",
+    arguments: Mapping[str, Any] | None = None,
     bands: Sequence[int | str] | None = None,
     size: int = 256,
     **options: Unpack[Validity],
 ) -> Widget:
-    """Choose an operator, a footprint and an order in a notebook, and see a crop update.
+    """Choose an operator and its arguments in a notebook, and see a crop update.
 
-    It reads and filters the crop alone, with a margin, and says when that differs from filtering
-    the whole scene. It needs the extra `notebook`.
+    It reads and filters the crop alone, with a margin, and says when that may differ from
+    filtering the whole scene. It shows the call that does so, with your own variables in it. It
+    needs the extra `notebook`.
 
     Parameters
     ----------
@@ -36,7 +39,10 @@ def explore(
     operator
         The operator to start with.
     footprint
-        The footprint to start with.
+        The footprint to start with. For `asf` it is the sizes, and an operator that needs an area
+        starts with the footprint's.
+    arguments
+        The operator's other arguments to start with, as in ``{"area": "1ha"}``.
     bands
         One band, or the three to show as red, green and blue, by name or 1-based number. By default
         true colour if the bands can be told, else the first three.
@@ -45,8 +51,11 @@ def explore(
 
     Examples
     --------
-    >>> explorer = bm.plot.explore(bm.demo_scene(64))  # as the last line of a cell
+    >>> scene = bm.demo_scene(64)
+    >>> explorer = bm.plot.explore(scene, operator="despike")  # as the last line of a cell
     """
     from bandmorph.plot.explorer import Explorer
 
-    return Explorer(image, options, bands, size, (operator, footprint, order)).widget
+    name = checks.choice("operator", str(operator).replace("-", "_"), parameters.operators())
+    start = {"order": order} | parameters.to_start_with(name, footprint, arguments, image, options)
+    return Explorer(image, options, bands, size, name, start).widget
