@@ -39,11 +39,21 @@ class Progress:
         self._pass, self._passes = 0, passes
         self.resumable = 0  # finished tiles that a later run could use
 
-    def begin_pass(self, to_run: int, done: int = 0) -> None:
+    def begin_pass(self, to_run: int) -> None:
         self._pass += 1
         log.info("pass %d of %d: %d tiles to run", self._pass, self._passes, to_run)
         self.describe(f"pass {self._pass}/{self._passes}")
-        self.advance(done)
+
+    def resume(self, tiles: int) -> None:
+        """Count tiles that an earlier run finished. Neither they nor the time that it took to check
+        them count towards the speed."""
+        self.resumable += tiles
+        if (bar := self._bar) is not None and tiles:
+            bar.n += tiles
+            bar.initial += tiles  # where the mean speed is measured from
+            bar.last_print_n += tiles  # and the recent speed
+            bar.unpause()
+            bar.set_postfix_str(f"{bar.initial} resumed")
 
     def task_name(self, action: str) -> str:
         """For Dask's dashboard, which would cut a name at a number between hyphens."""

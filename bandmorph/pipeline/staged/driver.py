@@ -123,11 +123,13 @@ class Driver:
         scratch = self.works[0].scratch
         if room := self._room(remaining, last_read):
             scratch.require_room(room, resume or bool(self.progress.resumable))
+        # All passes at once, so that the time left is that of the tiles which have yet to run.
+        self.resumed_tiles = sum(map(len, self._tiles)) - sum(len(each) for each, _ in remaining)
+        self.progress.resume(self.resumed_tiles)
         for number, (undrafted, unfinished) in enumerate(remaining):
             work, every = self.works[number], self._tiles[number]
             coming = len(remaining) - number - 1
-            self.resumed_tiles += (done := len(every) - len(undrafted))
-            self.progress.begin_pass(len(undrafted), done)
+            self.progress.begin_pass(len(undrafted))
             if unfinished:
                 work.prepare()
             turns = _Turns(work, undrafted, last_read[number])
