@@ -141,3 +141,15 @@ def test_a_block_can_be_saved_or_skipped(folder):
     run_page(f"{saved}\n<!-- not run: slow -->\n```bash\ntouch skipped\n```", "page.md")
     assert (folder / "jobs/a.yaml").read_text() == "a: 1\n"
     assert not (folder / "skipped").exists()
+
+
+def test_no_two_pages_write_one_file():
+    """A reader tries them all in the folder of samples, and no output is replaced unasked."""
+    written = [
+        name
+        for page in (ROOT / "docs").rglob("*.md")
+        for name in set(
+            re.findall(r'(?:-o |--preview |, ")(\w+\.(?:tif|png|gpkg))', page.read_text("utf-8"))
+        )
+    ]
+    assert len(written) > 30 and sorted(written) == sorted(set(written))

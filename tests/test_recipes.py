@@ -188,7 +188,7 @@ def test_land_cover(follow):
     if not in_python:
         table, found = rasterised("objects.gpkg", "scene.tif")
         assert_array_equal(found, segments)
-        means = ndimage.mean(read("despiked.tif").data[0], segments, table.label)
+        means = ndimage.mean(read("no_spikes.tif").data[0], segments, table.label)
         return assert_allclose(table.filter(like="_mean").iloc[:, 0], means)
     names = ["bare", "built", "crop", "water"]
     with rasterio.open("cover.tif") as file:
