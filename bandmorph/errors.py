@@ -6,10 +6,12 @@ import inspect
 import logging
 import reprlib
 import warnings
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 
 _held: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("held", default=None)
 _LONGEST_LINE = 4000
+_MOST_NAMES = 30
 
 
 def _escaped(character: str) -> str:
@@ -30,6 +32,26 @@ def quoted(value: object) -> str:
         return "a vast number"
     text = reprlib.repr(value) if isinstance(value, list | tuple | dict) else repr(value)
     return text if len(text) <= 80 else f"{text[:77]}..."
+
+
+def band_choices(names: Sequence[str], others: Iterable[Sequence[str]], first: int | None) -> str:
+    """The end of an error about a band: how bands count there, and the names that would work.
+
+    `others` has each band's further names. `first` is None where numbers are not positions.
+    """
+    counts, further = Counter(names), dict(enumerate(others))
+    listed = []
+    for position, name in enumerate(names):
+        words = [name] * (bool(name) and counts[name] == 1)
+        words += [word for word in further.get(position, ())[:1] if word != name.lower()]
+        listed += [f"{words[0]} ({words[1]})"] if words[1:] else words
+    named = ", ".join(listed[:_MOST_NAMES]) + ", ..." * (len(listed) > _MOST_NAMES)
+    if first is None:
+        return f"Its bands have numbers of their own, and are not counted. Give a name: {named}."
+    rule = "Bands count from 1 here" if first else "In an order, bands count from 0, not from 1"
+    last = first + len(names) - 1
+    numbers = f"a number from {first} to {last}" if last > first else f"the number {first}"
+    return f"{rule}. Give {numbers}{f', or a name: {named}' if named else ''}."
 
 
 def _abridged(line: str) -> str:

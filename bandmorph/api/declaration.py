@@ -59,7 +59,8 @@ _KEYWORDS: dict[str, tuple[object, str]] = {
     "order": (
         "bitmix",
         'How pixel vectors compare: "bitmix", "lexicographic", another name, or an order object. '
-        '"marginal" works band by band, and so creates false spectra.',
+        '"marginal" works band by band, and so creates false spectra. An order picks bands by '
+        'name, as in "lexicographic:bands=nir/red", or by numbers that count from 0.',
     ),
     "nodata": (
         FROM_METADATA,

@@ -35,11 +35,16 @@ def add_commands(commands: options.Commands) -> None:
     add("before", nargs="+", metavar="BEFORE", help="a raster or product, or a file for each band")
     add("after", metavar="AFTER", help="the filtered raster")
     add("--json", action="store_true", help="print JSON; a figure that is not finite is null")
-    add("--after-bands", type=values.exact_names_or_numbers, metavar="LIST", help="bands of AFTER")
+    add(
+        "--after-bands",
+        type=values.exact_names_or_numbers,
+        metavar="LIST",
+        help="bands of AFTER, by name, or by numbers that count from 1",
+    )
     add("--invalid", choices=("any", "all"), default="any", help="bands that must be nodata")
     add("--connectivity", type=int, choices=(4, 8), default=8, help="of flat zones (default: 8)")
     add("--white", type=float, metavar="V", help="full brightness, for NCD on other than 8-bit RGB")
-    add("--order", help="also give this order's cost P on BEFORE")
+    options.add_order(parser, "also give this order's cost P on BEFORE")
     options.add_reading(parser)
     options.add_cluster(parser)
     parser.set_defaults(run=_run)

@@ -48,9 +48,14 @@ def add_commands(commands: options.Commands) -> None:
         epilog="example:\n  bandmorph compile --bands 4 --dtype uint16",
     )
     add = parser.add_argument
-    add("--bands", type=values.exact_names_or_numbers, metavar="LIST", help="numbers of bands")
+    add(
+        "--bands",
+        type=values.exact_names_or_numbers,
+        metavar="LIST",
+        help="how many bands your scenes have",
+    )
     add("--dtype", metavar="TYPE", help="the pixel type (default: uint8 and uint16)")
-    add("--order", default="bitmix", help="one that needs no fitting (default: bitmix)")
+    options.add_order(parser, "one that needs no fitting (default: bitmix)", "bitmix")
     add("--operators", metavar="LIST", help=f"some of {', '.join(_STEPS)} (default: all)")
     parser.set_defaults(run=_run)
 
@@ -59,7 +64,7 @@ def _kinds(arguments: argparse.Namespace) -> list[tuple[int, "np.dtype"]]:
     import numpy as np
 
     if not all(isinstance(count, int) and 0 < count <= BANDS for count in arguments.bands or ()):
-        raise InputError(f"--bands takes numbers of bands up to {BANDS:,}, such as 3,4.")
+        raise InputError(f"--bands takes counts of bands up to {BANDS:,}, such as 3,4.")
     try:
         dtypes = [np.dtype(name) for name in ([arguments.dtype] if arguments.dtype else _SENSORS)]
     except TypeError:

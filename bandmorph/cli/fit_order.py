@@ -19,7 +19,7 @@ def add_commands(commands: options.Commands) -> None:
     add("inputs", nargs="+", metavar="INPUT", help="a raster or product, or a file for each band")
     add("-o", "--output", required=True, metavar="ORDER.json", help="a file on this machine")
     add("--overwrite", action="store_true", help="replace the output if it exists")
-    add("--order", default="auto", help="auto (default), adapted, pca, bitmix:stretch, ...")
+    options.add_order(parser, "auto (default), adapted, pca, bitmix:stretch or another", "auto")
     add("--footprint", default="3", help="the one that an adapted order is meant for (default: 3)")
     add("--invalid", choices=("any", "all"), default="any", help="bands that must be nodata")
     options.add_reading(parser)

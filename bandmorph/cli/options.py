@@ -16,6 +16,11 @@ _RASTER_FORMATS = ".tif for a cloud-optimised GeoTIFF, .zarr for Zarr"
 _TABLE_FORMATS = ".gpkg, .parquet or .geojson for polygons, .csv for the table alone"
 
 
+def add_order(parser: argparse.ArgumentParser, text: str, default: str | None = None) -> None:
+    counting = "it picks bands by name, or by numbers that count from 0"
+    parser.add_argument("--order", default=default, help=f"{text}; {counting}")
+
+
 def type_of(kind: values.Kind) -> Callable[[str], object]:
     def read(text: str) -> object:
         try:
@@ -34,7 +39,8 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
         "--bands",
         type=values.exact_names_or_numbers,
         metavar="LIST",
-        help="bands by name or 1-based number, most significant first",
+        help="bands, most significant first: by name, as in nir,red,green, or by numbers that "
+        "count from 1",
     )
     add(
         "--variable",

@@ -56,7 +56,7 @@ class FlagRule:
         if band_count != 1:
             raise InputError(
                 f"A mask has one band, and {title} has {band_count}. Select one, as in "
-                "read_mask(read(path, bands=1))."
+                'read_mask(read(path, bands="SCL")).'
             )
         if self.bits and (dtype.kind not in "iu" or max(self.bits) >= 8 * dtype.itemsize):
             raise InputError(

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from rasterio.transform import Affine
 
-from bandmorph.errors import InputError
+from bandmorph.errors import InputError, band_choices
 from bandmorph.io.metadata import common_names
 from bandmorph.io.metadata.arrays import assemble
 from bandmorph.io.metadata.bands import Band, with_common_names
@@ -118,14 +118,12 @@ class _BandFinder:
             matches = self._spelled.get(word, [])
         if len(matches) == 1:
             return matches[0]
-        if matches:
-            raise InputError(f"{title} has {len(matches)} bands named {key!r}. Select by number.")
-        if word.isdecimal() and 1 <= int(word) <= len(bands) and not self._has_own_numbers:
+        first = None if self._has_own_numbers else 1
+        if not matches and first and word.isdecimal() and 1 <= int(word) <= len(bands):
             return int(word) - 1
-        choices = [] if self._has_own_numbers else [f"the numbers 1 to {len(bands)}"]
-        if names := [band.name for band in bands if band.name]:
-            choices.append(", ".join(names[:30]) + (", ..." if len(names) > 30 else ""))
-        raise InputError(f"{title} has no band {key!r}. Choose from {' or '.join(choices)}.")
+        choices = band_choices([band.name for band in bands], spellings_of(bands), first)
+        has = f"{len(matches)} bands named" if matches else "no band"
+        raise InputError(f"{title} has {has} {key!r}. {choices}")
 
 
 def require_transform(raster: Raster, option: str) -> Affine:

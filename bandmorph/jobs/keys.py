@@ -89,7 +89,9 @@ CLUSTER = {
     "tls_key": Key(values.PATH, "The certificate's private key."),
 }
 READING = {
-    "bands": Key(values.BANDS, "Bands by name or 1-based number, most significant first."),
+    "bands": Key(
+        values.BANDS, "Bands, most significant first: by name, or by numbers that count from 1."
+    ),
     "variable": Key(values.list_of(values.TEXT), "Variables of a NetCDF file or Zarr store."),
     "resolution": Key(values.LENGTH, "Put all bands on a grid of this pixel size."),
     "bounds": Key(values.BOUNDS, "Crop to left, bottom, right, top, in the raster's coordinates."),

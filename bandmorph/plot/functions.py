@@ -37,8 +37,8 @@ outlines
     What to outline over the first panel: a label raster or mask on the same grid, a GeoDataFrame
     in any CRS, or the path of a file that holds either.
 bands
-    One band, or the three to show as red, green and blue, by name or 1-based number. By default
-    true colour if the bands can be told, else the first three.
+    One band, or the three to show as red, green and blue, by name or by numbers that count from 1.
+    By default true colour if the bands can be told, else the first three.
 bounds
     Show only (left, bottom, right, top), in the coordinates of the axes.
 pixels

@@ -78,7 +78,7 @@ def test_bands_by_name_and_number_keep_their_own_scale(scene):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"bands": ["nir"]}, "no band 'nir'.*1 to 3 or blue, green, red"),
+        ({"bands": ["nir"]}, "no band 'nir'.*1 to 3, or a name: blue, green, red"),
         ({"bands": [0]}, "no band 0"),
         ({"bands": [4]}, "no band 4"),
         ({"bands": []}, "empty"),

@@ -90,3 +90,8 @@ class Scope:
         ]
         more = ", ..." * (len(self.variables) > _MOST_LISTED)
         return f"The {self.noun}s are: {', '.join(shown)}{more}."
+
+    def counting(self) -> str:
+        """A sentence on the numbers that `band` takes, if it takes any."""
+        last = max((each.number or 0 for each in self.variables), default=0)
+        return f"In an expression, bands count from 1, up to band({last}). " if last else ""

@@ -85,7 +85,7 @@ class _Builder:
         scope, found = self._scope, self._scope.find(key)
         shown = quoted(key) if isinstance(key, str) else f"{key:g}"
         if not found:
-            near = scope.nearest(key) if isinstance(key, str) else ""
+            near = scope.nearest(key) if isinstance(key, str) else scope.counting()
             raise _TermError(f"there is no {scope.noun} {shown}. {near}{scope.listing()}")
         if len(found) > 1:
             first, second = (scope.variables[position] for position in found[:2])
@@ -93,7 +93,7 @@ class _Builder:
                 first, second = first._replace(name=""), second._replace(name="")
             raise _TermError(
                 f"{shown} fits {len(found)} {scope.noun}s. Name one, such as {first.spelling} or "
-                f"{second.spelling}."
+                f"{second.spelling}. {scope.counting()}{scope.listing()}"
             )
         position = self.inputs.setdefault(found[0], len(self.inputs))
         return self._add("load", scope.variables[found[0]].kind, argument=position)

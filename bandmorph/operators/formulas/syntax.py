@@ -21,7 +21,7 @@ _PREFIXES = {"not": _BINDING["not"], "~": _SIGN, "-": _SIGN, "+": _SIGN}
 # The fewest and most arguments of each function, and an example.
 FUNCTIONS: dict[str, tuple[int, float, str]] = {
     "abs": (1, 1, "abs(x)"),
-    "band": (1, 1, 'band(2) or band("any name")'),
+    "band": (1, 1, 'band("near infrared"), or band(1) for the first band'),
     "clip": (3, 3, "clip(x, 0, 1)"),
     "isin": (2, math.inf, "isin(x, 3, 8, 9) or isin(x, [3, 8, 9])"),
     "log10": (1, 1, "log10(x)"),

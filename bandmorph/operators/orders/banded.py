@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from bandmorph.errors import InputError
+from bandmorph.errors import InputError, band_choices
 from bandmorph.operators.orders.base import Aliases, Order
 from bandmorph.operators.orders.model import Model, ModelLayout, rounded
 from bandmorph.operators.orders.options import (
@@ -82,7 +82,10 @@ class BandedOrder(Order):
         if self.bands is not None:
             positions = self._positions(self.bands, band_names, aliases)
             if len(set(positions)) < len(positions):
-                raise InputError(f"The order {str(self)!r} names a band twice. Name each once.")
+                raise InputError(
+                    f"The order {str(self)!r} names a band twice. Name each once. "
+                    + band_choices(band_names, aliases, 0)
+                )
             bound = replace(self, bands=positions)
         count = len(bound.chosen(len(band_names)))
         bound._check_scaling(count)
@@ -102,23 +105,19 @@ class BandedOrder(Order):
             for word in set(words):
                 spelled[word].append(at)
 
-        def found(band: Band) -> list[int]:
+        def position(band: Band) -> int:
             if isinstance(band, int):
-                return [band] if 0 <= band < len(names) else []
-            return exact[band] or loose[band.lower()] or spelled[band.lower()]
-
-        return tuple(self._only(found(band), band, names) for band in wanted)
-
-    def _only(self, found: list[int], wanted: Band, names: tuple[str, ...]) -> int:
-        if len(found) == 1:
+                found = [band] if 0 <= band < len(names) else []
+            else:
+                found = exact[band] or loose[band.lower()] or spelled[band.lower()]
+            if len(found) != 1:
+                raise InputError(
+                    f"The order {str(self)!r} needs band {band!r}, but the image has "
+                    f"{'several' if found else 'no such band'}. {band_choices(names, aliases, 0)}"
+                )
             return found[0]
-        listed = ", ".join(map(str, names[:30])) + (", ..." if names[30:] else "")
-        named = f", or a name: {listed}" if any(names) else ""
-        raise InputError(
-            f"The order {str(self)!r} needs band {wanted!r}, but the image has "
-            f"{'several' if found else 'none'} such. "
-            f"Give a position from 0 to {len(names) - 1}{named}."
-        )
+
+        return tuple(map(position, wanted))
 
     def _check_scaling(self, count: int) -> None:
         for name, values in (("offset", self.offset), ("stretch", self.stretch)):
@@ -135,7 +134,7 @@ class BandedOrder(Order):
         if not met:
             raise InputError(
                 f"The order {self.name!r} needs {what}, but got {count}. Select them when "
-                'reading, or list them in the order\'s option bands=, with "/" between them.'
+                "reading, or name them in the order's option, as in bands=nir/red."
             )
 
     def chosen(self, bands: int) -> tuple[int, ...]:

@@ -100,7 +100,8 @@ def key_order(function: KeyFunction, *, bands: Sequence[int | str] | None = None
         which must depend on that pixel alone. It also sees invalid pixels. A NaN sorts last, and
         pixels with equal numbers are compared band by band.
     bands : sequence of str or int, optional
-        The bands to pass, by name or 0-based position. The default is all.
+        The bands to pass, by name or by number. As in every order, they count from 0. The
+        default is all.
 
     Returns
     -------
@@ -108,17 +109,21 @@ def key_order(function: KeyFunction, *, bands: Sequence[int | str] | None = None
 
     Examples
     --------
-    >>> ndvi = bm.key_order(lambda p: (p[1] - p[0]) / (p[1] + p[0]))
-    >>> red_and_nir = np.array([[[10, 50, 90]], [[30, 60, 80]]], "uint8")
-    >>> bm.dilation(red_and_nir, 3, order=ndvi)[:, 0].tolist()
+    >>> lushness = bm.key_order(lambda p: p[0] - p[1], bands=["nir", "red"])
+    >>> pixels = np.array([[[10, 50, 90]], [[30, 60, 80]]], "uint8")
+    >>> scene = bm.demo_scene(64).sel(band=["red", "nir"])[:, :1, :3].copy(data=pixels)
+    >>> bm.dilation(scene, 3, order=lushness).values[:, 0].tolist()
     [[10, 10, 50], [30, 30, 60]]
     """
     if not callable(function):
         raise InputError(f"key_order needs a function, not {type(function).__name__}.")
     chosen = None
     if bands is not None:
-        listed = [bands] if isinstance(bands, str | int) else list(bands)
+        listed = [bands] if isinstance(bands, str) or not np.iterable(bands) else list(bands)
         if not listed or not all(isinstance(each, str | int | np.integer) for each in listed):
-            raise InputError("bands must list at least one band's name or 0-based position.")
+            raise InputError(
+                'bands must list at least one band, by name as in ["nir", "red"], or by number. '
+                "In an order, bands count from 0."
+            )
         chosen = tuple(each if isinstance(each, str) else int(each) for each in listed)
     return KeyOrder(function=function, digest=fingerprint(function), bands=chosen)

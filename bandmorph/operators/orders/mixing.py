@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from bandmorph.errors import InputError
+from bandmorph.errors import InputError, band_choices
 from bandmorph.operators.orders.banded import LevelOrder
 from bandmorph.operators.orders.base import Aliases, Order
 from bandmorph.operators.orders.options import Band, band, integer, option, switch
@@ -68,7 +68,7 @@ class BitmixOrder(ScheduledOrder):
         if self.rotate and self.random is not None:
             raise InputError("Bit mixing takes rotate or random, not both. Drop one.")
         if self.bits != PRIORITY_BITS and self.priority is None:
-            raise InputError("bits counts the leading bits of a band: add priority=BAND.")
+            raise InputError("bits counts the leading bits of a band: add priority=nir, say.")
 
     def bind(self, band_names: tuple[str, ...], dtype: DTypeLike, aliases: Aliases = ()) -> Self:
         bound = super().bind(band_names, dtype, aliases)
@@ -76,7 +76,10 @@ class BitmixOrder(ScheduledOrder):
             return bound
         (priority,) = self._positions([self.priority], band_names, aliases)
         if priority not in bound.chosen(len(band_names)):
-            raise InputError(f"The order {str(self)!r} needs its priority band among its bands.")
+            raise InputError(
+                f"The order {str(self)!r} needs its priority band among its bands. "
+                + band_choices(band_names, aliases, 0)
+            )
         return replace(bound, priority=priority)
 
     def schedule(self, chosen: tuple[int, ...], depth: int) -> Schedule:

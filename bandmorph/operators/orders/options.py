@@ -69,7 +69,7 @@ def positive(text: str) -> float:
 
 def band(text: str) -> Band:
     if not text or any("\ud800" <= character <= "\udfff" for character in text):
-        raise ValueError("a band's name or 0-based position")
+        raise ValueError("a band's name, or its number counted from 0")
     return int(text) if text.isdecimal() else text
 
 

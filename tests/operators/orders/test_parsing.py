@@ -80,7 +80,7 @@ def test_a_bad_name_or_option_is_explained(spec, message):
         ("lex2", "f4", "6 bands of a symmetric matrix"),
         ("adapted:fisher", "f4", "mean and standard deviation"),
         ("band", "u1", "needs one band"),
-        ("band:4", "u1", "position from 0 to 3, or a name: a, b, c, d"),
+        ("band:4", "u1", "number from 0 to 3, or a name: a, b, c, d"),
         ("ndvi", "u1", "needs band 'nir'"),
         ("norm:bands=a/0", "u1", "twice"),
         ("bitmix:bands=a/b,priority=c", "u1", "among its bands"),
