@@ -65,11 +65,22 @@ def _numbers_and_names(series: pd.Series) -> tuple[np.ndarray, dict[int, str] | 
     return codes, dict(enumerate(classes.categories, 1))
 
 
-def palette_of(values: object, slices: Sequence[pd.Index]) -> tuple[Palette, dict[int, str] | None]:
+def _narrowed(numbers: np.ndarray) -> np.ndarray:
+    """A colour table needs uint8 or uint16. The type's greatest value stays free for nodata."""
+    if numbers.dtype.kind not in "iu" or numbers.dtype in (np.uint8, np.uint16):
+        return numbers
+    narrow = np.min_scalar_type(int(numbers.max(initial=0)) + 1)
+    return numbers.astype(narrow) if narrow.itemsize <= 2 and (numbers >= 0).all() else numbers
+
+
+def palette_of(
+    values: object, slices: Sequence[pd.Index], is_coloured: bool
+) -> tuple[Palette, dict[int, str] | None]:
     """Text becomes classes from 1 up, whose names come second."""
     series = _as_series(values)
     labels, at = _labels(series.index), _slice_numbers(series.index, slices)
     numbers, names = _numbers_and_names(series)
+    numbers = _narrowed(numbers) if is_coloured else numbers
     kept = np.lexsort((labels, at))
     kept = kept[(labels[kept] > 0) & (at[kept] >= 0)]
     return Palette(at[kept], labels[kept], numbers[kept], series.index.nlevels > 1), names

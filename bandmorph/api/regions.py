@@ -211,7 +211,8 @@ def paint(
         named classes from 1 up, in alphabetical sequence or in that of a categorical Series.
     colormap
         The colour of each class, by its name or number, as in {"water": "#3070c0"} or
-        {1: (48, 112, 192)}. A GeoTIFF stores it as its colour table.
+        {1: (48, 112, 192)}. A GeoTIFF stores it as its colour table, so whole numbers become uint8
+        or uint16 if they fit.
 
     Examples
     --------
@@ -223,7 +224,7 @@ def paint(
 
     call = OperatorCall(labels, options, plain_zero=True)
     numbers = label_numbers(call)
-    palette, classes = palette_of(values, slices_of(call.image))
+    palette, classes = palette_of(values, slices_of(call.image), colormap is not None)
     inputs = numbers, _slice_numbers(call) if palette.by_slice else numbers
     node = Mapped(painting.painted, inputs, (palette,), changes=(1, palette.values.dtype))
     valid = Mapped(painting.is_painted, inputs, (palette,), changes=(1, BOOLEAN))

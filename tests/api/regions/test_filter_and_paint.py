@@ -135,6 +135,7 @@ def test_a_nodata_of_zero_is_not_doubted_where_zero_is_background():
     [
         ({1: "water", 2: "crop"}, {"crop": (0, 99, 0), "water": "#3070c0", "snow": "#ffffff"}),
         (pd.Series([2, 1], [1, 2], "uint8"), {1: (0, 99, 0), 2: "#3070c0"}),
+        ({1: 523, 2: 0}, {0: (0, 99, 0), 523: "#3070c0"}),  # int64, as a classifier gives
     ],
 )
 def test_painted_classes_are_written_with_their_colours(values, colormap, tmp_path):
