@@ -202,12 +202,17 @@ def test_land_cover(follow):
 
 def test_buildings(follow):
     follow("buildings")
-    index = bm.building_index(bm.read("town.tif")[:3].compute(), ("2m", "30m"))
-    labels, count = ndimage.label(index.to_numpy()[0] > 12, EIGHT)
+    pieces = bm.segment(bm.read("town.tif").compute(), scale=350, min_size="20m2")
+    labels = bm.majority(pieces, "disk:2m").values[0]
     with rasterio.open("town.tif") as file:
-        shapes = support.table(labels, transform=file.transform)
-    kept = shapes.query("area >= 40 and elongation < 4").index
-    assert 10 < len(kept) < count
+        shapes, (red, nir) = (
+            support.table(labels, transform=file.transform),
+            file.read([1, 4]) * 1.0,
+        )
+    shapes["ndvi"] = ndimage.mean((nir - red) / (nir + red), labels, shapes.index)
+    houses = "40 <= area <= 1000 and elongation < 3.5 and perimeter**2 < 45 * area"
+    kept = shapes.query(f"{houses} and ndvi < 0.1").index
+    assert 10 < len(kept) < len(shapes) - 10
     _, found = rasterised("buildings.gpkg", "town.tif")
     assert_array_equal(found, labels * np.isin(labels, kept))
 

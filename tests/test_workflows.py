@@ -4,6 +4,7 @@ import shlex
 import shutil
 from pathlib import Path
 
+import geopandas
 import numpy as np
 import pytest
 import rasterio
@@ -14,6 +15,7 @@ from skimage import measure
 import bandmorph as bm
 from bandmorph.cli import main
 from bandmorph.io import metadata
+from tests.api.regions import support
 
 EIGHT = np.ones((3, 3))
 
@@ -30,6 +32,36 @@ def run(request, tmp_path, monkeypatch):
             assert main([*shlex.split(line), "--chunks", "256"]) == 0
 
     return either
+
+
+def rasterised(table, file):
+    shapes = zip(table.geometry, table.label, strict=True)
+    return features.rasterize(shapes, file.shape, transform=file.transform, dtype="int32")
+
+
+def test_buildings_by_their_index(data, run):
+    path, condition = data / "scenes/naip_long_beach_4band.tif", "area >= 40 and elongation < 4"
+
+    def in_python():
+        index = bm.building_index(bm.read(path, bands=[1, 2, 3]), ("2m", "30m"))
+        roofs = bm.filter_regions(bm.label(bm.calc(index, "value > 12")), condition)
+        bm.write_regions(roofs, "roofs.parquet")
+
+    script = f"""
+        building-index '{path}' -o index.tif --bands 1,2,3 --lengths 2m,30m
+        calc index.tif -o bright.tif --expression 'value > 12'
+        label bright.tif -o candidates.tif
+        filter-regions candidates.tif -o roofs.tif --condition '{condition}'
+        regions roofs.tif -o roofs.parquet
+    """
+    run(script, in_python)
+    index = bm.building_index(bm.read(path, bands=[1, 2, 3]).compute(), ("2m", "30m"))
+    labels, count = ndimage.label(index.to_numpy()[0] > 12, EIGHT)
+    with rasterio.open(path) as file:
+        kept = support.table(labels, transform=file.transform).query(condition).index
+        found = rasterised(geopandas.read_parquet("roofs.parquet"), file)
+    assert 10 < len(kept) < count / 2
+    np.testing.assert_array_equal(found, labels * np.isin(labels, kept))
 
 
 def test_a_class_map_is_smoothed_and_sieved_and_keeps_its_legend(data, run):

@@ -74,8 +74,10 @@ def damaged() -> xr.DataArray:
 
 
 def town() -> xr.DataArray:
-    """An 8-bit aerial photograph, in which the houses have their true size."""
-    return with_pixel_size(GROUND.copy(data=(GROUND.values // 18).astype("uint8")), 1.5)
+    """An 8-bit aerial photograph of the village, in which the houses have their true size."""
+    rows, columns = np.arange(SIDE) // 2 + 10, np.arange(SIDE) // 2 + 60
+    village = GROUND.sel(band=["red", "green", "blue", "nir"]).isel(y=rows, x=columns)
+    return with_pixel_size(village.copy(data=(village.values // 20).astype("uint8")), 0.8)
 
 
 def elevation() -> xr.DataArray:
