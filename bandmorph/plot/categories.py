@@ -63,6 +63,10 @@ def _class_colours(values: Sequence[int], palette: Palette) -> np.ndarray:
     return np.array(colours, np.uint8).reshape(-1, 3)
 
 
+def _class_text(number: int, name: str) -> str:
+    return name if str(number) in name.split() else f"{number} {name}".strip()
+
+
 def classes(samples: Sequence[Thumbnail], view: View) -> list[Painting]:
     """Class maps with one legend, under the colours and names of `view`."""
     names: Mapping[int, str] = metadata.class_names_of(view.array) or {}
@@ -72,7 +76,7 @@ def classes(samples: Sequence[Thumbnail], view: View) -> list[Painting]:
     numbers = [int(value) for value in values.tolist()]
     table = _class_colours(numbers, metadata.colormap_of(view.array) or customary)
     legend = [
-        Entry(f"{number} {names.get(number, '')}".strip(), colour)
+        Entry(_class_text(number, names.get(number, "")), colour)
         for number, colour in zip(numbers, table.tolist(), strict=True)
     ]
     legend += invalid_entry(samples)
