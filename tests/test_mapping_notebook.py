@@ -116,7 +116,7 @@ def test_labels_that_cannot_be_learnt_score_low_although_the_map_fits_them(capsy
     save("labels.tif", labels := fields[4] % 4 + 1)
     names = run(CELLS[:-1])
     assert (names["cover"].values[0] == labels).mean() > 0.95
-    assert percentages(capsys.readouterr().out)[0] < 65
+    assert percentages(capsys.readouterr().out)[0] < 55
 
 
 def test_without_a_crs_areas_are_in_pixels(capsys, recwarn):
@@ -157,9 +157,10 @@ def test_the_first_cell_explains_bad_labels(labels, profile, message):
         (("scene.tif", None), "Name both files"),
         ((None, "scene.tif"), "Name both files"),
         (("scene.tif", "none.tif"), r"none\.tif does not exist"),
+        (("scene.tif", "./mapping/cover.tif"), "would replace LABELS"),
     ],
 )
-def test_the_first_cell_explains_a_missing_file(files, message):
+def test_the_first_cell_explains_a_file_that_cannot_serve(files, message):
     save_scene()
     with pytest.raises(ValueError, match=message):
         run(CELLS[:1], files)
