@@ -134,9 +134,10 @@ def calc(
     ----------
     expression
         Such as "ndvi > 0.3 and nir < 0.5", or a mapping from the names of several new bands to
-        expressions. It names bands, common names, band(2), value for the only band, and ndvi,
-        ndwi, mndwi, ndsi, ndbi, nbr, evi and savi. It has arithmetic, comparisons, and, or, not,
-        bit operations, where, abs, min, max, clip, sqrt, log10 and isin.
+        expressions. It names bands, common names, value for the only band, and ndvi, ndwi, mndwi,
+        ndsi, ndbi, nbr, evi and savi. Bands without names are band(N), and count from 1. It has
+        arithmetic, comparisons, and, or, not, bit operations, where, abs, min, max, clip, sqrt,
+        log10 and isin.
     rasters
         More rasters of one band on the same grid, by the names that the expression gives them.
     raw
@@ -145,10 +146,25 @@ def calc(
         The type of the result: by default bool for a condition, and else float32. An integer type
         rounds to the nearest, and a value that it cannot hold is an error.
 
+    Notes
+    -----
+    - Of a `where`, only the condition and the chosen branch can make a pixel invalid. Both sides of
+      `and` and `or` can. So can a result that is too large for its float type, and a bit operation
+      on a number of 2⁵³ or more.
+    - In logic, an integer counts as true where it is not 0. Between conditions in brackets, the bit
+      operations but the shifts are logical.
+    - A band or raster hides an index of the same name. `evi` and `savi` warn on integers without a
+      scale.
+    - The result has no scale. An expression that is only a name gives its band that name, and any
+      other gives "value". Integers round ties to even.
+    - Types other than floats hold 0 where they are invalid, and have one mask for all bands: the
+      coordinate `valid`, or that of a masked array.
+
     Examples
     --------
-    >>> scene = np.array([[[1, 3, 0]], [[3, 1, 0]]], np.uint8)
-    >>> bm.calc(scene, "(band(2) - band(1)) / (band(2) + band(1))")
+    >>> pixels = np.array([[[1, 3, 0]], [[3, 1, 0]]], np.uint8)
+    >>> scene = bm.demo_scene(64).sel(band=["red", "nir"])[:, :1, :3].copy(data=pixels)
+    >>> bm.calc(scene, "(nir - red) / (nir + red)").values
     array([[[ 0.5, -0.5,  nan]]], dtype=float32)
     """
     formulas = check_expression(expression)

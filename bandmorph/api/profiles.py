@@ -139,6 +139,16 @@ def profile(
         highest step of all: its scale (k at the k-th opening, -k at a closing, 0 if neither is
         higher), its salience or height, and the level that it leads to.
 
+    Notes
+    -----
+    - With sizes=(3, 5), the stack's bands are closing_5, closing_3, image, opening_3 and opening_5.
+      The differential's are d_closing_5, d_closing_3, d_opening_3 and d_opening_5. All sizes share
+      one read.
+    - The summary follows Pesaresi, Ouzounis and Gueguen (JRC report 70542), whose conventions vary
+      between programs. Here a vector's salience is its Euclidean length, in float64. The smaller
+      size wins a tie. A tie between an opening and a closing gives the scale 0, as in Orfeo
+      Toolbox, and the level is then the image's own pixel.
+
     Examples
     --------
     >>> image = np.array([[1, 1, 1, 4, 9, 4, 1, 1, 1]], np.uint8)
@@ -206,7 +216,7 @@ def _index(
     return call.result(node, Derived(np.nan, [name], keep_scale=True))
 
 
-@operator("--bands 1,2,3")
+@operator("--bands red,green,blue")
 def building_index(
     image: ImageT,
     lengths: Sequence[int | str] = _LENGTHS,
@@ -226,6 +236,12 @@ def building_index(
     directions
         How many, spread evenly over 180 degrees.
 
+    Notes
+    -----
+    - Pass the visible bands, and lengths that span your buildings. Only the first and last lengths
+      are computed, since each line holds the shorter ones. The others only raise the divisor.
+    - The formula and the default lengths agree with the MATLAB code at github.com/YW-Ma/MBI.
+
     Examples
     --------
     >>> image = np.zeros((9, 9), np.uint8)
@@ -236,7 +252,7 @@ def building_index(
     return _index(OperatorCall(image, options), lengths, directions, "mbi", dual=False)
 
 
-@operator("--bands 1,2,3")
+@operator("--bands red,green,blue")
 def shadow_index(
     image: ImageT,
     lengths: Sequence[int | str] = _LENGTHS,

@@ -48,7 +48,7 @@ def read(
         Anything that rasterio opens, a Zarr store, a NetCDF file, or a Sentinel-2 or Landsat
         product. A list of one-band files is stacked as bands.
     bands : int, str or sequence of them, optional
-        The bands to read, in order, by name or by 1-based number.
+        The bands to read, in order, by name or by number. They count from 1, as in GDAL.
     variable : str or sequence of str, optional
         The variables of a Zarr store or NetCDF file to stack as bands. By default, all.
     resolution : float, optional
@@ -81,16 +81,29 @@ def read(
         If the source is missing, damaged or ambiguous, or an option does not fit it, as when
         `aoi` holds no pixel.
 
+    Notes
+    -----
+    - The area of interest is the union of its polygons, less their holes. Their vertices are
+      projected, and an edge that is longer than 5° follows its course in the polygons' own CRS. An
+      edge that spans between 270° and 360° goes the short way, unless its ring spans over 90° of
+      latitude.
+    - A polygon that crosses the edge of a geostationary disc, or circles a pole and has holes, must
+      be given in the scene's CRS.
+    - The `band` coordinate holds the file's band numbers unless every band has a distinct name.
+      Tags of single bands, such as statistics, are dropped.
+    - In a STAC item, a field comes from the band, else from its asset, else from the item. An asset
+      at an address that is refused, such as gs://, is read from its `alternate`.
+
     Examples
     --------
-    >>> import tempfile, zarr
+    >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     zarr.save_array(folder, np.arange(24, dtype="uint8").reshape(4, 2, 3))
-    ...     scene = bm.read(folder, bands=[3, 1]).compute()
+    ...     _ = bm.write(bm.demo_scene(64), f"{folder}/scene.tif")
+    ...     scene = bm.read(f"{folder}/scene.tif", bands=["nir", "red"]).compute()
     >>> scene.dims
     ('band', 'y', 'x')
-    >>> scene.values[:, 0, 0].tolist()
-    [12, 0]
+    >>> scene.band.values.tolist()
+    ['nir', 'red']
     """
     box, size, tile = _bounds(bounds), _resolution(resolution), _chunks(chunks)
     variables = None if variable is None else list(map(str, _listed(variable, "variable")))
