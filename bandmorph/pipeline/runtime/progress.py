@@ -3,7 +3,7 @@
 import importlib.util
 import logging
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -17,16 +17,18 @@ def _in_notebook() -> bool:
 
 
 def _new_bar(total: int) -> "tqdm":
+    # The mean speed and not the recent one, since tiles end in batches and passes differ.
+    settings: dict[str, Any] = {"total": total, "unit": "tile", "smoothing": 0, "miniters": 1}
     # tqdm.auto would choose too, but it warns where ipywidgets is missing.
     if _in_notebook() and importlib.util.find_spec("ipywidgets"):
         from tqdm.notebook import tqdm as widget
 
-        return widget(total=total, unit="tile")
+        return widget(**settings)
     from tqdm import tqdm
 
     if _in_notebook():  # which paints standard error red
-        return tqdm(total=total, unit="tile", file=sys.stdout)
-    return tqdm(total=total, unit="tile", dynamic_ncols=True)
+        return tqdm(**settings, file=sys.stdout)
+    return tqdm(**settings, dynamic_ncols=True)
 
 
 class Progress:
@@ -50,8 +52,7 @@ class Progress:
         self.resumable += tiles
         if (bar := self._bar) is not None and tiles:
             bar.n += tiles
-            bar.initial += tiles  # where the mean speed is measured from
-            bar.last_print_n += tiles  # and the recent speed
+            bar.initial += tiles  # where the speed is measured from
             bar.unpause()
             bar.set_postfix_str(f"{bar.initial} resumed")
 
