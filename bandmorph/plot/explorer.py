@@ -1,7 +1,6 @@
 """The explorer's widgets."""
 
 import html
-import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,11 +20,14 @@ from bandmorph.plot.views import Frame, whole_number
 require("ipywidgets", "notebook", "The explorer")
 
 import ipywidgets as widgets  # noqa: E402
+from IPython.core.events import EventManager  # noqa: E402
+from IPython.core.getipython import get_ipython  # noqa: E402
 
 from bandmorph.plot import pictures, sheet  # noqa: E402
 
 _PANEL_PIXELS = 512
 _STYLE = "line-height: 1.5; min-height: 3em; overflow-wrap: anywhere"
+_LABEL_WIDTH = "7.5em"
 _CODE_STYLE = "white-space: pre-wrap; user-select: all"  # so that one click selects the call
 
 
@@ -39,6 +41,8 @@ class _Box:
             self._text,
             options=list(dict.fromkeys(filter(None, suggested))),
             description=parameters.label(parameter),
+            style={"description_width": _LABEL_WIDTH},
+            placeholder="none" if parameter.default is None else "",
             continuous_update=False,
         )
         self.widget.add_class(f"bandmorph-{parameter.name}")
@@ -82,17 +86,27 @@ class Explorer:
         self._choices = widgets.HBox(layout={"flex_flow": "row wrap"})
         self._again = widgets.Button(description="Try again", layout={"display": "none"})
         self._status = widgets.HTML()
-        self._picture = widgets.Image(format="png", layout={"max_width": "100%"})
+        self._picture = widgets.Image(format="png", layout={"max_width": "100%", "margin": "0"})
         self.widget = self._lay_out()
         self._show()
-        if shell := getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)():
-            # Any cell may give the image a name, or give its name to another.
-            shell.events.register("post_run_cell", self._describe)
+        if shell := get_ipython():
+            self._follow(shell.events)
+
+    def _follow(self, events: EventManager) -> None:
+        """Keep the call true: any cell may give the image a name, or give its name to another."""
+
+        def after_cell(result: object) -> None:
+            if self.widget.comm is None:  # closed, so let go of the image
+                events.unregister("post_run_cell", after_cell)
+            else:
+                self._describe()
+
+        events.register("post_run_cell", after_cell)
 
     def _lay_out(self) -> widgets.Widget:
         controls = {"operator": self._operator, "row": self._row, "column": self._column}
         for name, control in controls.items():
-            control.description = name
+            control.description, control.style.description_width = name, _LABEL_WIDTH
             control.add_class(f"bandmorph-{name}")
             control.observe(self._update, "value")
         self._again.on_click(self._update)
@@ -149,7 +163,7 @@ class Explorer:
         self._shown = name, arguments, crop
         self._describe()
 
-    def _describe(self, cell: object = None) -> None:
+    def _describe(self) -> None:
         if self._shown is not None:
             name, arguments, crop = self._shown
             call = self._names.call(

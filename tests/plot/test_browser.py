@@ -29,7 +29,7 @@ CELLS = [
 scene = bm.demo_scene(256).assign_coords(band=["blue", "green", "red", {MARKUP!r}])
 display(bm.write(scene, "<i class=injected>$x$.tif", chunks=128))
 display(bm.footprint("disk:3"), bm.fit_order(scene, "band:3"), bm.plan(bm.asf(scene.chunk())))""",
-    "bm.plot.explore(scene, size=96)",
+    "tile = scene + 0\nbm.plot.explore(tile, size=96, nodata=0)",
 ]
 # Nothing here may call out: no news, no update check, no extension catalogue.
 SERVER = """-m jupyterlab --no-browser --ip=127.0.0.1 --port=0 --allow-root --expose-app-in-browser
@@ -104,7 +104,7 @@ def test_a_user_explores_a_scene(notebook_url, browser, tmp_path):
     wait(lambda _: browser.execute_script(f"return {kernel}?.status == 'idle'"))
     browser.execute_script("jupyterapp.commands.execute('notebook:run-all-cells')")
 
-    pictures = [picture_when("bm.median(scene, 3, order='bitmix')")]
+    pictures = [picture_when("bm.median(tile, footprint=3, nodata=0)")]
     assert find(".bandmorph-status").text.startswith("Exact")
     assert find(".widget-hprogress .progress-bar-success").is_displayed()
     assert find(".jp-RenderedHTML svg path").size["width"] == pytest.approx(120, abs=2)
@@ -113,10 +113,10 @@ def test_a_user_explores_a_scene(notebook_url, browser, tmp_path):
 
     Select(find(".bandmorph-operator select")).select_by_visible_text("asf")
     pictures.append(picture_when("Approximate: regions that leave the crop"))
-    enter("footprint", MARKUP)
+    enter("sizes", MARKUP)
     wait(lambda _: "Bad footprint '<i'" in find(".bandmorph-status").text)
-    enter("footprint", "3,9")
-    pictures.append(picture_when("bm.asf(scene, [3, 9]"))
+    enter("sizes", "3,9")
+    pictures.append(picture_when("bm.asf(tile, sizes=[3, 9]"))
     enter("order", "band:swir")  # the error lists the names of the bands
     wait(lambda _: MARKUP in find(".bandmorph-status").text)
     assert not browser.find_elements("css selector", ".injected")
@@ -125,4 +125,7 @@ def test_a_user_explores_a_scene(notebook_url, browser, tmp_path):
     assert len(set(pictures)) == 4
     find(".bandmorph-row .noUi-handle").send_keys(Keys.HOME)
     wait(lambda _: picture_when("Approximate") not in pictures)
+    # Any cell can move the image to another name.
+    browser.execute_script(f"{kernel}.requestExecute({{code: 'moved, tile = tile, None'}})")
+    picture_when("bm.asf(moved, ")
     browser.save_screenshot(tmp_path / "explorer.png")
