@@ -25,7 +25,7 @@ def execute(name, folder, line=None):
     settings = {"resources": {"metadata": {"path": folder}}, "timeout": 300, "startup_timeout": 120}
     NotebookClient(notebook, **settings).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert not [output.text for output in outputs if "Warning" in output.get("text", "")]
+    assert not [each.text for each in outputs if re.search("Warning|WARNING", each.get("text", ""))]
     pictures = sum("image/png" in output.get("data", ()) for output in outputs)
     return "".join(output.get("text", "") for output in outputs), pictures
 
@@ -35,27 +35,15 @@ def test_a_notebook_is_stored_without_outputs_and_is_run_here(path):
     notebook = nbformat.read(path, 4)
     nbformat.validate(notebook)
     assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
-    assert f"test_{path.stem}" in globals()
+    tests = (each.read_text("utf-8") for each in Path(__file__).parent.glob("test_*notebook*.py"))
+    assert any(re.search(rf'execute\(\s*"{path.stem}"', text) for text in tests)
 
 
 def test_denoise(tmp_path):
     text, pictures = execute("denoise", tmp_path)
     assert "False spectra in our result: 0\n" in text and pictures == 5
-    assert bm.read(tmp_path / "simplified.tif").shape == (4, 512, 512)
-
-
-def test_profiles(tmp_path):
-    text, pictures = execute("profiles", tmp_path)
-    spectra, profile = map(float, re.findall(r"([\d.]+)% of test pixels", text))
-    assert spectra < profile and pictures == 3
-
-
-def test_profiles_of_the_users_own_files(tmp_path):
-    scene = bm.demo_scene(64, seed=1)
-    bm.write(scene, tmp_path / "a.tif")
-    bm.write((scene[3] > 2500).astype("uint8") + 1, tmp_path / "b.tif")
-    text, _ = execute("profiles", tmp_path, 'PATH, LABELS = "a.tif", "b.tif"')
-    assert float(re.search(r"spectra: ([\d.]+)%", text)[1]) > 95
+    expected = bm.simplify(bm.despike(bm.demo_scene()))
+    assert (bm.read(tmp_path / "simplified.tif").values == expected.values).all()
 
 
 def test_cluster(tmp_path):
