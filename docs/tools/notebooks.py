@@ -35,7 +35,9 @@ _TEMPLATE = """{% extends 'markdown/index.md.j2' %}
 {% block stream %}{{ printed(output.text) }}{% endblock %}
 {% block data_text scoped %}{{ printed(output.data['text/plain']) }}{% endblock %}
 {% block data_html scoped %}
-<div class="output">{{ output.data['text/html'] }}</div>
+{# The theme styles only tables that have no class. #}
+<div class="output">{{ output.data['text/html'] | replace(' border="1" class="dataframe"', '') }}
+</div>
 {% endblock %}
 {% block data_png %}
 ![The picture that the cell draws]({{ output.metadata.filenames['image/png'] | path2url }})
@@ -122,7 +124,8 @@ def _page(file: File, runs: bool) -> tuple[str, dict[str, bytes]]:
     notebook.cells.insert(1, new_markdown_cell("> " + " ".join(notes)))
     names = {"unique_key": file.name, "output_files_dir": "files"}
     text, resources = MarkdownExporter(raw_template=_TEMPLATE).from_notebook_node(notebook, names)
-    return text, resources["outputs"]
+    # Lines of code need the room of the table of contents.
+    return f"---\nhide: [toc]\n---\n{text}", resources["outputs"]
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
