@@ -153,6 +153,7 @@ def calc(
       on a number of 2⁵³ or more.
     - In logic, an integer counts as true where it is not 0. Between conditions in brackets, the bit
       operations but the shifts are logical.
+    - Band files that the expression does not name are not read.
     - A band or raster hides an index of the same name. `evi` and `savi` warn on integers without a
       scale.
     - The result has no scale. An expression that is only a name gives its band that name, and any

@@ -44,10 +44,16 @@ def explore(
     arguments
         The operator's other arguments to start with, as in ``{"area": "1ha"}``.
     bands
-        One band, or the three to show as red, green and blue, by name or 1-based number. By default
-        true colour if the bands can be told, else the first three.
+        One band, or the three to show as red, green and blue, by name or by number from 1. By
+        default true colour if the bands can be told, else the first three.
     size
         The rows and columns of the crop.
+
+    Notes
+    -----
+    - "Exact" can hold for window filters, `despike`, `calc` and `clean_mask` that reach up to 512
+      pixels, for area filters and `fill_gaps` with such a limit, and for short distances.
+    - To explore a fitted order exactly, assign ``pca = bm.fit_order(scene, "pca")`` and pass it.
 
     Examples
     --------

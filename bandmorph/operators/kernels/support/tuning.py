@@ -1,7 +1,8 @@
 """Chooses between the two forms of a kernel on codes, by the size of the work.
 
 A *tuned* kernel is unrolled for one count of planes. The *general* one serves every count and
-compiles in half the time, so small work takes it, unless the tuned one is in the cache.
+compiles in half the time, but runs about 1.5 times as long. So small work takes it, unless the
+tuned one is in the cache.
 """
 
 import contextlib

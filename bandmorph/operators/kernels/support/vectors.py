@@ -161,7 +161,8 @@ def emit_less(builder: ir.IRBuilder, a: Cursor, b: Cursor) -> ir.Value:
 
     From the last plane to the first, keep each side's part wherever the two differ: whole
     words for plain codes, single bits for mixed ones. What is kept compares as the codes do,
-    so a bit-mixing code is compared without ever being built.
+    so a bit-mixing code is compared without ever being built. That is two logic instructions a
+    band with AVX-512, and five without.
     """
     if a.kind.mixed and REGISTER_BYTES < VECTOR_BYTES:  # which lack AVX-512's three-way logic
         return _less_by_first_bits(builder, a, b)

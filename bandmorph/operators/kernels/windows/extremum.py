@@ -2,7 +2,8 @@
 
 Along rows, runs grow by doubling. Down columns, rectangles take three comparisons a pixel at
 any height (van Herk 1992; Gil and Werman 1993), and other shapes one for each chord (Urbach
-and Wilkinson 2008). Work goes down strips narrow enough to stay in cache.
+and Wilkinson 2008). Work goes down strips narrow enough to stay in cache. Past 16 bands, a
+comparison loops over the bands, on strips that are copied in and out a band at a time.
 """
 
 import functools
