@@ -28,6 +28,7 @@ def describe(array: xr.DataArray) -> dict[str, Any]:
         "bands": [
             {
                 "name": band.name or None,
+                "common_name": band.common_name or None,
                 "nodata": _number(band.nodata),
                 "scale": _number(band.scale),
                 "offset": _number(band.offset),

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from bandmorph.api import OPERATORS
 from bandmorph.api.arguments import rasters_among, with_rasters
-from bandmorph.errors import InputError, OutsideAoiError
+from bandmorph.errors import InputError, OutsideAoiError, held_warnings
 from bandmorph.io.output import Destination, TableDestination
 from bandmorph.jobs import tables
 from bandmorph.jobs.reading import Reading
@@ -246,8 +246,15 @@ class SceneRun:
             **({} if request.gives_table else pixel_options),
         )
         if self._preview:
-            scene = self.dates[0]
-            if not request.raster_steps:  # the scene is labels, which say less than their image
-                scene = self._table_arguments.get("image", scene)
-            self._preview.draw(scene, request.steps[0].arguments.get("invalid", "any"))
+            self._preview.draw(self._before(), request.steps[0].arguments.get("invalid", "any"))
         return summary
+
+    def _before(self) -> xr.DataArray:
+        """What a preview sets beside the output."""
+        request = self._request
+        if not request.raster_steps:  # the scene is labels, which say less than their image
+            return self._table_arguments.get("image", self.dates[0])
+        if request.steps[0].operator == "apply_mask":  # the scene was read with that very mask
+            with held_warnings():
+                return request.reading.unmasked.open(request.inputs)
+        return self.dates[0]

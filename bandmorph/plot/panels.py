@@ -14,7 +14,7 @@ from bandmorph.plot.colours import Painting, Stretch
 from bandmorph.plot.views import Thumbnail, View
 
 # What these operators give is another quantity than what they take, even if of the same type.
-_MEASURES = ("calc", "paint", "distance")
+_MEASURES = ("calc", "paint", "distance", "building_index", "shadow_index")
 _DIFFERENCES = ("gradient", "white_tophat", "black_tophat")
 # A band of a few whole numbers is a class map if it came from the first, or goes into the second.
 _GIVE_CLASSES = {"majority", "sieve", "calc", "paint"}
@@ -176,7 +176,9 @@ class Panels:
         if kind == "values" or len(chosen) == len(self._panels) == 1:
             band = view.bands[chosen[0]]
             return scales.values(samples, band, _scale_name(view, band), is_grey=kind is None)
-        stretch = Stretch.fitted(samples[0])
+        # Clouds that a later panel has masked would leave the ground nearly black.
+        shared = np.logical_and.reduce([sample.valid for sample in samples])
+        stretch = Stretch.fitted(samples[0]._replace(valid=shared) if shared.any() else samples[0])
         return [Painting(stretch.paint(sample)) for sample in samples]
 
     def paintings(self) -> list[Painting]:

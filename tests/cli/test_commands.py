@@ -140,7 +140,7 @@ def test_info(capsys):
     assert main(["info", "scene.tif", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["crs"] == "EPSG:32633"
     assert main(["info", "scene.tif"]) == 0
-    assert "nir" in capsys.readouterr().out
+    assert "name=nir, common_name=nir" in capsys.readouterr().out
 
 
 @pytest.mark.sweep

@@ -109,3 +109,17 @@ def test_a_missing_matplotlib_is_noticed_before_any_work(monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert main(["median", "scene.tif", "-o", "out.tif", "--preview", "a.png"]) == 2
     assert '".[plot]"' in capsys.readouterr().err and not Path("out.tif").exists()
+
+
+def test_a_masked_scene_is_set_beside_its_clouds_in_a_stretch_for_the_ground(preview):
+    scene, clouds = bm.demo_scene(64, noise=0), np.tri(64, k=-30, dtype=bool)
+    bm.write(scene.where(~clouds, 20_000), "cloudy.tif")
+    bm.write(scene[:1].copy(data=clouds[None]), "clouds.tif")
+    figure = preview("apply-mask cloudy.tif --mask clouds.tif --masked-as-nodata -o clear.tif")
+    before, after = shown(figure, 0), shown(figure, 1)
+    assert (before[clouds] == 255).all() and not after[clouds, 3].any()
+    assert after[~clouds, :3].max() == 255
+
+
+def test_the_building_index_gets_a_scale_to_read_a_threshold_from(preview):
+    assert scale(preview("building-index scene.tif --lengths 2,20 -o index.tif"), 1)[0] == "mbi"
