@@ -1,6 +1,9 @@
 """Segments: their error beside other methods', their speed, their seams and their memory.
 
 Peers know no nodata, so everyone takes those pixels as ordinary values.
+
+`simplify` gains less by mean absolute error than by RMS, since it moves nearly every value a
+little, where `asf` leaves many as they are and moves a few far.
 """
 
 import itertools

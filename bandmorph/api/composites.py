@@ -54,8 +54,8 @@ def median_composite(image: ImageT, *, dim: str | None = None, **options: Unpack
 
     Notes
     -----
-    - The dates must share a grid, a type, a nodata, a scale and an offset. `valid` may be a (date,
-      y, x) array. An order that needs fitting learns from all dates.
+    - The dates must share a grid, a type, a nodata, a scale and an offset. An order that needs
+      fitting learns from all dates.
 
     Examples
     --------

@@ -83,6 +83,9 @@ def fill_gaps(
       copied.
     - Where pixels are not square, the nearest is chosen in pixels, and `max_distance` is then
       measured to it on the ground.
+    - Without a limit, all that lies outside an `aoi` is filled too.
+    - Writing takes three passes, and scratch space of about twice the scene. An alpha band repeats
+      the search.
 
     Examples
     --------

@@ -68,6 +68,7 @@ def read_mask(
     -----
     - The mask's one band is labelled "mask", and xarray pairs bands by label. So use `apply_mask`,
       or write `scene.where(~mask.squeeze("band", drop=True))`.
+    - `buffer` needs a file or a product. To grow an array, use `clean_mask`.
 
     Examples
     --------

@@ -94,6 +94,8 @@ def _colours(colormap: object, classes: Mapping[int, str | int]) -> dict[int, tu
     for number, name in classes.items():
         given = colormap.get(name, colormap.get(number))
         try:
+            if any(isinstance(part, float) for part in given):  # Matplotlib's run up to 1
+                raise ValueError(given)
             colours[number] = rgba(given)
         except (TypeError, ValueError):
             has = "no colour" if given is None else f"the colour {quoted(given)}"

@@ -138,6 +138,11 @@ def write_regions(
     progress
         Show a progress bar. By default only in a terminal or a notebook.
 
+    Notes
+    -----
+    - pandas reads the last digit of a CSV file only with float_precision="round_trip".
+    - A GeoPackage keeps dates to the millisecond, in UTC.
+
     Examples
     --------
     >>> import tempfile

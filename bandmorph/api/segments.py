@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Unpack
 
 from bandmorph.api import checks
 from bandmorph.api.declaration import ImageT, Validity, operator
-from bandmorph.errors import InputError
+from bandmorph.errors import InputError, warn_of
 from bandmorph.operators.areas import AreaLike
 from bandmorph.operators.expression import Node
 from bandmorph.pipeline.arrays.calls import OperatorCall, calling
@@ -17,6 +17,7 @@ from bandmorph.pipeline.arrays.calls import OperatorCall, calling
 if TYPE_CHECKING:
     from bandmorph.operators.segments.rule import Rule
 
+_USUAL_SIZE = 100
 _WINDOWS = 48, 256  # the fewest and the most
 _SIDES = 32, 200  # of a window, in sampled pixels. Larger ground is sampled at every few.
 _SEGMENTS_ACROSS = 4  # in a window
@@ -70,6 +71,8 @@ def _segments(
     else:
         scale = float(checks.number("scale", scale, 0, sys.float_info.max))
         record.pop("size", None)
+        if scale and size != _USUAL_SIZE:  # in a dry run, 0 stands for a scale yet to be fitted
+            warn_of(["size has no effect beside scale. Give only one of them."])
     rule = Rule.of(weights, call.dtype, scale)
     node = Merging(call.node, None, rule.under(scale), call.label_type)
     if least > 1:
@@ -80,7 +83,7 @@ def _segments(
 @operator("--size 1ha")
 def segment(
     image: ImageT,
-    size: AreaLike = 100,
+    size: AreaLike = _USUAL_SIZE,
     *,
     scale: float | None = None,
     min_size: AreaLike = 1,
@@ -132,6 +135,7 @@ def segment(
       value, and NaN as 0.
     - The plan allows for six waiting regions for each pixel of a tile's border. Real scenes have
       two to four, and a perfectly smooth surface can have twelve.
+    - Bands count as they are stored, without scale and offset, so weigh those in different units.
 
     Examples
     --------
@@ -148,7 +152,7 @@ def segment(
 @operator("--size 1ha")
 def simplify(
     image: ImageT,
-    size: AreaLike = 100,
+    size: AreaLike = _USUAL_SIZE,
     *,
     scale: float | None = None,
     min_size: AreaLike = 1,

@@ -162,6 +162,13 @@ def write(
         Write every invalid pixel as nodata, for tools that do not look at masks. If the image has
         no nodata value, one that no valid pixel has is chosen.
 
+    Notes
+    -----
+    - A COG gets a mask wherever its one nodata value does not mark all invalid pixels. GDAL then
+      looks only at the mask, so that also covers the pixels that are nodata or NaN in any band.
+    - Boolean results, such as those of `regional_maxima`, have no nodata. They are false where the
+      input had it.
+
     Examples
     --------
     >>> import tempfile

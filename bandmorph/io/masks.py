@@ -55,8 +55,9 @@ class FlagRule:
     def check(self, title: str, band_count: int, dtype: np.dtype) -> None:
         if band_count != 1:
             raise InputError(
-                f"A mask has one band, and {title} has {band_count}. Select one, as in "
-                'read_mask(read(path, bands="SCL")).'
+                f"A mask has one band, and {title} has {band_count}. If it has no clouds to mask, "
+                "leave out the mask options. Otherwise name its quality band's file as the mask, "
+                'or select that band, as in read_mask(read(path, bands="SCL")).'
             )
         if self.bits and (dtype.kind not in "iu" or max(self.bits) >= 8 * dtype.itemsize):
             raise InputError(
@@ -140,8 +141,8 @@ def _quality_band(product: Product, classes: Flags, bits: Flags) -> Raster:
     )
     if given is None:
         raise InputError(
-            f"Say which {option} of the {name} band of {product.title} to flag. Choose from "
-            f"{', '.join(names)}, or give numbers."
+            f"Say which {option} of the {name} band of {product.title} to flag, with {option}= "
+            f"or --mask-{option}. Choose from {', '.join(names)}, or give numbers."
         )
     return product.open([name], None)
 

@@ -93,6 +93,8 @@ def read(
       Tags of single bands, such as statistics, are dropped.
     - In a STAC item, a field comes from the band, else from its asset, else from the item. An asset
       at an address that is refused, such as gs://, is read from its `alternate`.
+    - Class names also come from GDAL's categories and attribute tables, and from CF's
+      flag_meanings.
 
     Examples
     --------

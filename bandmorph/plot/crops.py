@@ -7,10 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 from numpy.typing import ArrayLike
 
 from bandmorph.api import OPERATORS
 from bandmorph.api.declaration import Validity
+from bandmorph.errors import held_warnings
+from bandmorph.io.metadata.bands import SCALE_COORDS
+from bandmorph.io.metadata.georeferencing import grid_of
 from bandmorph.operators.connected.area import AreaOpening
 from bandmorph.operators.connected.distance import Distance
 from bandmorph.operators.connected.filling import Filled
@@ -34,21 +38,48 @@ class Filtered(NamedTuple):
     before: xr.DataArray
     after: xr.DataArray
     doubts: list[str]  # why it may differ from the same crop of the whole scene's result
+    padded: Window
+    token: str  # of the pixels within that, and of the arguments
 
 
 class Cropper:
     """Holds one crop of a scene's first slice at a time, with the margin that an operator needs."""
 
     def __init__(self, image: ArrayLike, options: Validity, size: int) -> None:
-        view = View(image, Frame(None, None, size, options))
-        self.size, self.whole = size, view.window
-        self.slices = math.prod(view.array.shape[:-3])
+        self._image, self._options, self.size = image, options, size
+        self._held: dict[str, tuple[xr.DataArray, np.ndarray | None]] = {}
+        self._look()
+
+    def _look(self) -> None:
+        """Take the image as it is now, since the user may change it in place."""
+        options = self._options
+        view = View(self._image, Frame(None, None, self.size, options))
+        self.whole, self.slices = view.window, math.prod(view.array.shape[:-3])
         self._rule = options.get("invalid", "any")
         self._given = None if options.get("valid") is None else Image(options["valid"]).pixels
         self._masked, self._nodata = view.scene.image.masked, view.scene.nodata
-        array = _first(view.array, 3)
+        array = _settled(_first(view.array, 3))
         self._array = Image(array).with_nodata(array, self._nodata)
-        self._read = functools.lru_cache(1)(self._window)
+
+    def _token(self, at: Window) -> str:
+        """It reads no pixel of a lazy image."""
+        planes = (each for each in (self._array, self._given, self._masked) if each is not None)
+        return tokenize(at, *(_first(each, 3)[..., *at.slices] for each in planes))
+
+    def _state(self, at: Window, arguments: Mapping[str, Any]) -> str:
+        order = as_order(arguments["order"]).token if "order" in arguments else None  # or its file
+        return tokenize(self._token(at), order, {**arguments, "order": None})
+
+    def is_stale(self, crop: Filtered, arguments: Mapping[str, Any]) -> bool:
+        """Whether the image, a mask or an argument has changed since `crop` was filtered."""
+        with held_warnings():
+            self._look()
+        return self._state(crop.padded, arguments) != crop.token
+
+    def _read(self, at: Window) -> tuple[xr.DataArray, np.ndarray | None]:
+        if (token := self._token(at)) not in self._held:
+            self._held = {token: self._window(at)}
+        return self._held[token]
 
     def _window(self, at: Window) -> tuple[xr.DataArray, np.ndarray | None]:
         """The pixels with all their masks, and what the caller's own mask says of them."""
@@ -65,7 +96,7 @@ class Cropper:
         if "order" in arguments and not as_order(arguments["order"]).needs_fit:
             settled["order"] = arguments["order"]
         if filters.takes(name, "scale"):
-            settled["scale"] = 1
+            settled["scale"] = 0
         corner = self._array[:, :2, :2].chunk()
         return Image(OPERATORS[name].function(corner, **settled, invalid=self._rule)).node
 
@@ -93,6 +124,8 @@ class Cropper:
         return before, after
 
     def filter(self, top: int, left: int, name: str, arguments: Mapping[str, Any]) -> Filtered:
+        with held_warnings():  # they were given at the first look
+            self._look()
         node = self._node(name, arguments)
         (stage,), reach = split([node], one_tile=True), _reach(node)
         halo = max(stage.halo)
@@ -108,13 +141,27 @@ class Cropper:
         is_part = padded != self.whole
         sees_less = is_part or self.slices > 1  # a fit samples every slice
         is_fitted = "order" in arguments and as_order(arguments["order"]).needs_fit
+        fits_scale = filters.takes(name, "scale") and arguments.get("scale") is None
         doubts = {
             _cut_short(node): is_part and is_cut and not _stays_within(node, after, margin),
             "the footprint reaches far beyond the crop": is_part and halo > margin,
             "the order is fitted to the crop": sees_less and is_fitted and name not in _NEVER_FIT,
-            "the scale is fitted to the crop": sees_less and filters.takes(name, "scale"),
+            "the scale is fitted to the crop": sees_less and fits_scale,
         }
-        return Filtered(before, after, [doubt for doubt, holds in doubts.items() if holds])
+        held = [doubt for doubt, holds in doubts.items() if holds]
+        return Filtered(before, after, held, padded, self._state(padded, arguments))
+
+
+def _settled(array: xr.DataArray) -> xr.DataArray:
+    """With a scale and a pixel size that no crop of it would be understood to change."""
+    # Stated anew, or a crop of only 0 and 255 would be taken for a threshold, and lose its scale.
+    stated = {name: array[name] for name in SCALE_COORDS if name in array.coords}
+    coords: dict[Any, Any] = {name: (each.dims, each.values) for name, each in stated.items()}
+    for dim in array.dims[1:] if grid_of(array).transform else ():
+        if (axis := array[dim].variable).dtype == np.float32:  # whose steps are uneven
+            evened = np.linspace(float(axis[0]), float(axis[-1]), axis.size)
+            coords[dim] = (dim, evened, axis.attrs)
+    return array.assign_coords(coords)
 
 
 def _first(array: Any, dimensions: int) -> Any:

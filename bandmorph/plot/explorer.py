@@ -93,15 +93,26 @@ class Explorer:
             self._follow(shell.events)
 
     def _follow(self, events: EventManager) -> None:
-        """Keep the call true: any cell may give the image a name, or give its name to another."""
+        """Keep the call true: any cell may change the image, or give its name to another."""
 
         def after_cell(result: object) -> None:
             if self.widget.comm is None:  # closed, so let go of the image
                 events.unregister("post_run_cell", after_cell)
+            elif self._is_stale():
+                self._update(None)
             else:
                 self._describe()
 
         events.register("post_run_cell", after_cell)
+
+    def _is_stale(self) -> bool:
+        if self._shown is None:
+            return False
+        _, arguments, crop = self._shown
+        try:
+            return self._cropper.is_stale(crop, arguments)
+        except BandmorphError:  # which the update will show
+            return True
 
     def _lay_out(self) -> widgets.Widget:
         controls = {"operator": self._operator, "row": self._row, "column": self._column}

@@ -42,7 +42,7 @@ def explore(
         The footprint to start with. For `asf` it is the sizes, and an operator that needs an area
         starts with the footprint's.
     arguments
-        The operator's other arguments to start with, as in ``{"area": "1ha"}``.
+        What the operator's other boxes start with, as in ``{"area": "1ha"}``.
     bands
         One band, or the three to show as red, green and blue, by name or by number from 1. By
         default true colour if the bands can be told, else the first three.

@@ -24,6 +24,10 @@ SUGGESTIONS: dict[str, tuple[str, ...]] = {
     "area": _AREAS,
     "size": _AREAS,
     "min_size": _AREAS,
+    "scale": ("100", "350", "1000"),
+    "islands": ("keep", "drop"),
+    "norm": ("false", "true"),
+    "raw": ("false", "true"),
     "threshold": ("3", "5", "10"),
     "max_distance": _RADII,
     "expression": ("band(1)", "ndvi", "ndvi > 0.3", "ndwi > 0.1"),
@@ -96,6 +100,8 @@ def to_start_with(
         checks.choice(f"An argument of {operator} in the explorer", name, list(takes))
     if not isinstance(given.get("marker", ""), str):
         raise InputError('The explorer crops one image, so its marker is text such as "asf:5".')
+    if isinstance(footprint, float) and footprint.is_integer():
+        footprint = int(footprint)
     name = next((n for n in ("sizes", "area") if n in takes and takes[n].default is not None), None)
     if name is None:
         return {"footprint": footprint} | given

@@ -7,6 +7,8 @@ from types import SimpleNamespace
 import dask.array as da
 import numpy as np
 import pytest
+import xarray as xr
+from IPython.core.events import EventManager, available_events
 
 import bandmorph as bm
 from bandmorph.pipeline.arrays.images import Image
@@ -197,6 +199,52 @@ def test_an_object_is_named_or_spelled_out(rest, said, undrawn, tmp_path):
     assert said in book.call and book.is_exact()
 
 
+def test_a_crop_keeps_the_scale_and_the_pixel_size_of_its_scene(undrawn, tmp_path):
+    pixels = RANDOM.integers(2, 250, (1, 112, 112), "uint8")
+    pixels[:, 40:72, 40:72] = 255 * VALID[:32, :32]
+    path = bm.write(
+        CLASSES.copy(data=pixels).assign_coords(band_scale=0.004), tmp_path / "a.tif"
+    ).path
+    assert explore(bm.read(path), "operator='calc', arguments={'expression': 'value'}").is_exact()
+
+    steps = 2.4 * np.arange(112)
+    axes = {"y": (4_500_900 - steps).astype("float32"), "x": (500_100 + steps).astype("float32")}
+    coarse = xr.DataArray(SCENE.values, axes, ("band", "y", "x"), attrs={"crs": "EPSG:32633"})
+    book = explore(coarse, "footprint='disk:12m'")
+    assert book.is_exact() and book.set(row=31, column=7).is_exact()
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize(
+    "change",
+    [
+        "mine += 1000",
+        "mine.attrs['nodata'] = 0",
+        "clear[:] = ~clear",
+        "cross[0, 0] = True",
+        "bm.fit_order(mine, 'mahalanobis').save(path)",
+    ],
+)
+def test_the_picture_follows_a_cell_that_changes_its_inputs(
+    change, lazy, undrawn, monkeypatch, tmp_path
+):
+    events = EventManager(None, available_events)
+    monkeypatch.setattr(explorer, "get_ipython", lambda: SimpleNamespace(events=events))
+    PCA.save(path := tmp_path / "order.json")
+    variables = {"clear": VALID.copy(), "cross": CROSS.copy(), "path": path}
+    image = HOLED.chunk(50) if lazy else HOLED.copy()
+    book = explore(image, "footprint=cross, valid=clear, order=path", **variables)
+    drawn = book.drawn
+    events.trigger("post_run_cell", None)
+    assert book.drawn is drawn
+    exec(change, book.variables)
+    events.trigger("post_run_cell", None)
+    assert book.drawn is not drawn and book.is_exact()
+    book.variables["widget"].close()
+    events.trigger("post_run_cell", None)
+    assert not events.callbacks["post_run_cell"]
+
+
 def test_a_given_order_is_told_from_its_name(undrawn):
     book = explore(SCENE, "order=pca", pca=PCA)
     given = book.controls["order"].value
@@ -229,8 +277,8 @@ def test_each_operator_has_its_own_boxes(undrawn):
     book = explore(SCENE, "footprint=5")
     for operator, labels in {
         "despike": ["threshold", "order"],
-        "simplify": ["size", "min size"],
-        "calc": ["expression"],
+        "simplify": ["size", "scale", "min size"],
+        "calc": ["expression", "raw"],
         "rank": ["footprint", "quantile", "order"],
     }.items():
         assert [*book.set(operator=operator).controls][1:-3] == labels

@@ -132,7 +132,10 @@ def _crs_from_cf(array: xr.DataArray, mapping: dict[str, Any]) -> CRS | None:
 
 
 def cf_parameters(crs: CRS) -> dict[str, Any]:
-    """The attributes that CF asks of a grid mapping, as far as CF can express this CRS."""
+    """The attributes that CF asks of a grid mapping, as far as CF can express this CRS.
+
+    It has no parameters for some, such as EPSG:3857, which get only `crs_wkt`.
+    """
     import pyproj
 
     with suppress(pyproj.exceptions.CRSError, KeyError), warnings.catch_warnings(action="ignore"):

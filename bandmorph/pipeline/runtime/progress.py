@@ -50,7 +50,7 @@ class Progress:
         """Count tiles that an earlier run finished. Neither they nor the time that it took to check
         them count towards the speed."""
         self.resumable += tiles
-        if (bar := self._bar) is not None and tiles:
+        if (bar := self._bar) is not None and tiles and not bar.disable:
             bar.n += tiles
             bar.initial += tiles  # where the speed is measured from
             bar.unpause()

@@ -151,6 +151,7 @@ def test_painted_classes_are_written_with_their_colours(values, colormap, tmp_pa
     [
         ({1: "water"}, {"Water": "#3070c0"}, "no colour for the class 'water'"),
         ({1: "water"}, {"water": "blue"}, "the colour 'blue' for the class 'water'"),
+        ({1: "water"}, {"water": (0.0, 0.0, 1.0)}, "Give one such as"),
         ({1: 0.5}, {1: "#3070c0"}, "text or whole numbers"),
         ({1: "water"}, "viridis", "maps classes to colours"),
     ],

@@ -167,3 +167,8 @@ def test_edges_are_no_likelier_on_the_borders_of_squares(data):
 
     assert 0.95 < edge_odds(scene) < 1.05
     assert edge_odds(scene, square_by_square) > 2
+
+
+def test_a_size_beside_a_scale_is_not_dropped_in_silence():
+    with pytest.warns(UserWarning, match="size has no effect"):
+        bm.segment(SCENE.chunk(), "1ha", scale=300)

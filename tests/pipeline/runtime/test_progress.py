@@ -240,3 +240,10 @@ def test_a_terminal_gets_a_bar_and_a_pipe_gets_none(tmp_path, capfd):
             while part := file.read(4096):
                 text += part
     assert b"done: 100%" in text and b"4/4" in text
+
+
+def test_a_bar_that_tqdm_has_switched_off_resumes_too(monkeypatch):
+    monkeypatch.setattr(progress, "_new_bar", lambda total: tqdm.tqdm(total=total, disable=True))
+    with progress.Progress(4, 1, show=True) as bar:
+        bar.resume(3)
+    assert bar.resumable == 3
