@@ -10,7 +10,7 @@ import pytest
 import rasterio
 from rasterio import features
 from scipy import ndimage
-from skimage import measure
+from skimage import measure, morphology
 
 import bandmorph as bm
 from bandmorph.cli import main
@@ -37,6 +37,35 @@ def run(request, tmp_path, monkeypatch):
 def rasterised(table, file):
     shapes = zip(table.geometry, table.label, strict=True)
     return features.rasterize(shapes, file.shape, transform=file.transform, dtype="int32")
+
+
+def test_the_depressions_of_a_dem(data, run):
+    path = data / "scenes/dem_aster_patagonia.tif"
+
+    def in_python():
+        depth = bm.fill_holes(bm.read(path), depth=True)
+        bm.write_regions(bm.label(bm.calc(depth, "value > 0")), "sinks.gpkg", depth)
+
+    script = f"""
+        fill-holes '{path}' -o depth.tif --depth
+        calc depth.tif -o wet.tif --expression 'value > 0'
+        label wet.tif -o sinks.tif
+        regions sinks.tif -o sinks.gpkg --image depth.tif
+    """
+    run(script, in_python)
+    table = geopandas.read_file("sinks.gpkg")
+    with rasterio.open(path) as file:
+        dem, found = file.read(1, masked=True), rasterised(table, file)
+        assert table.crs == file.crs
+    ground = np.pad(dem.filled(-9999), 1, constant_values=-9999)
+    seed = np.where(ground == -9999, ground, ground.max())
+    depth = (morphology.reconstruction(seed, ground, "erosion") - ground)[1:-1, 1:-1]
+    labels, count = ndimage.label(depth > 0, EIGHT)
+    assert count > 100
+    np.testing.assert_array_equal(found, labels)
+    np.testing.assert_array_equal(table["area"], 900 * np.bincount(labels.ravel())[1:])
+    np.testing.assert_allclose(table.band1_max, ndimage.maximum(depth, labels, table.label), 1e-6)
+    np.testing.assert_allclose(table.band1_sum, ndimage.sum(depth, labels, table.label), 1e-6)
 
 
 def test_buildings_by_their_index(data, run):
