@@ -1,5 +1,3 @@
-INHERIT: docs/tools/nav.yml
-
 site_name: bandmorph
 site_description: Exact, fast mathematical morphology on multi-band rasters of any size
 strict: true
@@ -34,3 +32,43 @@ validation:
   absolute_links: warn
   unrecognized_links: warn
   anchors: warn
+
+nav:
+  - Start: index.md
+  - Recipes:
+      - recipes/cloud-mask.md
+      - recipes/water.md
+      - recipes/repair.md
+      - recipes/land-cover.md
+      - recipes/buildings.md
+      - recipes/dem.md
+      - recipes/composite.md
+  - Notebooks:
+      - notebooks/denoise.ipynb
+      - notebooks/mapping.ipynb
+      - notebooks/cluster.ipynb
+  - Guides:
+      - inputs.md
+      - operators.md
+      - orders.md
+      - calc.md
+      - regions.md
+      - notebook.md
+      - outputs.md
+      - scale.md
+      - jobs.md
+      - deployment.md
+  - Reference:
+      - concepts.md
+      - api.md
+      - cli.md
+      - metadata.md
+      - limits.md
+      - migrating.md
+  - Background:
+      - performance.md
+      - accuracy.md
+      - seams.md
+      - papers.md
+      - benchmarks.md
+      - contributing.md

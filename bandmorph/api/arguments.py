@@ -13,7 +13,7 @@ from bandmorph.api.declaration import ImageLike, Parameter
 from bandmorph.api.values import Kind
 from bandmorph.operators.areas import AreaLike
 from bandmorph.operators.footprints import FootprintLike
-from bandmorph.operators.orders import OrderLike
+from bandmorph.operators.orders import OrderLike, as_order
 from bandmorph.operators.reach import DistanceLike
 
 TABLE_OPERATOR = "regions"  # all others give a raster
@@ -96,3 +96,18 @@ def rasters_among(name: str, arguments: Mapping[str, Any]) -> list[str]:
     paths: list[str] = []
     with_rasters(name, arguments, paths.append)
     return paths
+
+
+def fits_order(arguments: Mapping[str, Any]) -> bool:
+    return "order" in arguments and as_order(arguments["order"]).needs_fit
+
+
+def fits_scale(name: str, arguments: Mapping[str, Any]) -> bool:
+    has_one = any(each.name == "scale" for each in OPERATORS[name].parameters)
+    return has_one and arguments.get("scale") is None
+
+
+def without_fitting(name: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Stand-ins for these arguments, with which the operator reads no pixel."""
+    plain = {k: v for k, v in arguments.items() if not (k == "order" and fits_order(arguments))}
+    return plain | ({"scale": 0} if fits_scale(name, arguments) else {})

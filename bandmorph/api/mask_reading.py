@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from bandmorph.errors import InputError, held_warnings, quoted
+from bandmorph.errors import InputError, quoted
 from bandmorph.operators import limits
 from bandmorph.operators.footprints import PixelSize, as_footprint
 
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
     from bandmorph.io.detection import SourceLike
     from bandmorph.io.masks import Flags, GridLike
+    from bandmorph.io.metadata.grid import Grid
     from bandmorph.io.sources.grown import Disk
 
 
@@ -28,6 +29,12 @@ def buffer_disk(radius: float | str, pixel_size: PixelSize) -> Disk:
             f"{limits.LARGEST_SIDE // 2:,} pixels; got {quoted(radius)}."
         ) from None
     return tuple((window[len(window) // 2 :].sum(axis=1) // 2).tolist())
+
+
+def disk_on(grid: Grid, radius: float | str | None) -> Disk:
+    from bandmorph.io.metadata.georeferencing import metres_of
+
+    return buffer_disk(0 if radius is None else radius, lambda: metres_of(grid))
 
 
 def read_mask(
@@ -78,12 +85,5 @@ def read_mask(
     [[False, True], [False, True]]
     """
     from bandmorph.io.masks import buffered_mask
-    from bandmorph.io.metadata import pixel_size_metres
-    from bandmorph.io.sources.grown import NO_BUFFER
 
-    flags = buffered_mask(source, classes, bits, like, NO_BUFFER)
-    if buffer is None:
-        return flags
-    disk = buffer_disk(buffer, lambda: pixel_size_metres(flags))
-    with held_warnings():  # they have just been given
-        return buffered_mask(source, classes, bits, like, disk)
+    return buffered_mask(source, classes, bits, like, lambda grid: disk_on(grid, buffer))

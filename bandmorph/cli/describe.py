@@ -13,7 +13,7 @@ from bandmorph.io.metadata.georeferencing import grid_of
 from bandmorph.io.metadata.grid import crs_name
 from bandmorph.io.metadata.legends import colormap_of
 from bandmorph.io.sources.base import source_of
-from bandmorph.pipeline.graphs import input_paths
+from bandmorph.pipeline.graphs import raster_paths
 
 
 def describe(array: xr.DataArray) -> dict[str, Any]:
@@ -46,9 +46,7 @@ def describe(array: xr.DataArray) -> dict[str, Any]:
         "palette_colors": len(colormap or ()),
         "nbits": nbits_of(array),
         "block_shape": source and list(source.block_shape),
-        "files": sorted(
-            {path for each in (array, *array.coords.values()) for path in input_paths(each.data)}
-        ),
+        "files": sorted(raster_paths(array)),
         "provenance": _provenance(array.attrs.get("bandmorph")),
     }
 

@@ -45,7 +45,7 @@ def add_commands(commands: options.Commands) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from bandmorph.pipeline.graphs import input_paths
+    from bandmorph.pipeline.graphs import raster_paths
     from bandmorph.plot import colours, inputs, show, vector_files
     from bandmorph.plot.preview import PictureFile
 
@@ -56,8 +56,7 @@ def _run(arguments: argparse.Namespace) -> None:
     rasters = [scene := reading.open(arguments.inputs)]
     if outlines is not None and not vector_files.is_vector(outlines):
         rasters.append(outlines := reading.open_beside(outlines, (), scene))
-    arrays = (each.data for raster in rasters for each in (raster, *raster.coords.values()))
-    picture.refuse_inputs(path for array in arrays for path in input_paths(array))
+    picture.refuse_inputs(path for raster in rasters for path in raster_paths(raster))
     settings = {name: getattr(arguments, name) for name in ("kind", "pixels", "invalid")}
     title = inputs.title_of(arguments.inputs) if arguments.title is None else arguments.title
     bands = inputs.as_read(reading.bands)

@@ -1,7 +1,7 @@
 """Cloud masks and other flags, as boolean rasters."""
 
 import operator
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -71,19 +71,19 @@ def buffered_mask(
     classes: Flags,
     bits: Flags,
     like: GridLike | None,
-    disk: Disk,
+    disk_on: Callable[[Grid], Disk],
 ) -> xr.DataArray:
-    """The flags of a raster or product on the grid of `like`, with a disk around each."""
+    """The flags of a raster or product on the grid of `like`, with that grid's disk around each."""
     rule, grid = flag_rule(classes, bits), None if like is None else _grid_like(like)
     found = None
     if isinstance(source, xr.DataArray):
         if (stored := source_of(source.data)) is None:
-            if disk != NO_BUFFER:
+            flags = _flag_array(source, rule, grid)
+            if disk_on(grid_of(flags)) != NO_BUFFER:
                 raise InputError(
                     "read_mask buffers only a file or a product. To grow a mask that you have "
                     "computed, use clean_mask(mask, buffer=...)."
                 )
-            flags = _flag_array(source, rule, grid)
             warn_of([doubt_on_flags("The array", source.data, rule, classes, bits)])
             return flags
         extra, coords = _extra_dimensions(source)
@@ -95,7 +95,8 @@ def buffered_mask(
     rule.check(raster.title, raster.source.band_count, raster.source.dtype)
     if not isinstance(found, Product):
         warn_of([doubt_on_flags(raster.title, raster.source, rule, classes, bits)])
-    return replace(flags_on(grid or raster.grid, raster, rule, disk), bands=_MASK_BAND).to_array()
+    grid = grid or raster.grid
+    return replace(flags_on(grid, raster, rule, disk_on(grid)), bands=_MASK_BAND).to_array()
 
 
 def flags_on(grid: Grid, raster: Raster, rule: FlagRule, disk: Disk) -> Raster:

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from bandmorph.api.mask_reading import buffer_disk
+from bandmorph.api.mask_reading import buffer_disk, disk_on
 from bandmorph.errors import InputError, OutsideAoiError
 from bandmorph.pipeline.arrays.calls import FROM_METADATA
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from bandmorph.io.aoi import AoiLike
+    from bandmorph.io.metadata.grid import Grid
     from bandmorph.io.sources.grown import Disk
 
 
@@ -51,7 +52,7 @@ class Reading:
         if not self._has_mask:
             return scene
         flagged = buffered_mask(
-            self.mask or inputs[0], self.mask_classes, self.mask_bits, scene, self._disk_on(scene)
+            self.mask or inputs[0], self.mask_classes, self.mask_bits, scene, self._disk_on
         )
         # Stored checkpoints of a plain mask are named after Dask's array, and must still resume.
         is_plain = self.aoi is None and self.mask_buffer is None
@@ -91,10 +92,8 @@ class Reading:
     def _has_mask(self) -> bool:
         return bool(self.mask or self.mask_classes or self.mask_bits)
 
-    def _disk_on(self, scene: xr.DataArray) -> Disk:
-        from bandmorph.io.metadata import pixel_size_metres
-
-        return buffer_disk(self.mask_buffer or 0, lambda: pixel_size_metres(scene))
+    def _disk_on(self, grid: Grid) -> Disk:
+        return disk_on(grid, self.mask_buffer)
 
     @property
     def unmasked(self) -> Reading:
@@ -132,4 +131,5 @@ class Reading:
         if self.mask_buffer is None:
             return ~mask.data.map_blocks(rule, dtype=bool)
         whole = as_raster(identify(str(self.mask)), self.bands, None)
-        return ~flags_on(grid_of(scene), whole, rule, self._disk_on(scene)).to_array().data
+        grid = grid_of(scene)
+        return ~flags_on(grid, whole, rule, self._disk_on(grid)).to_array().data

@@ -8,7 +8,13 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from bandmorph.api import OPERATORS
-from bandmorph.api.arguments import rasters_among, with_rasters
+from bandmorph.api.arguments import (
+    fits_order,
+    fits_scale,
+    rasters_among,
+    with_rasters,
+    without_fitting,
+)
 from bandmorph.errors import InputError, OutsideAoiError, held_warnings
 from bandmorph.io.output import Destination, TableDestination
 from bandmorph.jobs import tables
@@ -37,23 +43,12 @@ class Step(NamedTuple):
     shares_order: bool = False  # it takes the job's order, which is fitted once for all such steps
 
     @property
-    def fits_order(self) -> bool:
-        return "order" in self.arguments and as_order(self.arguments["order"]).needs_fit
-
-    @property
-    def fits_scale(self) -> bool:
-        has_one = any(each.name == "scale" for each in OPERATORS[self.operator].parameters)
-        return has_one and self.arguments.get("scale") is None
-
-    @property
     def needs_fit(self) -> bool:
-        return self.fits_order or self.fits_scale
+        return fits_order(self.arguments) or fits_scale(self.operator, self.arguments)
 
     @property
     def without_fitting(self) -> Step:
-        """A stand-in that reads no pixel."""
-        plain = {k: v for k, v in self.arguments.items() if not (k == "order" and self.fits_order)}
-        return self._replace(arguments=plain | ({"scale": 0} if self.fits_scale else {}))
+        return self._replace(arguments=without_fitting(self.operator, self.arguments))
 
     @property
     def rasters(self) -> list[str]:
@@ -192,7 +187,7 @@ class SceneRun:
         fitted: dict[str, Any] = {}
         more = self._first_step
         for step in self._request.raster_steps:
-            shared = step.shares_order and step.fits_order
+            shared = step.shares_order and fits_order(step.arguments)
             image = step.apply(image, self.open_raster, **(fitted if shared else {}), **more)
             if shared and not fitted:
                 fitted = {

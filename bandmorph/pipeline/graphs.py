@@ -8,7 +8,7 @@ import threading
 import uuid
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -24,6 +24,9 @@ from bandmorph.io.sources.foreign import location_of
 from bandmorph.pipeline.runtime.runners import R, Runner
 from bandmorph.pipeline.tiles.grid import TileGrid
 from bandmorph.pipeline.tiles.recipe import Pixels, Recipe
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 TaskKey = Any  # a name, or a name and a position
 Graph = dict[TaskKey, Any]  # of tasks
@@ -186,6 +189,11 @@ def input_paths(array: object) -> set[str]:
     return {path for source in sources_in(array) for path in source.paths} | set(
         filter(None, foreign)
     )
+
+
+def raster_paths(raster: "xr.DataArray") -> set[str]:
+    """The `input_paths` of a raster's pixels, and of its coordinates, such as its mask."""
+    return {path for each in (raster, *raster.coords.values()) for path in input_paths(each.data)}
 
 
 def is_in_memory(array: Pixels) -> bool:

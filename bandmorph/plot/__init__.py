@@ -9,12 +9,12 @@ from bandmorph.plot.functions import (
     before_after,
     changes,
     convergence,
+    explore,
     false_spectra,
     orders,
     profile,
     show,
 )
-from bandmorph.plot.interactive import explore
 
 __all__ = [
     "before_after",

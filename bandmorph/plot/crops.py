@@ -11,10 +11,11 @@ from dask.base import tokenize
 from numpy.typing import ArrayLike
 
 from bandmorph.api import OPERATORS
+from bandmorph.api.arguments import fits_order, fits_scale, without_fitting
 from bandmorph.api.declaration import Validity
 from bandmorph.errors import held_warnings
 from bandmorph.io.metadata.bands import SCALE_COORDS
-from bandmorph.io.metadata.georeferencing import grid_of
+from bandmorph.io.metadata.georeferencing import evened, grid_of
 from bandmorph.operators.connected.area import AreaOpening
 from bandmorph.operators.connected.distance import Distance
 from bandmorph.operators.connected.filling import Filled
@@ -24,7 +25,6 @@ from bandmorph.operators.orders import as_order
 from bandmorph.pipeline.arrays.images import Image
 from bandmorph.pipeline.tiles.grid import Window
 from bandmorph.pipeline.tiles.stages import split
-from bandmorph.plot import filters
 from bandmorph.plot.views import Frame, View
 
 _CONNECTED_MARGIN = 32  # more context makes a connected filter right more often
@@ -92,12 +92,7 @@ class Cropper:
 
     def _node(self, name: str, arguments: Mapping[str, Any]) -> Node:
         """What the operator would do. Nothing is read or fitted."""
-        settled = {key: value for key, value in arguments.items() if key != "order"}
-        if "order" in arguments and not as_order(arguments["order"]).needs_fit:
-            settled["order"] = arguments["order"]
-        if filters.takes(name, "scale"):
-            settled["scale"] = 0
-        corner = self._array[:, :2, :2].chunk()
+        corner, settled = self._array[:, :2, :2].chunk(), without_fitting(name, arguments)
         return Image(OPERATORS[name].function(corner, **settled, invalid=self._rule)).node
 
     def _apply(
@@ -140,13 +135,12 @@ class Cropper:
         before, after = (image[inside] for image in self._apply(name, arguments, padded))
         is_part = padded != self.whole
         sees_less = is_part or self.slices > 1  # a fit samples every slice
-        is_fitted = "order" in arguments and as_order(arguments["order"]).needs_fit
-        fits_scale = filters.takes(name, "scale") and arguments.get("scale") is None
+        is_fitted = fits_order(arguments)
         doubts = {
             _cut_short(node): is_part and is_cut and not _stays_within(node, after, margin),
             "the footprint reaches far beyond the crop": is_part and halo > margin,
             "the order is fitted to the crop": sees_less and is_fitted and name not in _NEVER_FIT,
-            "the scale is fitted to the crop": sees_less and fits_scale,
+            "the scale is fitted to the crop": sees_less and fits_scale(name, arguments),
         }
         held = [doubt for doubt, holds in doubts.items() if holds]
         return Filtered(before, after, held, padded, self._state(padded, arguments))
@@ -159,8 +153,7 @@ def _settled(array: xr.DataArray) -> xr.DataArray:
     coords: dict[Any, Any] = {name: (each.dims, each.values) for name, each in stated.items()}
     for dim in array.dims[1:] if grid_of(array).transform else ():
         if (axis := array[dim].variable).dtype == np.float32:  # whose steps are uneven
-            evened = np.linspace(float(axis[0]), float(axis[-1]), axis.size)
-            coords[dim] = (dim, evened, axis.attrs)
+            coords[dim] = (dim, evened(axis), axis.attrs)
     return array.assign_coords(coords)
 
 

@@ -1,10 +1,10 @@
-"""The public pictures. Matplotlib loads when one is called."""
+"""The public pictures. Matplotlib and ipywidgets load when one is called."""
 
 from __future__ import annotations
 
 import inspect
 import re
-from collections.abc import Callable, Sequence, Sized
+from collections.abc import Callable, Mapping, Sequence, Sized
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack
 
 from bandmorph.api import checks, declaration
@@ -12,10 +12,11 @@ from bandmorph.api.declaration import ImageLike, Validity
 from bandmorph.errors import InputError, quoted
 from bandmorph.io.reading import read
 from bandmorph.operators.orders import OrderLike
-from bandmorph.plot import colours, filters, inputs
+from bandmorph.plot import colours, filters, inputs, parameters
 from bandmorph.plot.views import Frame
 
 if TYPE_CHECKING:
+    from ipywidgets import Widget
     from matplotlib.figure import Figure
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
@@ -284,3 +285,51 @@ def convergence(
     frame = Frame(bands, None, pixels, options)
     apply = filters.bound(operator, footprint, frame.labelled_options, by_rounds=True)
     return rounds.draw(frame, image, lambda lazy: apply(lazy, order=order), chunks)
+
+
+@_picture
+def explore(
+    image: ImageLike,
+    *,
+    operator: str = "median",
+    footprint: filters.Sizes = 3,
+    order: OrderLike = "bitmix",
+    arguments: Mapping[str, Any] | None = None,
+    bands: Sequence[int | str] | None = None,
+    size: int = 256,
+    **options: Unpack[Validity],
+) -> Widget:
+    """Choose an operator and its arguments in a notebook, and see a crop update.
+
+    It reads and filters the crop alone, with a margin, and says when that may differ from
+    filtering the whole scene. It shows the call that does so, with your own variables in it. It
+    needs the extra `notebook`.
+
+    Parameters
+    ----------
+    operator
+        The operator to start with.
+    footprint
+        The footprint to start with. For `asf` it is the sizes, and an operator that needs an area
+        starts with the footprint's.
+    arguments
+        What the operator's other boxes start with, as in ``{"area": "1ha"}``.
+    size
+        The rows and columns of the crop.
+
+    Notes
+    -----
+    - "Exact" can hold for window filters, `despike`, `calc` and `clean_mask` that reach up to 512
+      pixels, for area filters and `fill_gaps` with such a limit, and for short distances.
+    - To explore a fitted order exactly, assign ``pca = bm.fit_order(scene, "pca")`` and pass it.
+
+    Examples
+    --------
+    >>> scene = bm.demo_scene(64)
+    >>> explorer = bm.plot.explore(scene, operator="despike")  # as the last line of a cell
+    """
+    from bandmorph.plot.explorer import Explorer
+
+    name = checks.choice("operator", str(operator).replace("-", "_"), parameters.operators())
+    start = {"order": order} | parameters.to_start_with(name, footprint, arguments, image, options)
+    return Explorer(image, options, bands, size, name, start).widget

@@ -79,7 +79,7 @@ def test_any_window_is_part_of_the_whole(tmp_path, disk):
         if abs(dy - row) < len(disk):
             expected[dy] |= np.abs(np.arange(200) - col) <= disk[abs(dy - row)]
     path = written(tmp_path, "a.tif", clouds)
-    source = source_of(buffered_mask(path, None, None, path, disk).data)
+    source = source_of(buffered_mask(path, None, None, path, lambda _: disk).data)
     for height, width in (SHAPE, (1, 200), (50, 1), (9, 58), *rng.integers(1, 51, (8, 2))):
         top, left = rng.integers(51 - height), rng.integers(201 - width)
         window = np.s_[top : top + height, left : left + width]
@@ -147,7 +147,7 @@ def test_a_window_takes_no_more_memory_than_it_states(tmp_path):
     path = written(tmp_path, "a.tif", np.tile(CLOUDS[0], (16, 4)))
     jagged = polygon(on_map(np.random.default_rng(0).uniform(0, 800, (2000, 2))))
     outline = bm.read(path, aoi=collection(jagged))["valid"]
-    for array in (buffered_mask(path, None, None, path, (200,) * 200), outline):
+    for array in (buffered_mask(path, None, None, path, lambda _: (200,) * 200), outline):
         source = source_of(array.data)
         tracemalloc.start()
         source.read((), slice(0, 500), slice(0, 500))

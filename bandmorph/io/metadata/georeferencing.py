@@ -110,11 +110,11 @@ def _axis(array: xr.DataArray, dim: Hashable, crs: CRS | None, side: int) -> xr.
         size = 1.0  # GDAL turned the angles into metres, and rioxarray kept the file's unit
     values = axis.values.astype(np.float64)
     if _spacing(axis.values, 0, 1, False) and axis.dtype == np.float32:
-        values = _evened(axis)
+        values = evened(axis)
     return xr.Variable(axis.dims, values * size, axis_attrs(crs)[side])
 
 
-def _evened(axis: xr.Variable) -> np.ndarray:
+def evened(axis: xr.Variable) -> np.ndarray:
     """Evenly spaced float32 values in float64, without the noise of their rounding."""
     values, encoding = axis.values.astype(np.float64), axis.encoding
     if np.dtype(encoding.get("dtype", float)).kind in "iu" and "scale_factor" in encoding:
@@ -258,8 +258,11 @@ def pixel_area_metres(array: xr.DataArray) -> float:
 
 
 def pixel_size_metres(array: xr.DataArray) -> tuple[float, float]:
+    return metres_of(grid_of(array))
+
+
+def metres_of(grid: Grid) -> tuple[float, float]:
     """The height and width of a pixel on the ground."""
-    grid = grid_of(array)
     if grid.crs and grid.crs.is_geographic:
         problem = "is in degrees"
     elif not grid.crs:
